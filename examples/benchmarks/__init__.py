@@ -1,0 +1,1 @@
+"""Benchmarks: `race` against other solvers, fixed `overheads`, and `growth` with size."""
