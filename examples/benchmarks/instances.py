@@ -39,16 +39,12 @@ _LASSO_PEERS = ("skglm", "celer", "adelie", "scikit-learn")
 
 INSTANCES = {
     "lasso_mpg7": Instance(LASSO, lambda v: make.lasso(v, _expansion(v, "mpg7"), 1e-4), _LASSO_PEERS, 5),
-    "lasso_housing7": Instance(
-        LASSO, lambda v: make.lasso(v, _expansion(v, "housing7"), 1e-3), _LASSO_PEERS, 5
-    ),
+    "lasso_housing7": Instance(LASSO, lambda v: make.lasso(v, _expansion(v, "housing7"), 1e-3), _LASSO_PEERS, 5),
     "lasso_square": Instance(
         LASSO, lambda v: make.lasso(v, make.gaussian_design(v, 1024, 1024), 1e-3), _LASSO_PEERS, 2
     ),
     "lasso_easy": Instance(LASSO, lambda v: make.lasso(v, make.correlated_design(v), 0.1), _LASSO_PEERS, 1),
-    "lasso_medium": Instance(
-        LASSO, lambda v: make.lasso(v, make.correlated_design(v), 0.002), _LASSO_PEERS, 1
-    ),
+    "lasso_medium": Instance(LASSO, lambda v: make.lasso(v, make.correlated_design(v), 0.002), _LASSO_PEERS, 1),
     "lasso_sparse": Instance(LASSO, lambda v: make.lasso(v, make.sparse_design(v), 0.01), _LASSO_PEERS, 1),
     "logistic_a9a": Instance(
         LOGISTIC,

@@ -12,9 +12,7 @@ from typing import Any
 
 def argument_parser(description: str | None) -> argparse.ArgumentParser:
     """Return a parser with the ``--output`` option."""
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument(
         "--output", type=Path, default=Path("build/benchmarks"), help="folder for results (%(default)s)"
     )
@@ -31,9 +29,7 @@ def publish(folder: Path, name: str, text: str, results: Any, packages: Iterable
     """Print a report and write ``name.md`` and ``name.json``, each with the hardware and versions."""
     hardware = _hardware()
     versions = {"Python": platform.python_version()}
-    versions |= {
-        package: _version(package) for package in ("polynewton", "numpy", "scipy", "numba", *packages)
-    }
+    versions |= {package: _version(package) for package in ("polynewton", "numpy", "scipy", "numba", *packages)}
     listed = ", ".join(f"{package} {version}" for package, version in versions.items())
     report = f"{text}\n\nHardware: {hardware}.\n\nVersions: {listed}.\n"
     folder.mkdir(parents=True, exist_ok=True)

@@ -46,8 +46,7 @@ Lasso(lam / len(b), fit_intercept=False, tol=1e-8).fit(A, b)
 def new_process() -> Figures:
     """Time a new process that imports a solver and solves a 100 x 200 lasso, with caches filled."""
     ours, theirs = (
-        min([_time_script(script) for _ in range(1 + REPEATS)][1:])
-        for script in (_WITH_POLYNEWTON, _WITH_SCIKIT_LEARN)
+        min([_time_script(script) for _ in range(1 + REPEATS)][1:]) for script in (_WITH_POLYNEWTON, _WITH_SCIKIT_LEARN)
     )
     return {"polynewton (s)": ours, "scikit-learn (s)": theirs, "polynewton / scikit-learn": ours / theirs}
 

@@ -44,9 +44,7 @@ def _scikit_learn(family: Family, data: Data, tol: float) -> Array:
 
     rows, columns = data["A"].shape
     gram = rows >= columns and not sparse.issparse(data["A"])
-    model = Lasso(
-        _mean_weight(data), fit_intercept=False, precompute=gram, copy_X=False, tol=tol, max_iter=_UNLIMITED
-    )
+    model = Lasso(_mean_weight(data), fit_intercept=False, precompute=gram, copy_X=False, tol=tol, max_iter=_UNLIMITED)
     return model.fit(data["A"], data["b"]).coef_
 
 

@@ -71,9 +71,7 @@ def plot(results: Mapping[str, Standings], path: Path) -> None:
 
 def _row(name: str, standings: Standings) -> list[str]:
     fastest, ratio = standings.fastest_peer(), standings.ratio()
-    others = sorted(
-        (peer for peer in standings.entries if peer not in (OURS, fastest)), key=standings.seconds
-    )
+    others = sorted((peer for peer in standings.entries if peer not in (OURS, fastest)), key=standings.seconds)
     return [
         f"`{name}`",
         outcome(standings, OURS),

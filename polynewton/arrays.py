@@ -1,0 +1,87 @@
+"""Array types and the few helpers that every layer uses."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polynewton.errors import ModelError
+
+Array: TypeAlias = NDArray[Any]
+Values: TypeAlias = Any
+"""An array, or one float that stands for an array of equal entries."""
+Matrix: TypeAlias = Any
+"""A two-dimensional NumPy array or a SciPy sparse array."""
+Shape: TypeAlias = tuple[int, ...]
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300
+
+
+def uniform(values: Values) -> bool:
+    """Whether the values are held as a single number."""
+    return not isinstance(values, np.ndarray) or values.ndim == 0
+
+
+def spread(values: Values, size: int) -> Array:
+    """The values as an array of the given size."""
+    return np.full(size, values) if uniform(values) else values
+
+
+def collapse(values: Values) -> Values:
+    """One float if all the entries are equal, else the array."""
+    if uniform(values):
+        return float(values)
+    return float(values[0]) if values.size and (values == values[0]).all() else values
+
+
+def take(values: Values, index: Array | slice) -> Values:
+    """The entries at the index."""
+    return values if uniform(values) else values[index]
+
+
+def is_constant(values: Values, constant: float) -> bool:
+    """Whether the values are held as exactly this one number."""
+    return uniform(values) and bool(values == constant)
+
+
+def everywhere(condition: Values) -> bool:
+    """``np.all``, without its overhead on a single truth value."""
+    return bool(condition if uniform(condition) else condition.all())
+
+
+def largest(values: Values) -> float:
+    """The largest absolute value, or zero for an empty array."""
+    return abs(float(values)) if uniform(values) else float(np.abs(values).max(initial=0.0))
+
+
+def inner(a: Values, b: Array) -> float:
+    """The inner product."""
+    return float(a * b.sum() if uniform(a) else a @ b)
+
+
+def length(vector: Array) -> float:
+    """The Euclidean norm."""
+    return np.sqrt(vector @ vector)
+
+
+def by_row(values: Values, x: Array) -> Values:
+    """The values, shaped to multiply the rows of a vector or a matrix ``x``."""
+    return values if x.ndim == 1 or uniform(values) else values[:, None]
+
+
+def signs(size: int, seed: int = 0) -> Array:
+    """A reproducible vector of random signs."""
+    return np.random.default_rng(seed).integers(0, 2, size) * 2.0 - 1.0
+
+
+def returned(owner: object, method: str, result: Any, size: int) -> Array:
+    """What a user's method returned, as a flat array of our own."""
+    array = np.array(result)
+    if array.size != size or array.dtype.kind not in "fiub":
+        found = f"shape {array.shape}" if array.dtype.kind in "fiub" else f"a {type(result).__name__}"
+        wanted = "one real number" if size == 1 else f"{size} real numbers"
+        raise ModelError(f"{type(owner).__name__}.{method} must return {wanted}, but it returned {found}.")
+    return array.astype(float, copy=False).ravel()

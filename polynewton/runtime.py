@@ -1,0 +1,64 @@
+"""What a solve needs from its process: a deadline, and kernels compiled on first use."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+
+
+class OutOfTime(BaseException):
+    """The deadline has passed. Like an interrupt, it is not an ``Exception``."""
+
+
+class Breakdown(ArithmeticError):
+    """A factorisation failed. It is distinct from NumPy's error, which a user's function may raise."""
+
+
+@contextmanager
+def deadline(seconds: float | None) -> Iterator[None]:
+    """Make `checkpoint` raise in this thread once the seconds are over."""
+    end = math.inf if seconds is None else time.perf_counter() + seconds
+    token = _deadline.set(end)
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+def checkpoint() -> None:
+    """Raise `OutOfTime` if the deadline has passed. Every long loop calls this."""
+    if time.perf_counter() > _deadline.get():
+        raise OutOfTime
+
+
+def compiled(function: Callable[..., Any], *, reorder: bool = False) -> Callable[..., Any]:
+    """Compile a function of plain loops with numba when it is first called.
+
+    With ``reorder`` the compiler may reassociate sums, which lets it vectorise them.
+    """
+
+    @functools.cache
+    def build() -> Callable[..., Any]:
+        import numba
+
+        options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder else False}
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # No folder is writable, so there is nowhere to cache.
+            return numba.njit(**options)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return build()(*arguments)
+
+    return call
+
+
+vectorised = functools.partial(compiled, reorder=True)
