@@ -1,0 +1,1 @@
+"""Linear operators, subspaces and the Newton systems on them."""

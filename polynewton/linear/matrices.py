@@ -1,0 +1,121 @@
+"""Operations that work alike on dense and sparse matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import Array, Matrix, Values, is_constant, spread, uniform
+from polynewton.runtime import compiled
+
+_BLOCK_ENTRIES = 1 << 19
+
+
+def is_dense(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray)
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if is_dense(matrix) else matrix.toarray()
+
+
+def stored(matrix: Matrix) -> int:
+    """The number of stored entries."""
+    return matrix.size if is_dense(matrix) else matrix.nnz
+
+
+def diagonal_matrix(values: Array) -> Matrix:
+    size = len(values)
+    return sp.csr_array((values, np.arange(size), np.arange(size + 1)), shape=(size, size))
+
+
+def selection(index: Array, width: int, scale: Values = 1.0) -> Matrix:
+    """The sparse matrix whose row ``i`` holds ``scale[i]`` in column ``index[i]``."""
+    size = len(index)
+    return sp.csr_array((spread(scale, size).copy(), index.copy(), np.arange(size + 1)), shape=(size, width))
+
+
+def scale_rows(matrix: Matrix, scale: Values) -> Matrix:
+    if uniform(scale):
+        return matrix if is_constant(scale, 1.0) else matrix * float(scale)
+    if is_dense(matrix):
+        return matrix * scale[:, None]
+    if matrix.format not in ("csr", "csc"):
+        matrix = matrix.tocsr()
+    factors = np.repeat(scale, np.diff(matrix.indptr)) if matrix.format == "csr" else scale[matrix.indices]
+    return with_entries(matrix, matrix.data * factors)
+
+
+def scale_columns(matrix: Matrix, scale: Values) -> Matrix:
+    return scale_rows(matrix.T, scale).T
+
+
+def row_norms(matrix: Matrix) -> Array:
+    """The Euclidean norm of each row of a sparse matrix."""
+    return np.sqrt(with_entries(matrix, matrix.data**2) @ np.ones(matrix.shape[1]))
+
+
+def with_entries(matrix: Matrix, entries: Array) -> Matrix:
+    """A compressed sparse matrix with the same pattern and other entries."""
+    return type(matrix)((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def add_matrices(matrices: list[Matrix]) -> Matrix:
+    """The sum, which is dense only if a summand is."""
+    ordered = sorted(matrices, key=is_dense, reverse=True)
+    total = ordered[0]
+    for matrix in ordered[1:]:
+        total = total + matrix
+    return total
+
+
+def blocks(count: int, entries_each: int) -> list[slice]:
+    """Slices of ``range(count)`` whose temporary arrays stay small."""
+    width = max(1, _BLOCK_ENTRIES // max(entries_each, 1))
+    return [slice(start, start + width) for start in range(0, count, width)]
+
+
+def gram(matrix: Matrix, weights: Values) -> Matrix:
+    """``matrix.T @ diag(weights) @ matrix``, dense unless it is mostly zeros."""
+    rows, columns = matrix.shape
+    if not is_dense(matrix):
+        return _sparse_gram(matrix, weights)
+    if uniform(weights):
+        product = matrix.T @ matrix
+        product *= weights
+        return product
+    if weights.min(initial=0.0) < 0:
+        return matrix.T @ scale_rows(matrix, weights)
+    product = np.zeros((columns, columns))
+    root = np.sqrt(weights)
+    for block in blocks(rows, min(columns, _BLOCK_ENTRIES // 2048)):
+        part = scale_rows(matrix[block], root[block])
+        product += part.T @ part
+    return product
+
+
+def _sparse_gram(matrix: Matrix, weights: Values) -> Matrix:
+    rows, columns = matrix.shape
+    by_rows = matrix.tocsr()
+    products = float(np.square(np.diff(by_rows.indptr), dtype=float).sum())
+    if products < columns**2:
+        return (by_rows.T @ scale_rows(by_rows, weights)).tocsr()
+    if products > 0.03 * rows * columns**2 or rows * columns < 100_000:
+        return gram(by_rows.toarray(), weights)
+    if not by_rows.has_canonical_format:
+        by_rows = by_rows.copy()
+        by_rows.sum_duplicates()
+    lower = np.zeros((columns, columns))
+    _add_outer_products(by_rows.indptr, by_rows.indices, by_rows.data, spread(weights, rows), lower)
+    return lower + np.tril(lower, -1).T
+
+
+@compiled
+def _add_outer_products(starts: Array, columns: Array, entries: Array, weights: Array, lower: Array) -> None:
+    for row in range(len(weights)):
+        first = np.uint64(starts[row])
+        for p in range(first, np.uint64(starts[row + 1])):
+            factor = weights[row] * entries[p]
+            target = lower[np.uint64(columns[p])]
+            for q in range(first, np.uint64(p + np.uint64(1))):
+                target[np.uint64(columns[q])] += factor * entries[q]

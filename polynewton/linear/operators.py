@@ -1,0 +1,401 @@
+"""Linear maps, and their lazy sums and products."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import Array, Matrix, Values, by_row, is_constant, signs, spread, take, uniform
+from polynewton.linear import matrices
+from polynewton.linear.matrices import blocks, is_dense, scale_rows
+
+_PROBES = 4
+
+
+class Operator(ABC):
+    """A linear map that applies to vectors, and to the columns of matrices.
+
+    Only `apply` and `adjoint` are required. The other methods fall back on products with probing vectors.
+    """
+
+    shape: tuple[int, int]
+    explicit = True
+    """Whether the entries are at hand. Solvers never ask other operators for all their columns."""
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    @property
+    def cost(self) -> float:
+        """About how many multiplications one product takes."""
+        return 20.0 * sum(self.shape)
+
+    @property
+    def has_gram(self) -> bool:
+        """Whether `gram` costs far less than a product for each column."""
+        return self.explicit
+
+    def columns(self, index: Array) -> Matrix:
+        result = np.empty((self.shape[0], len(index)), order="F")
+        for block in blocks(len(index), max(self.shape)):
+            result[:, block] = self.apply(matrices.selection(index[block], self.shape[1]).T.toarray())
+        return result
+
+    def matrix(self) -> Matrix:
+        """All the entries. The result may be the user's own array, and is not to be changed."""
+        return self.columns(np.arange(self.shape[1]))
+
+    def sparse(self) -> Matrix:
+        """All the entries in compressed rows."""
+        return sp.csr_array(self.matrix())
+
+    def times(self, matrix: Matrix) -> Matrix:
+        """The product with a dense or sparse matrix, which reads only the columns that it needs."""
+        if is_dense(matrix):
+            return self.apply(matrix)
+        matrix = matrix.tocsr()
+        used = np.flatnonzero(np.diff(matrix.indptr))
+        return self.matrix() @ matrix if len(used) == self.shape[1] else self.columns(used) @ matrix[used]
+
+    def gram(self, weights: Values) -> Matrix:
+        """``A.T @ diag(weights) @ A``."""
+        return matrices.gram(self.matrix(), weights)
+
+    def magnitude(self, x: Array) -> Array:
+        """``|A| @ x`` for a nonnegative ``x``: the size of what each row adds up."""
+        return _envelope([self.apply(x * by_row(signs(len(x), k), x)) for k in range(2)] + [self.apply(x)])
+
+    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
+        """``(|A|.T @ y)[index]`` for a nonnegative ``y``."""
+        return _envelope([self.adjoint(y * by_row(signs(len(y), k), y)) for k in range(2)])[index]
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        """The diagonal of `gram`, or an estimate that is good enough to precondition with."""
+        root = np.sqrt(np.abs(weights))
+        squares = np.mean([self.adjoint(root * signs(self.shape[0], k)) ** 2 for k in range(_PROBES)], axis=0)
+        return np.full(self.shape[1], squares.mean())
+
+    def after(self, right: Operator) -> Operator:
+        """The map ``x -> self(right(x))``."""
+        return self if is_identity(right) else Product(self, right)
+
+    def plus(self, others: list[Operator]) -> Operator:
+        """The sum of this map and others."""
+        return Sum([self, *others])
+
+
+def _envelope(probes: list[Array]) -> Array:
+    size = np.abs(probes).max(axis=0)
+    return size + 0.1 * size.mean()
+
+
+class Select(Operator):
+    """Row ``i`` is ``scale[i] * x[index[i]]``: slices, transposes, broadcasts and diagonal matrices."""
+
+    def __init__(self, index: Array | slice, width: int, scale: Values = 1.0) -> None:
+        self.where = index
+        self.scale = scale
+        self.shape = (index.stop - index.start if isinstance(index, slice) else len(index), width)
+
+    @cached_property
+    def index(self) -> Array:
+        return np.arange(self.where.start, self.where.stop) if isinstance(self.where, slice) else self.where
+
+    @cached_property
+    def distinct(self) -> bool:
+        """Whether no entry is selected twice."""
+        return isinstance(self.where, slice) or np.bincount(self.where).max(initial=0) <= 1
+
+    @property
+    def cost(self) -> float:
+        return float(self.shape[0])
+
+    def describe(self) -> str:
+        if is_identity(self):
+            return "identity"
+        return "selection" if is_constant(self.scale, 1.0) else "diagonal"
+
+    def apply(self, x: Array) -> Array:
+        return x[self.where] if is_constant(self.scale, 1.0) else by_row(self.scale, x) * x[self.where]
+
+    def adjoint(self, y: Array) -> Array:
+        return self._scatter(y if is_constant(self.scale, 1.0) else by_row(self.scale, y) * y)
+
+    def _scatter(self, y: Array) -> Array:
+        if isinstance(self.where, slice) and self.shape[0] == self.shape[1]:
+            return y
+        if y.ndim == 1 and not isinstance(self.where, slice):
+            return np.bincount(self.where, y, self.shape[1]).astype(float, copy=False)
+        if not self.distinct:
+            return matrices.selection(self.index, self.shape[1]).T @ y
+        result = np.zeros((self.shape[1], *y.shape[1:]))
+        result[self.where] = y
+        return result
+
+    def matrix(self) -> Matrix:
+        return matrices.selection(self.index, self.shape[1], self.scale)
+
+    def columns(self, index: Array) -> Matrix:
+        return self.matrix()[:, index]
+
+    def times(self, matrix: Matrix) -> Matrix:
+        whole = isinstance(self.where, slice) and self.shape[0] == self.shape[1]
+        if not whole:
+            matrix = (matrix if is_dense(matrix) else matrix.tocsr())[self.where]
+        return scale_rows(matrix, self.scale)
+
+    def gram(self, weights: Values) -> Matrix:
+        return matrices.diagonal_matrix(self.column_squares(weights))
+
+    def magnitude(self, x: Array) -> Array:
+        return np.abs(self.apply(x))
+
+    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
+        return self._scatter(by_row(np.abs(self.scale), y) * y)[index]
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        return self._scatter(spread(weights * self.scale**2, self.shape[0]))
+
+    def after(self, right: Operator) -> Operator:
+        if is_identity(self):
+            return right
+        if not isinstance(right, Select) or is_identity(right):
+            return super().after(right)
+        scale = self.scale * take(right.scale, self.where)
+        if isinstance(self.where, slice) and isinstance(right.where, slice):
+            start = right.where.start + self.where.start
+            return Select(slice(start, start + self.shape[0]), right.shape[1], scale)
+        return Select(right.index[self.where], right.shape[1], scale)
+
+
+def diagonal(scale: Values, size: int) -> Select:
+    return Select(slice(0, size), size, scale)
+
+
+def identity(size: int) -> Select:
+    return diagonal(1.0, size)
+
+
+def is_identity(operator: Operator) -> bool:
+    return _window(operator) is not None and operator.shape[0] == operator.shape[1]
+
+
+def _window(operator: Operator) -> slice | None:
+    """The slice that the operator takes, if it does nothing else."""
+    if isinstance(operator, Select) and isinstance(operator.where, slice) and is_constant(operator.scale, 1.0):
+        return operator.where
+    return None
+
+
+def scaled(operator: Operator, scale: Values) -> Operator:
+    """The operator with its rows scaled."""
+    return diagonal(scale, operator.shape[0]).after(operator)
+
+
+def widen(operator: Operator, width: int) -> Operator:
+    """The operator on a longer vector, whose added entries it ignores."""
+    if operator.shape[1] == width:
+        return operator
+    return operator.after(Select(slice(0, operator.shape[1]), width))
+
+
+def add(operators: list[Operator]) -> Operator:
+    """The sum, left to a matrix-free summand if there is one, since it may know a better form."""
+    first, *others = sorted(operators, key=lambda operator: operator.explicit)
+    return first.plus(others) if others else first
+
+
+class Transposed(Operator):
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.shape = operator.shape[::-1]
+        self.explicit = operator.explicit
+
+    @property
+    def cost(self) -> float:
+        return self.operator.cost
+
+    def describe(self) -> str:
+        return f"transposed {self.operator.describe()}"
+
+    def apply(self, x: Array) -> Array:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.apply(y)
+
+    def matrix(self) -> Matrix:
+        return self.operator.matrix().T
+
+    def columns(self, index: Array) -> Matrix:
+        return self.matrix()[:, index] if self.explicit else super().columns(index)
+
+    def magnitude(self, x: Array) -> Array:
+        return self.operator.adjoint_magnitude(x, np.arange(self.shape[0]))
+
+    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
+        return self.operator.magnitude(y)[index]
+
+
+class Product(Operator):
+    def __init__(self, left: Operator, right: Operator) -> None:
+        self.left, self.right = left, right
+        self.shape = (left.shape[0], right.shape[1])
+        self.explicit = left.explicit and right.explicit
+
+    @property
+    def cost(self) -> float:
+        return self.left.cost + self.right.cost
+
+    def describe(self) -> str:
+        named = [factor.describe() for factor in (self.left, self.right) if not isinstance(factor, Select)]
+        return " times ".join(named)
+
+    def apply(self, x: Array) -> Array:
+        return self.left.apply(self.right.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.right.adjoint(self.left.adjoint(y))
+
+    def after(self, right: Operator) -> Operator:
+        if isinstance(self.right, Select) and isinstance(right, Select):
+            return self.left.after(self.right.after(right))
+        return super().after(right)
+
+    def columns(self, index: Array) -> Matrix:
+        window = _window(self.right)
+        if window is None:
+            return self.left.times(self.right.columns(index))
+        inside = np.flatnonzero((index >= window.start) & (index < window.stop))
+        part = self.left.columns(index[inside] - window.start)
+        if len(inside) == len(index):
+            return part
+        if not is_dense(part) or 4 * len(inside) + 16 < len(index):
+            return sp.csr_array(part) @ matrices.selection(inside, len(index))
+        result = np.zeros((self.shape[0], len(index)), order="F")
+        result[:, inside] = part
+        return result
+
+    def sparse(self) -> Matrix:
+        if isinstance(self.left, Select) or isinstance(self.right, Select):
+            return self.left.sparse() @ self.right.sparse()
+        return super().sparse()
+
+    def magnitude(self, x: Array) -> Array:
+        return self.left.magnitude(self.right.magnitude(x))
+
+    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
+        middle = np.arange(self.left.shape[1])
+        if isinstance(self.right, Select):
+            wanted = np.zeros(self.shape[1], bool)
+            wanted[index] = True
+            middle = np.flatnonzero(wanted[self.right.where])
+        through = np.zeros((self.left.shape[1], *y.shape[1:]))
+        through[middle] = self.left.adjoint_magnitude(y, middle)
+        return self.right.adjoint_magnitude(through, index)
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        return self.right.column_squares(self.left.column_squares(weights))
+
+
+class Sum(Operator):
+    def __init__(self, terms: list[Operator]) -> None:
+        self.terms: list[Operator] = [
+            part for term in terms for part in (term.terms if isinstance(term, Sum) else [term])
+        ]
+        self.shape = terms[0].shape
+        self.explicit = all(term.explicit for term in terms)
+
+    @property
+    def cost(self) -> float:
+        return sum(term.cost for term in self.terms)
+
+    def describe(self) -> str:
+        return " plus ".join(dict.fromkeys(term.describe() for term in self.terms))
+
+    def apply(self, x: Array) -> Array:
+        return _total([term.apply(x) for term in self.terms])
+
+    def adjoint(self, y: Array) -> Array:
+        return _total([term.adjoint(y) for term in self.terms])
+
+    def columns(self, index: Array) -> Matrix:
+        return matrices.add_matrices([term.columns(index) for term in self.terms])
+
+    def sparse(self) -> Matrix:
+        return _total([term.sparse() for term in self.terms])
+
+    def magnitude(self, x: Array) -> Array:
+        return _total([term.magnitude(x) for term in self.terms])
+
+    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
+        return _total([term.adjoint_magnitude(y, index) for term in self.terms])
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        return _total([term.column_squares(weights) for term in self.terms])
+
+
+def _total(parts: list[Matrix]) -> Matrix:
+    return sum(parts[1:], parts[0])
+
+
+class Stack(Operator):
+    """Operators on the same vector, one below another."""
+
+    def __init__(self, parts: list[Operator]) -> None:
+        self.parts = parts
+        ends = np.cumsum([part.shape[0] for part in parts]).tolist()
+        self.rows = [slice(end - part.shape[0], end) for part, end in zip(parts, ends)]
+        self.shape = (ends[-1], parts[0].shape[1])
+        self.explicit = all(part.explicit for part in parts)
+
+    @property
+    def cost(self) -> float:
+        return sum(part.cost for part in self.parts)
+
+    def describe(self) -> str:
+        return " above ".join(dict.fromkeys(part.describe() for part in self.parts))
+
+    def apply(self, x: Array) -> Array:
+        return np.concatenate([part.apply(x) for part in self.parts])
+
+    def adjoint(self, y: Array) -> Array:
+        return _total([part.adjoint(y[rows]) for part, rows in zip(self.parts, self.rows)])
+
+    def columns(self, index: Array) -> Matrix:
+        pieces = [part.columns(index) for part in self.parts]
+        if 2 * sum(map(matrices.stored, pieces)) > self.shape[0] * len(index):
+            return np.vstack([matrices.dense(piece) for piece in pieces])
+        return sp.vstack([sp.csr_array(piece) for piece in pieces], format="csr")
+
+    def sparse(self) -> Matrix:
+        return sp.vstack([part.sparse() for part in self.parts], format="csr")
+
+    def magnitude(self, x: Array) -> Array:
+        return np.concatenate([part.magnitude(x) for part in self.parts])
+
+    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
+        return _total([part.adjoint_magnitude(y[rows], index) for part, rows in zip(self.parts, self.rows)])
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        return _total([part.column_squares(take(weights, rows)) for part, rows in zip(self.parts, self.rows)])
+
+
+def stack(parts: list[Operator]) -> Operator:
+    if len(parts) == 1:
+        return parts[0]
+    selects = [part for part in parts if isinstance(part, Select)]
+    if len(selects) < len(parts):
+        return Stack(parts)
+    plain = all(uniform(part.scale) and part.scale == 1 for part in selects)
+    scale = 1.0 if plain else np.concatenate([spread(part.scale, part.shape[0]) for part in selects])
+    return Select(np.concatenate([part.index for part in selects]), parts[0].shape[1], scale)
