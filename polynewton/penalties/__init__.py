@@ -1,0 +1,1 @@
+"""Nonsmooth functions with an exact prox: one family a file."""

@@ -1,0 +1,123 @@
+"""What every penalty offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, largest, uniform
+from polynewton.linear.face import Face
+from polynewton.penalties.lifting import Lift
+
+TIGHT = 1e-9
+"""The relative tolerance within which a subgradient counts as lying on the edge of its set."""
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """The parts of a subgradient that belong to constraints which were merged into a penalty."""
+
+    bounds: Array
+    """For each entry: positive at an upper bound, negative at a lower one."""
+    own: Array | None = None
+    """For the penalty's own constraints: one for a ball or a budget, one a link for a chain."""
+
+
+class Proximable(ABC):
+    """A function of a vector of ``size`` entries, with its value, prox and subspace.
+
+    A step is a number, or an array with one entry a coordinate that has passed through `pool`.
+    """
+
+    size: int
+    convex = True
+    polyhedral = True
+    constrained = False
+    """Whether the function is infinite somewhere."""
+    liftable = True
+    """Whether `lift` gives a form of moderate size."""
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """The value, with constraints left out."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: Values) -> Array:
+        """A minimiser of ``g(x) + sum((x - v)**2 / step) / 2``, with exact zeros and ties."""
+
+    @abstractmethod
+    def face(self, x: Array, z: Array) -> Face:
+        """The subspace along which the function is smooth at ``x``, and its curvature for the subgradient."""
+
+    def effective_face(self, x: Array, z: Array) -> Face:
+        """The effective subspace of Nghia, Vo and Vu, with its curvature.
+
+        It is larger than `face` where the subgradient ``z`` lies on the relative boundary of its set.
+        """
+        return self.face(x, z)
+
+    def excess(self, x: Array, z: Array) -> Array:
+        """``z`` minus the subgradient at ``x`` that is nearest to it.
+
+        This default differentiates the prox; the families override it with the exact expression.
+        """
+        step = 1e-3 * (largest(x) or 1.0) / (largest(z) or 1.0)
+        return (self.prox(x + step * z, step) - x) / step
+
+    def pool(self, metric: Array) -> Values:
+        """A diagonal metric, averaged over each set of entries that the prox cannot separate."""
+        return float(metric.mean())
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the domain."""
+        return x
+
+    def snap(self, x: Array, radius: Values) -> Array:
+        """``x`` with entries that are within ``radius`` of a kink or a bound moved onto it."""
+        return x
+
+    def steepness(self) -> Values:
+        """The size of the numbers that `excess` adds up, which bounds its rounding error."""
+        return 0.0
+
+    def polar(self, z: Array) -> float:
+        """The dual norm of ``z`` if the function is a norm, else infinity."""
+        return np.inf
+
+    def select(self, x: Array, violation: Array, count: int) -> Array:
+        """A sorted working set: the entries off their kinks, and about ``count`` of the worst violators."""
+        return np.arange(self.size)
+
+    def restrict(self, index: Array) -> Proximable:
+        """The function of a working set from `select`, the other entries held where they are."""
+        return self
+
+    def lift(self) -> Lift:
+        """The function, if it is convex, as linear rows and cones."""
+        raise NotImplementedError
+
+    def recession(self) -> Proximable:
+        """The rate of growth along rays. The default suits positively homogeneous functions."""
+        return self
+
+    def multipliers(self, x: Array, z: Array) -> Multipliers:
+        """Split a subgradient at ``x``."""
+        return Multipliers(np.zeros(self.size))
+
+
+def worst(violation: Array, count: int, forced: Array) -> Array:
+    """The sorted indices of the ``forced`` mask and of the ``count`` largest positive violations outside it."""
+    candidates = np.flatnonzero((violation > 0) & ~forced)
+    if len(candidates) > count:
+        candidates = candidates[np.argpartition(violation[candidates], -count)[-count:]]
+    return np.sort(np.concatenate([np.flatnonzero(forced), candidates]))
+
+
+def one_step(step: Values) -> float:
+    """The step of a penalty whose entries all share one."""
+    return float(step if uniform(step) else step[0])

@@ -1,0 +1,123 @@
+"""Penalties placed on parts of a vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, take
+from polynewton.linear.face import Face, join
+from polynewton.penalties.base import Multipliers, Proximable
+from polynewton.penalties.lifting import Lift, join_lifts
+
+
+class Blocks(Proximable):
+    """A sum of penalties, each of the entries at its index. The indices partition the vector."""
+
+    def __init__(self, size: int, parts: list[tuple[Array, Proximable]]) -> None:
+        self.size, self.parts = size, parts
+        self.convex = all(part.convex for _, part in parts)
+        self.polyhedral = all(part.polyhedral for _, part in parts)
+        self.liftable = all(part.liftable for _, part in parts)
+        self.constrained = any(part.constrained for _, part in parts)
+
+    def _each(self, action: Callable[[Proximable, Array], Values]) -> Array:
+        result = np.empty(self.size)
+        for index, part in self.parts:
+            result[index] = action(part, index)
+        return result
+
+    def describe(self) -> str:
+        names = dict.fromkeys(part.describe() for _, part in self.parts)
+        return "; ".join(name for name in names if name != "none")
+
+    def value(self, x: Array) -> float:
+        return sum(part.value(x[index]) for index, part in self.parts)
+
+    def prox(self, v: Array, step: Values) -> Array:
+        return self._each(lambda part, index: part.prox(v[index], take(step, index)))
+
+    def excess(self, x: Array, z: Array) -> Array:
+        return self._each(lambda part, index: part.excess(x[index], z[index]))
+
+    def face(self, x: Array, z: Array) -> Face:
+        return join(self.size, [(i, part.face(x[i], z[i])) for i, part in self.parts])
+
+    def effective_face(self, x: Array, z: Array) -> Face:
+        return join(self.size, [(i, part.effective_face(x[i], z[i])) for i, part in self.parts])
+
+    def pool(self, metric: Array) -> Values:
+        return self._each(lambda part, index: part.pool(metric[index]))
+
+    def project(self, x: Array) -> Array:
+        return self._each(lambda part, index: part.project(x[index])) if self.constrained else x
+
+    def snap(self, x: Array, radius: Values) -> Array:
+        return self._each(lambda part, index: part.snap(x[index], take(radius, index)))
+
+    def steepness(self) -> Values:
+        return self._each(lambda part, _: part.steepness())
+
+    def polar(self, z: Array) -> float:
+        return max(part.polar(z[index]) for index, part in self.parts)
+
+    def select(self, x: Array, violation: Array, count: int) -> Array:
+        return np.sort(np.concatenate([i[part.select(x[i], violation[i], count)] for i, part in self.parts]))
+
+    def restrict(self, index: Array) -> Proximable:
+        position = np.full(self.size, -1)
+        position[index] = np.arange(len(index))
+        kept = [(position[own], np.flatnonzero(position[own] >= 0), part) for own, part in self.parts]
+        return Blocks(len(index), [(new[local], part.restrict(local)) for new, local, part in kept if len(local)])
+
+    def lift(self) -> Lift:
+        return join_lifts(self.size, [(index, part.lift()) for index, part in self.parts])
+
+
+class Centred(Proximable):
+    """``penalty(x - centre)``, for penalties whose structure survives the rounding of that difference."""
+
+    def __init__(self, penalty: Proximable, centre: Array) -> None:
+        self.penalty, self.centre, self.size = penalty, centre, penalty.size
+        self.polyhedral, self.constrained = penalty.polyhedral, penalty.constrained
+
+    def describe(self) -> str:
+        return f"shifted {self.penalty.describe()}"
+
+    def value(self, x: Array) -> float:
+        return self.penalty.value(x - self.centre)
+
+    def prox(self, v: Array, step: Values) -> Array:
+        return self.penalty.prox(v - self.centre, step) + self.centre
+
+    def excess(self, x: Array, z: Array) -> Array:
+        return self.penalty.excess(x - self.centre, z)
+
+    def face(self, x: Array, z: Array) -> Face:
+        return self.penalty.face(x - self.centre, z)
+
+    def effective_face(self, x: Array, z: Array) -> Face:
+        return self.penalty.effective_face(x - self.centre, z)
+
+    def pool(self, metric: Array) -> Values:
+        return self.penalty.pool(metric)
+
+    def project(self, x: Array) -> Array:
+        shifted = x - self.centre
+        projected = self.penalty.project(shifted)
+        return x if projected is shifted else projected + self.centre
+
+    def steepness(self) -> Values:
+        return self.penalty.steepness()
+
+    def lift(self) -> Lift:
+        lift = self.penalty.lift()
+        shift = np.concatenate([self.centre, np.zeros(lift.auxiliaries)])
+        boxes = [replace(rows, offset=rows.offset - rows.matrix @ shift) for rows in lift.boxes]
+        cones = [replace(rows, offset=rows.offset - rows.matrix @ shift) for rows in lift.cones]
+        return Lift(self.size, lift.cost, boxes, cones)
+
+    def multipliers(self, x: Array, z: Array) -> Multipliers:
+        return self.penalty.multipliers(x - self.centre, z)

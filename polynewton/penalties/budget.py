@@ -1,0 +1,174 @@
+"""A box with one more constraint: the simplex, the l1 ball, a half-space, a hyperplane."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import EPS, Array, Values, length, spread
+from polynewton.linear.face import Face
+from polynewton.linear.matrices import selection
+from polynewton.penalties.base import Multipliers, Proximable, worst
+from polynewton.penalties.groups import directions
+from polynewton.penalties.lifting import BoxRows, Lift, join_lifts
+from polynewton.penalties.separable import Kink, Separable
+
+_ON_BOUNDARY = 1e-12
+
+
+class Budget(Proximable):
+    """``sum(max(left*x, right*x)) <= limit`` on a box; an equality if ``exact``, which needs ``left == right``."""
+
+    constrained = True
+
+    def __init__(self, bounds: Separable, left: Values, right: Values, limit: float, exact: bool = False) -> None:
+        self.size, self.bounds, self.limit, self.exact = bounds.size, bounds, limit, exact
+        self.left, self.right = spread(left, self.size), spread(right, self.size)
+        self.spending = Separable(self.size, (Kink(self.left, self.right),))
+        self.linear = bool((self.left == self.right).all())
+
+    def describe(self) -> str:
+        if not self.linear:
+            return "l1 ball" + " + box" * self.bounds.constrained
+        if self.bounds.constrained:
+            return "simplex" if self.exact else "half-space + box"
+        return "hyperplane" if self.exact else "half-space"
+
+    def value(self, x: Array) -> float:
+        return 0.0
+
+    def has_room(self) -> bool:
+        """Whether the box holds points strictly on each side that the constraint cares about."""
+        ends = [
+            np.where(self.right == 0, 0.0, spread(end, self.size)) for end in (self.bounds.lower, self.bounds.upper)
+        ]
+        if not self.linear:
+            return self.spending.value(self.bounds.project(np.zeros(self.size))) < self.limit
+        spent = self.right * np.array(ends)
+        return bool(spent.min(axis=0).sum() < self.limit and (not self.exact or spent.max(axis=0).sum() > self.limit))
+
+    def _rates(self, x: Array) -> Array:
+        """The derivative of the spending along each entry that is free to move, and zero elsewhere."""
+        return np.where(x > 0, self.right, self.left) * ~(self.bounds.held(x) | self.spending.held(x))
+
+    def _overspent(self, x: Array) -> tuple[float, float]:
+        spent = self.spending.values(x)
+        return float(spent.sum()) - self.limit, float(np.abs(spent).sum()) + abs(self.limit)
+
+    def prox(self, v: Array, step: Values) -> Array:
+        def point(price: float) -> Array:
+            return self.bounds.project(self.spending.prox(v, price * step))
+
+        def balance(price: float) -> tuple[float, float, float]:
+            x = point(price)
+            return *self._overspent(x), float((step * self._rates(x) ** 2).sum())
+
+        guess = length(v) + abs(self.limit) / length(self.right - 0.5 * self.left)
+        price = _root(balance, self.exact, guess / length(step * (self.right - 0.5 * self.left)))
+        x = point(price)
+        push = step * self._rates(x)
+        if (price or self.exact) and push.any():  # Restore the digits that a large v cancelled.
+            x = self.bounds.project(x - self._overspent(x)[0] / (push @ self._rates(x)) * push)
+        return x
+
+    def project(self, x: Array) -> Array:
+        over, size = self._overspent(x)
+        inside = (abs(over) if self.exact else over) <= _ON_BOUNDARY * size
+        return x if inside and (self.bounds.project(x) == x).all() else self.prox(x, 1.0)
+
+    def pool(self, metric: Array) -> Values:
+        return metric
+
+    def _active(self, x: Array) -> bool:
+        over, size = self._overspent(x)
+        return self.exact or over >= -_ON_BOUNDARY * size
+
+    def _priced(self, price: float) -> Separable:
+        kink = Kink(price * self.left, price * self.right)
+        return Separable(self.size, (kink,), self.bounds.lower, self.bounds.upper)
+
+    def _price(self, x: Array, z: Array) -> float:
+        """The multiplier of the constraint that explains most of ``z``."""
+        if not self._active(x):
+            return 0.0
+        left, right = self.spending.slopes(x)
+
+        def balance(price: float) -> tuple[float, float, float]:
+            excess = self._priced(price).excess(x, z)
+            rates = np.where(excess > 0, right, left) * ((excess != 0) | (self._rates(x) != 0))
+            return float(rates @ excess), float(np.abs(rates) @ np.abs(z)), float(rates @ rates)
+
+        return _root(balance, self.exact, length(z) / length(self.right - 0.5 * self.left))
+
+    def excess(self, x: Array, z: Array) -> Array:
+        return self._priced(self._price(x, z)).excess(x, z)
+
+    def face(self, x: Array, z: Array) -> Face:
+        price = float(self._active(x))
+        return self._within_budget(self._priced(price).face(x, z).members, x, price)
+
+    def effective_face(self, x: Array, z: Array) -> Face:
+        price = self._price(x, z)
+        return self._within_budget(self._priced(price).effective_face(x, z).members, np.where(x == 0, z, x), price)
+
+    def _within_budget(self, members: Array, side: Array, price: float) -> Face:
+        rates = np.where(side > 0, self.right, self.left)[members]
+        if not (price or self.exact) or not rates.any():
+            return Face(self.size, members)
+        return Face(self.size, members, normals=directions(np.zeros(len(members), int), rates / length(rates)))
+
+    def snap(self, x: Array, radius: Values) -> Array:
+        return self._priced(float(self._active(x))).snap(x, radius)
+
+    def select(self, x: Array, violation: Array, count: int) -> Array:
+        resting = (x == 0) & self._priced(1.0).held(x)
+        return worst(violation, count, ~resting)
+
+    def restrict(self, index: Array) -> Proximable:
+        return Budget(self.bounds.restrict(index), self.left[index], self.right[index], self.limit, self.exact)
+
+    def lift(self) -> Lift:
+        size, every = self.size, np.arange(self.size)
+        if self.linear:
+            row = BoxRows(sp.csr_array(self.right[None]), -self.limit, -np.inf if self.exact else 0.0, np.inf)
+            own = Lift(size, np.zeros(size), [row])
+        else:
+            spent = selection(size + every, 2 * size)
+            rows = [selection(every, 2 * size, rate) - spent for rate in (self.left, self.right)]
+            total = BoxRows(sp.csr_array(np.repeat([0.0, 1.0], size)[None]), -self.limit, 0.0, np.inf)
+            own = Lift(size, np.zeros(2 * size), [BoxRows(sp.vstack(rows, format="csr"), 0.0, 0.0, np.inf), total])
+        return join_lifts(size, [(every, own), (every, self.bounds.lift())])
+
+    def recession(self) -> Proximable:
+        free = self.left == self.right
+        return Separable(self.size, (), np.where(free, -np.inf, 0.0), np.where(free, np.inf, 0.0))
+
+    def multipliers(self, x: Array, z: Array) -> Multipliers:
+        price = self._price(x, z)
+        return Multipliers(self._priced(price).multipliers(x, z).bounds, np.array([price]))
+
+
+def _root(balance: Callable[[float], tuple[float, float, float]], signed: bool, scale: float) -> float:
+    """The zero of a decreasing piecewise linear function; without ``signed``, zero if the root is negative.
+
+    ``balance`` gives the value, the size of its terms and the negated slope. Newton steps land exactly on the
+    root once they reach its piece, and bisection guards them.
+    """
+    low, high, price = -np.inf, np.inf, 0.0
+    for _ in range(200):
+        value, size, slope = balance(price)
+        if abs(value) <= 4 * EPS * size or (price == 0 and value < 0 and not signed):
+            break
+        low, high = (price, high) if value > 0 else (low, price)
+        trial = price + value / slope if slope > 0 else np.nan
+        if abs(trial - price) <= 4 * EPS * abs(price):
+            break
+        if not low < trial < high:
+            bracketed = np.isfinite(low) and np.isfinite(high)
+            trial = 0.5 * (low + high) if bracketed else price + np.sign(value) * max(scale, 4 * abs(price))
+        if not low < trial < high:
+            break
+        price = trial
+    return price

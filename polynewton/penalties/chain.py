@@ -1,0 +1,164 @@
+"""Total variation along a chain, with any weights; also isotonic and nearly isotonic orders."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, largest, spread
+from polynewton.linear.face import Face
+from polynewton.linear.matrices import selection
+from polynewton.penalties.base import TIGHT, Multipliers, one_step
+from polynewton.penalties.lifting import BoxRows, Lift
+from polynewton.penalties.ordered import Ordered
+from polynewton.runtime import compiled
+
+
+class Chain(Ordered):
+    """The sum over links of ``max(down*d, up*d)``, with ``d = x[i + 1] - x[i]`` and ``down <= 0 <= up``.
+
+    An infinite weight forbids that direction. A link with two zero weights separates two chains.
+    """
+
+    def __init__(self, size: int, down: Values, up: Values) -> None:
+        self.size = size
+        self.down, self.up = spread(down, size - 1), spread(up, size - 1)
+        self.constrained = bool(np.isinf(self.down).any() or np.isinf(self.up).any())
+        self._finite = [np.where(np.isinf(w), 0.0, w) if self.constrained else w for w in (self.down, self.up)]
+
+    def describe(self) -> str:
+        return "monotone order" if self.constrained else "total variation"
+
+    def value(self, x: Array) -> float:
+        jumps = np.diff(x)
+        return float(np.maximum(self._finite[0] * jumps, self._finite[1] * jumps).sum())
+
+    def prox(self, v: Array, step: Values) -> Array:
+        step = one_step(step)
+        return solve_chain(v, step * self.down, step * self.up)
+
+    def project(self, x: Array) -> Array:
+        if not self.constrained:
+            return x
+        return solve_chain(x, self.down - self._finite[0], self.up - self._finite[1])
+
+    def _links(self, x: Array) -> tuple[Array, Array]:
+        """The interval of each link's multiplier."""
+        jumps = np.diff(x)
+        return np.where(jumps > 0, self._finite[1], self.down), np.where(jumps < 0, self._finite[0], self.up)
+
+    def excess(self, x: Array, z: Array) -> Array:
+        low, high = self._links(x)
+        forced = np.where(low == high, low, 0.0)
+        return solve_chain(z + np.diff(forced, prepend=0.0, append=0.0), low - forced, high - forced)
+
+    def face(self, x: Array, z: Array) -> Face:
+        low, high = self._links(x)
+        return self._plateaus(low == high)
+
+    def _plateaus(self, breaks: Array) -> Face:
+        return Face(self.size, np.arange(self.size), np.concatenate([[0], np.cumsum(breaks)]))
+
+    def loose_face(self, x: Array, z: Array, left: Array, right: Array) -> Face:
+        # With link multipliers u and separable subgradients s, z[i] = u[i - 1] - u[i] + s[i]. A link or an
+        # entry is free if every such split puts its multiplier on the edge of its interval.
+        low, high = self._links(x)
+        before = _reachable(low, high, left - z, right - z)
+        after = _reachable(low[::-1].copy(), high[::-1].copy(), (z - right)[::-1].copy(), (z - left)[::-1].copy())
+        after = after[:, ::-1]  # Column i of both is the link before entry i.
+        margin = TIGHT * (largest(z) + largest(self.steepness()))
+        least, most = np.maximum(before[0], after[0])[1:-1], np.minimum(before[1], after[1])[1:-1]
+        face = self._plateaus((most <= low + margin) | (least >= high - margin))
+        least, most = z + after[0, 1:] - before[1, :-1], z + after[1, 1:] - before[0, :-1]
+        held = (most > left + margin) & (least < right - margin) & (left < right)
+        return face.without((np.bincount(face.labels, held) > 0)[face.labels])
+
+    def snap(self, x: Array, radius: Values) -> Array:
+        breaks = np.abs(np.diff(x)) > np.minimum(spread(radius, self.size)[1:], spread(radius, self.size)[:-1])
+        breaks |= self.down == self.up
+        return x[np.flatnonzero(np.concatenate([[True], breaks]))][self._plateaus(breaks).labels]
+
+    def steepness(self) -> Values:
+        weights = np.pad(self._finite[1] - self._finite[0], 1)
+        return weights[1:] + weights[:-1]
+
+    def lift(self) -> Lift:
+        links = np.flatnonzero(self.down < self.up)
+        rows = selection(links + 1, self.size) - selection(links, self.size)
+        return Lift(self.size, np.zeros(self.size), [BoxRows(rows, 0.0, self.down[links], self.up[links])])
+
+    def multipliers(self, x: Array, z: Array) -> Multipliers:
+        links = np.clip(np.cumsum(self.excess(x, z) - z)[:-1], *self._links(x))
+        return Multipliers(np.zeros(self.size), links - np.clip(links, *self._finite))
+
+
+def solve_chain(v: Array, down: Array, up: Array) -> Array:
+    """The prox of a chain with these weights."""
+    x = np.empty(len(v))
+    chain_prox(np.ascontiguousarray(v), down, up, x, np.empty(7 * (len(v) + 1)))
+    return x
+
+
+@compiled
+def chain_prox(v: Array, down: Array, up: Array, x: Array, work: Array) -> None:
+    """Johnson, "A dynamic programming algorithm for the fused lasso and L0-segmentation", in linear time.
+
+    The derivative of the cost so far is piecewise linear. Each link clips it to [down, up], which removes knots
+    from the two ends of a queue and adds one to each. ``work`` has ``7 * (len(v) + 1)`` entries. Weights that
+    no multiplier can reach count as infinite, so that they cost no digits.
+    """
+    n = len(v)
+    ceiling = work[6 * (n + 1) :]
+    reach = 0.0
+    for i in range(n):
+        reach += abs(v[i])
+    reach *= 2.0
+    first = last = 3 * (n + 1)
+    left_slope = right_slope = left_level = right_level = 0.0
+    for i in range(n):
+        left_slope += 1.0
+        right_slope += 1.0
+        left_level -= v[i]
+        right_level -= v[i]
+        low, high = (down[i], up[i]) if i < n - 1 else (0.0, 0.0)
+        x[i], ceiling[i] = -np.inf, np.inf
+        if low >= -reach:
+            while first < last and left_slope * work[first] + left_level < low:
+                left_slope += work[first + 1]
+                left_level += work[first + 2]
+                first += 3
+            x[i] = (low - left_level) / left_slope
+        if low == high:
+            ceiling[i] = x[i]
+            first = last = 3 * (n + 1)
+            left_slope = right_slope = 0.0
+            left_level = right_level = low
+            continue
+        if high <= reach:
+            while first < last and right_slope * work[last - 3] + right_level > high:
+                last -= 3
+                right_slope -= work[last + 1]
+                right_level -= work[last + 2]
+            ceiling[i] = (high - right_level) / right_slope
+            work[last], work[last + 1], work[last + 2] = ceiling[i], -right_slope, high - right_level
+            last += 3
+            right_slope, right_level = 0.0, high
+        if low >= -reach:
+            first -= 3
+            work[first], work[first + 1], work[first + 2] = x[i], left_slope, left_level - low
+            left_slope, left_level = 0.0, low
+    for i in range(n - 2, -1, -1):
+        x[i] = min(max(x[i + 1], x[i]), ceiling[i])
+
+
+def _reachable(low: Array, high: Array, least_change: Array, most_change: Array) -> Array:
+    """The interval of a running sum before each entry and after the last, kept within [low, high] on links."""
+    ends = np.zeros((2, len(least_change) + 1))
+    _propagate(low, high, least_change, most_change, ends)
+    return ends
+
+
+@compiled
+def _propagate(low: Array, high: Array, least_change: Array, most_change: Array, ends: Array) -> None:
+    for i in range(len(low)):
+        ends[0, i + 1] = min(max(ends[0, i] + least_change[i], low[i]), high[i])
+        ends[1, i + 1] = max(min(ends[1, i] + most_change[i], high[i]), low[i])

@@ -1,0 +1,120 @@
+"""Constraints on Euclidean norms: a ball, and second-order cones."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polynewton.arrays import TINY, Array, Values, length
+from polynewton.linear.face import Face
+from polynewton.linear.matrices import selection
+from polynewton.penalties.base import Multipliers, Proximable
+from polynewton.penalties.groups import directions, group_norms
+from polynewton.penalties.lifting import ConeRows, Lift
+from polynewton.penalties.separable import box
+
+_ON_BOUNDARY = 1e-12
+
+
+class Ball(Proximable):
+    """The constraint ``norm2(x) <= radius``, for a positive radius."""
+
+    polyhedral = False
+    constrained = True
+
+    def __init__(self, size: int, radius: float) -> None:
+        self.size, self.radius = size, radius
+
+    def describe(self) -> str:
+        return "Euclidean ball"
+
+    def value(self, x: Array) -> float:
+        return 0.0
+
+    def prox(self, v: Array, step: Values) -> Array:
+        return self.project(v)
+
+    def project(self, x: Array) -> Array:
+        size = length(x)
+        return x * (self.radius / size) if size > self.radius * (1 + 1e-15) else x
+
+    def _active(self, x: Array) -> bool:
+        return length(x) >= self.radius * (1 - _ON_BOUNDARY)
+
+    def _push(self, x: Array, z: Array) -> float:
+        return max(float(z @ x), 0.0) / length(x) if self._active(x) else 0.0
+
+    def excess(self, x: Array, z: Array) -> Array:
+        return z - self._push(x, z) / self.radius * x
+
+    def face(self, x: Array, z: Array) -> Face:
+        every, push = np.arange(self.size), self._push(x, z)
+        if push == 0:
+            return Face(self.size, every)
+        normal = directions(np.zeros(self.size, int), x / length(x))
+        return Face(self.size, every, curvature=push / self.radius, normals=normal)
+
+    def lift(self) -> Lift:
+        rows = selection(np.append(0, np.arange(self.size)), self.size, np.append(0.0, np.ones(self.size)))
+        cone = ConeRows(rows, np.append(self.radius, np.zeros(self.size)), np.zeros(self.size, int))
+        return Lift(self.size, np.zeros(self.size), cones=[cone])
+
+    def recession(self) -> Proximable:
+        return box(self.size, 0.0, 0.0)
+
+    def multipliers(self, x: Array, z: Array) -> Multipliers:
+        return Multipliers(np.zeros(self.size), np.array([self._push(x, z)]))
+
+
+class Cones(Proximable):
+    """The constraints ``norm2(tail[labels == j]) <= head[j]`` on the vector of the heads, then the tails."""
+
+    polyhedral = False
+    constrained = True
+
+    def __init__(self, labels: Array, count: int) -> None:
+        self.labels, self.count, self.size = labels, count, count + len(labels)
+        self._owner = np.concatenate([np.arange(count), labels])
+
+    def describe(self) -> str:
+        return "second-order cone" + "s" * (self.count > 1)
+
+    def value(self, x: Array) -> float:
+        return 0.0
+
+    def prox(self, v: Array, step: Values) -> Array:
+        return self.project(v)
+
+    def _split(self, x: Array) -> tuple[Array, Array, Array]:
+        tails = x[self.count :]
+        return x[: self.count], tails, group_norms(self.labels, tails, self.count)
+
+    def project(self, x: Array) -> Array:
+        heads, tails, norms = self._split(x)
+        level = np.maximum(0.5 * (heads + norms), 0.0)
+        shrink = np.where(norms > heads, level / np.maximum(norms, TINY), 1.0)
+        return np.concatenate([np.where(norms > heads, level, heads), tails * shrink[self.labels]])
+
+    def excess(self, x: Array, z: Array) -> Array:
+        heads, _, norms = self._split(x)
+        outward = np.concatenate([-heads, x[self.count :]])
+        boundary = (heads > 0) & (norms >= heads * (1 - _ON_BOUNDARY))
+        push = np.maximum(np.bincount(self._owner, z * outward), 0.0) * boundary / np.maximum(2 * heads**2, TINY)
+        return np.where((heads > 0)[self._owner], z - push[self._owner] * outward, self.project(z))
+
+    def pool(self, metric: Array) -> Values:
+        return (np.bincount(self._owner, metric) / np.bincount(self._owner))[self._owner]
+
+    def face(self, x: Array, z: Array) -> Face:
+        heads, _, norms = self._split(x)
+        inverse = ((heads > 0) & (norms >= heads * (1 - _ON_BOUNDARY))) / np.maximum(heads, TINY)
+        members = np.flatnonzero(heads[self._owner] > 0)
+        owner = self._owner[members]
+        ray = np.sqrt(0.5) * x * inverse[self._owner]
+        normal = np.concatenate([-ray[: self.count], ray[self.count :]])
+        push = np.maximum(-z[: self.count], 0.0)
+        flats, normals = directions(owner, ray[members]), directions(owner, normal[members])
+        return Face(self.size, members, curvature=(push * inverse)[owner], flats=flats, normals=normals)
+
+    def lift(self) -> Lift:
+        cones = ConeRows(selection(np.arange(self.size), self.size), 0.0, self.labels)
+        return Lift(self.size, np.zeros(self.size), cones=[cones])

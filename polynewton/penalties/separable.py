@@ -1,0 +1,209 @@
+"""Convex functions that act on each entry alone: l1 in all its forms, hinges, boxes, the elastic net."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from polynewton.arrays import TINY, Array, Values, everywhere, inner, is_constant, spread, take, uniform
+from polynewton.linear.face import Face
+from polynewton.linear.matrices import selection
+from polynewton.penalties.base import TIGHT, Multipliers, Proximable, worst
+from polynewton.penalties.lifting import BoxRows, Lift
+
+
+@dataclass(frozen=True)
+class Kink:
+    """``max(left*(x - at), right*(x - at))`` for each entry, with ``left <= right``."""
+
+    left: Values
+    right: Values
+    at: Values = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Separable(Proximable):
+    """A sum of kinks and ``ridge * x**2 / 2``, on the box from ``lower`` to ``upper``."""
+
+    size: int
+    kinks: tuple[Kink, ...] = ()
+    lower: Values = -np.inf
+    upper: Values = np.inf
+    ridge: Values = 0.0
+
+    @cached_property
+    def constrained(self) -> bool:  # type: ignore[override]
+        return not (is_constant(self.lower, -np.inf) and is_constant(self.upper, np.inf))
+
+    @cached_property
+    def polyhedral(self) -> bool:  # type: ignore[override]
+        return is_constant(self.ridge, 0.0)
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.kinks and not self.constrained and self.polyhedral
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every entry has the same function."""
+        parts = [part for kink in self.kinks for part in (kink.left, kink.right, kink.at)]
+        return all(uniform(part) for part in (*parts, self.lower, self.upper, self.ridge))
+
+    @cached_property
+    def is_homogeneous(self) -> bool:
+        """Whether all kinks and finite bounds are at zero, and there is no ridge."""
+        places = [kink.at for kink in self.kinks] + [np.where(np.isinf(b), 0.0, b) for b in (self.lower, self.upper)]
+        return self.polyhedral and all(everywhere(place == 0) for place in places)
+
+    @cached_property
+    def pieces(self) -> tuple[list[Values], list[Values]]:
+        """The knots in increasing order, and the slopes before, between and after them."""
+        knots = [kink.at + 0.0 for kink in self.kinks]
+        if len(knots) == 1:
+            return knots, [self.kinks[0].left, self.kinks[0].right]
+        jumps = [kink.right - kink.left for kink in self.kinks]
+        if knots:
+            table = np.array(np.broadcast_arrays(*knots, *jumps))
+            order = np.argsort(table[: len(knots)], axis=0)
+            knots, jumps = (list(np.take_along_axis(half, order, axis=0)) for half in np.split(table, 2))
+        slopes = [sum((kink.left for kink in self.kinks), 0.0)]
+        for jump in jumps:
+            slopes.append(slopes[-1] + jump)
+        return knots, slopes
+
+    def describe(self) -> str:
+        names = ["l1" if everywhere(kink.left == -kink.right) else "hinge" for kink in self.kinks]
+        names += ["ridge"] * (not self.polyhedral) + ["box"] * self.constrained
+        return " + ".join(dict.fromkeys(names)) or "none"
+
+    def values(self, x: Array) -> Array:
+        """The value of each entry."""
+        total = np.zeros(self.size) if self.polyhedral else 0.5 * self.ridge * x * x
+        for kink in self.kinks:
+            shifted = x if is_constant(kink.at, 0.0) else x - kink.at
+            total += np.maximum(kink.left * shifted, kink.right * shifted)
+        return total
+
+    def value(self, x: Array) -> float:
+        if self.polyhedral and len(self.kinks) == 1 and is_constant(self.kinks[0].at, 0.0):
+            left, right = self.kinks[0].left, self.kinks[0].right
+            if uniform(left) and is_constant(right, -left):
+                return inner(right, np.abs(x))
+        return float(self.values(x).sum())
+
+    def prox(self, v: Array, step: Values) -> Array:
+        if not self.polyhedral:
+            shrink = 1.0 / (1.0 + step * self.ridge)
+            v, step = v * shrink, step * shrink
+        knots, slopes = self.pieces
+        x = v - step * slopes[0]
+        for knot, slope in zip(knots, slopes[1:]):
+            x = np.maximum(np.minimum(x, knot), v - step * slope)
+        return self.project(x)
+
+    def project(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper) if self.constrained else x
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        """The left and right derivatives, bounds aside."""
+        knots, slopes = self.pieces
+        left = right = slopes[0] if knots else spread(slopes[0], self.size)
+        for knot, slope in zip(knots, slopes[1:]):
+            left, right = np.where(x > knot, slope, left), np.where(x >= knot, slope, right)
+        return (left, right) if self.polyhedral else (left + self.ridge * x, right + self.ridge * x)
+
+    def subdifferential(self, x: Array) -> tuple[Array, Array]:
+        """The ends of each entry's interval of subgradients."""
+        left, right = self.slopes(x)
+        if not self.constrained:
+            return left, right
+        return np.where(x <= self.lower, -np.inf, left), np.where(x >= self.upper, np.inf, right)
+
+    def excess(self, x: Array, z: Array) -> Array:
+        left, right = self.subdifferential(x)
+        return z - np.minimum(np.maximum(z, left), right)
+
+    def held(self, x: Array, z: Array | None = None) -> Array:
+        """The mask of entries at a kink or a bound; given ``z``, of those that it holds there strictly."""
+        left, right = self.subdifferential(x)
+        if z is None:
+            return left < right
+        margin = TIGHT * (np.abs(z) + self.steepness()) + 1e-14 * np.abs(z).max()
+        return (z > left + margin) & (z < right - margin)
+
+    def face(self, x: Array, z: Array) -> Face:
+        return self._free(self.held(x))
+
+    def effective_face(self, x: Array, z: Array) -> Face:
+        return self._free(self.held(x, z))
+
+    def _free(self, held: Array) -> Face:
+        members = np.flatnonzero(~held)
+        return Face(self.size, members, curvature=take(self.ridge, members))
+
+    def pool(self, metric: Array) -> Values:
+        return metric
+
+    def snap(self, x: Array, radius: Values) -> Array:
+        for kink in self.kinks:
+            x = np.where((np.abs(x - kink.at) <= radius) & (kink.left < kink.right), kink.at + 0.0, x)
+        for bound in (self.lower, self.upper) if self.constrained else ():
+            x = np.where(np.abs(x - bound) <= radius, bound, x)
+        return self.project(x)
+
+    def steepness(self) -> Values:
+        return sum((np.minimum(np.abs(kink.left), np.abs(kink.right)) for kink in self.kinks), 0.0)
+
+    def polar(self, z: Array) -> float:
+        if not self.is_homogeneous:
+            return np.inf
+        left, right = self.subdifferential(np.zeros(self.size))
+        if (left > 0).any() or (right < 0).any():
+            return np.inf
+        return float(np.maximum(z / np.maximum(right, TINY), z / np.minimum(left, -TINY)).max())
+
+    def select(self, x: Array, violation: Array, count: int) -> Array:
+        return worst(violation, count, ~self.held(x))
+
+    def restrict(self, index: Array) -> Separable:
+        kinks = tuple(Kink(take(k.left, index), take(k.right, index), take(k.at, index)) for k in self.kinks)
+        return Separable(len(index), kinks, *(take(part, index) for part in (self.lower, self.upper, self.ridge)))
+
+    def lift(self) -> Lift:
+        lift = Lift(self.size, np.zeros(self.size))
+
+        def add(mask: Values, offset: Values, lower: Values, upper: Values, compliance: Values = 0.0) -> None:
+            index = np.flatnonzero(np.broadcast_to(mask, self.size))
+            if len(index):
+                parts = (take(part, index) for part in (offset, lower, upper, compliance))
+                lift.boxes.append(BoxRows(selection(index, self.size), *parts))
+
+        for kink in self.kinks:
+            add(kink.left < kink.right, -kink.at, kink.left, kink.right)
+            lift.cost[:] += np.where(kink.left == kink.right, kink.left, 0.0)
+        pinned = np.equal(self.lower, self.upper)
+        add(pinned, -self.lower, -np.inf, np.inf)
+        add(np.isfinite(self.lower) & ~pinned, -self.lower, -np.inf, 0.0)
+        add(np.isfinite(self.upper) & ~pinned, -self.upper, 0.0, np.inf)
+        add(self.ridge > 0, 0.0, -np.inf, np.inf, 1.0 / np.maximum(self.ridge, TINY))
+        return lift
+
+    def recession(self) -> Separable:
+        lower = np.where(np.isfinite(self.lower) | (self.ridge > 0), 0.0, -np.inf)
+        upper = np.where(np.isfinite(self.upper) | (self.ridge > 0), 0.0, np.inf)
+        return Separable(self.size, tuple(replace(kink, at=0.0) for kink in self.kinks), lower, upper)
+
+    def multipliers(self, x: Array, z: Array) -> Multipliers:
+        left, right = self.slopes(x)
+        above, below = np.maximum(z - right, 0.0), np.minimum(z - left, 0.0)
+        return Multipliers(above * (x >= self.upper) + below * (x <= self.lower))
+
+
+def l1(size: int, weights: Values = 1.0) -> Separable:
+    return Separable(size, (Kink(-weights, weights),))
+
+
+def box(size: int, lower: Values = -np.inf, upper: Values = np.inf) -> Separable:
+    return Separable(size, (), lower, upper)

@@ -1,0 +1,192 @@
+"""Nonconvex penalties that act on each entry alone: l0, lq, MCP and SCAD."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, inner, take
+from polynewton.linear.face import Face
+from polynewton.penalties.base import Multipliers, Proximable, worst
+from polynewton.penalties.separable import Separable
+
+
+class Profile(ABC):
+    """An increasing function of a size ``t >= 0``, smooth for ``t > 0`` and zero at zero."""
+
+    name: str
+
+    @abstractmethod
+    def value(self, t: Array) -> Array: ...
+
+    @abstractmethod
+    def slope(self, t: Array) -> Array:
+        """The right derivative, which may be infinite at zero."""
+
+    @abstractmethod
+    def curvature(self, t: Array) -> Array: ...
+
+    @abstractmethod
+    def candidates(self, t: Array, step: Values) -> list[Array]:
+        """Points that include every positive local minimiser of ``step*value(s) + (s - t)**2/2``."""
+
+
+@dataclass(frozen=True)
+class Count(Profile):
+    name = "l0"
+
+    def value(self, t: Array) -> Array:
+        return (t > 0) * 1.0
+
+    def slope(self, t: Array) -> Array:
+        return np.where(t > 0, 0.0, np.inf)
+
+    def curvature(self, t: Array) -> Array:
+        return np.zeros_like(t)
+
+    def candidates(self, t: Array, step: Values) -> list[Array]:
+        return [t]
+
+
+@dataclass(frozen=True)
+class Root(Profile):
+    """``t**exponent`` for an exponent between zero and one."""
+
+    exponent: float
+    name = "lq"
+
+    def value(self, t: Array) -> Array:
+        return t**self.exponent
+
+    def slope(self, t: Array) -> Array:
+        return np.where(t > 0, self.exponent * np.where(t > 0, t, 1.0) ** (self.exponent - 1), np.inf)
+
+    def curvature(self, t: Array) -> Array:
+        return self.exponent * (self.exponent - 1) * np.where(t > 0, t, np.inf) ** (self.exponent - 2)
+
+    def candidates(self, t: Array, step: Values) -> list[Array]:
+        # Beyond the inflection point the derivative is convex, so Newton's method from t falls to its root.
+        q = self.exponent
+        inflection = (step * q * (1 - q)) ** (1 / (2 - q))
+        found = np.flatnonzero(t > inflection * (2 - q) / (1 - q))
+        target, step = t[found], take(step, found)
+        s = target
+        for _ in range(60):
+            push = step * q * s ** (q - 1)
+            change = (s - target + push) / (1 + (q - 1) * push / s)
+            s = s - change
+            if not (change > 1e-15 * s).any():
+                break
+        result = np.zeros_like(t)
+        result[found] = s
+        return [result]
+
+
+@dataclass(frozen=True)
+class Folded(Profile):
+    """The slope is ``level`` up to ``start``, and falls linearly to zero at ``end``: MCP and SCAD."""
+
+    name: str
+    level: float
+    start: float
+    end: float
+
+    @property
+    def _fall(self) -> float:
+        return self.level / (self.end - self.start)
+
+    def value(self, t: Array) -> Array:
+        capped = np.minimum(t, self.end)
+        return self.level * capped - 0.5 * self._fall * np.maximum(capped - self.start, 0.0) ** 2
+
+    def slope(self, t: Array) -> Array:
+        return np.clip(self._fall * (self.end - t), 0.0, self.level)
+
+    def curvature(self, t: Array) -> Array:
+        return -self._fall * ((t > self.start) & (t < self.end))
+
+    def candidates(self, t: Array, step: Values) -> list[Array]:
+        bend = 1.0 - step * self._fall
+        middle = (t - step * self._fall * self.end) / np.where(bend > 0, bend, np.inf)
+        return [
+            np.clip(t - step * self.level, 0.0, self.start),
+            np.clip(middle, self.start, self.end),
+            np.maximum(t, self.end),
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Sparsity(Proximable):
+    """``sum(weights * profile(scale * abs(x - centre)))`` plus a box and kinks at the centre."""
+
+    profile: Profile
+    weights: Values
+    base: Separable
+    scale: Values = 1.0
+    centre: Values = 0.0
+    convex = False
+    polyhedral = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", self.base.size)
+        object.__setattr__(self, "constrained", self.base.constrained)
+
+    def describe(self) -> str:
+        return self.profile.name + ("" if self.base.is_zero else f" + {self.base.describe()}")
+
+    def _size(self, x: Array) -> Array:
+        return self.scale * np.abs(x - self.centre)
+
+    def value(self, x: Array) -> float:
+        return inner(self.weights, self.profile.value(self._size(x))) + self.base.value(x)
+
+    def prox(self, v: Array, step: Values) -> Array:
+        shrunk = Separable(self.size, self.base.kinks).prox(v, step)
+        side = np.sign(shrunk - self.centre) / self.scale
+        sizes = self.profile.candidates(self._size(shrunk), step * self.weights * self.scale**2)
+        options = [self.centre + side * size for size in sizes]
+        options += [
+            np.where(np.isinf(bound), self.centre, bound) for bound in (self.base.lower, self.base.upper)
+        ] * self.constrained
+
+        def cost(x: Array) -> Array:
+            penalty = self.weights * self.profile.value(self._size(x)) + self.base.values(x)
+            return step * penalty + 0.5 * (x - v) ** 2
+
+        best = self.project(self.centre + np.zeros(self.size))
+        least = cost(best)
+        for option in map(self.project, options):
+            price = cost(option)
+            best, least = np.where(price < least, option, best), np.minimum(price, least)
+        return best + 0.0
+
+    def _pull(self, x: Array) -> tuple[Array, Array]:
+        """The one-sided derivatives of the nonconvex part."""
+        slope = self.weights * self.scale * self.profile.slope(self._size(x))
+        return np.where(x > self.centre, slope, -slope), np.where(x >= self.centre, slope, -slope)
+
+    def excess(self, x: Array, z: Array) -> Array:
+        return self.base.excess(x, z - np.clip(z, *self._pull(x)))
+
+    def face(self, x: Array, z: Array) -> Face:
+        members = np.flatnonzero((x != self.centre) & ~self.base.held(x))
+        curvature = self.weights * self.scale**2 * self.profile.curvature(self._size(x))
+        return Face(self.size, members, curvature=curvature[members])
+
+    def pool(self, metric: Array) -> Values:
+        return metric
+
+    def project(self, x: Array) -> Array:
+        return self.base.project(x)
+
+    def select(self, x: Array, violation: Array, count: int) -> Array:
+        return worst(violation, count, x != self.centre)
+
+    def restrict(self, index: Array) -> Proximable:
+        weights, scale, centre = (take(part, index) for part in (self.weights, self.scale, self.centre))
+        return replace(self, weights=weights, base=self.base.restrict(index), scale=scale, centre=centre)
+
+    def multipliers(self, x: Array, z: Array) -> Multipliers:
+        return self.base.multipliers(x, z - np.clip(z, *self._pull(x)))

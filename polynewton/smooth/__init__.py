@@ -1,0 +1,1 @@
+"""Smooth losses, and their sum."""

@@ -1,0 +1,58 @@
+"""Smooth maps from vectors to vectors: the inside of a nonlinear constraint, or of a general loss."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, inner, spread
+from polynewton.linear.hessian import Sandwich
+from polynewton.linear.operators import Operator
+from polynewton.smooth.losses import Force, Growth, Loss
+
+
+class Curve(ABC):
+    """A map of the first ``width`` entries of a vector to ``size`` numbers."""
+
+    width: int
+    size: int
+    inputs: list[Operator]
+    """The map is constant along directions that all of these send to zero."""
+
+    @abstractmethod
+    def value(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def jacobian(self, x: Array) -> Operator: ...
+
+    @abstractmethod
+    def forces(self, x: Array, weights: Array) -> list[Force]:
+        """The parts of the gradient of ``weights @ value``."""
+
+    @abstractmethod
+    def hessian(self, x: Array, weights: Array) -> list[Sandwich]:
+        """The Hessian of ``weights @ value``."""
+
+
+class WeightedCurve(Loss):
+    """``weights @ curve(u)``."""
+
+    def __init__(self, curve: Curve, weights: Values, convex: bool, name: str) -> None:
+        self.curve, self.weights, self.convex, self.name = curve, spread(weights, curve.size), convex, name
+        self.size = curve.width
+
+    def describe(self) -> str:
+        return self.name
+
+    def value(self, u: Array) -> float:
+        return inner(self.weights, np.where(self.weights == 0, 0.0, self.curve.value(u)))
+
+    def forces(self, u: Array) -> list[Force]:
+        return self.curve.forces(u, self.weights)
+
+    def hessian(self, u: Array) -> list[Sandwich]:
+        return self.curve.hessian(u, self.weights)
+
+    def growth(self) -> list[Growth]:
+        return [Growth(operator) for operator in self.curve.inputs]

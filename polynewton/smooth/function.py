@@ -1,0 +1,120 @@
+"""The smooth part of a model, and what it is at one point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polynewton.arrays import EPS, Array, Values, is_constant
+from polynewton.linear.hessian import Hessian, Sandwich
+from polynewton.linear.operators import Operator
+from polynewton.linear.stored import restrict
+from polynewton.smooth.losses import Force, Loss
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothTerm:
+    """``loss(operator @ x + shift)``."""
+
+    loss: Loss
+    operator: Operator
+    shift: Values = 0.0
+
+    def argument(self, x: Array) -> Array:
+        u = self.operator.apply(x)
+        return u if is_constant(self.shift, 0.0) else u + self.shift
+
+
+class SmoothSum:
+    def __init__(self, size: int, terms: list[SmoothTerm]) -> None:
+        self.size, self.terms = size, terms
+        self.convex = all(term.loss.convex for term in terms)
+        self.quadratic = all(term.loss.quadratic for term in terms)
+
+    def at(self, x: Array) -> Point:
+        return Point(self, x)
+
+    def restrict(self, index: Array, x: Array) -> SmoothSum:
+        """The function of the entries ``index``, with the others held at their values in ``x``."""
+        if len(index) == self.size:
+            return self
+        held = x.copy()
+        held[index] = 0.0
+        moved = held.any()
+        terms = [
+            SmoothTerm(t.loss, restrict(t.operator, index), t.argument(held) if moved else t.shift) for t in self.terms
+        ]
+        return SmoothSum(len(index), terms)
+
+
+class Point:
+    """A point, with the value and derivatives there, each computed when it is first asked for."""
+
+    def __init__(self, function: SmoothSum, x: Array) -> None:
+        self.function, self.x = function, x
+
+    @cached_property
+    def arguments(self) -> list[Array]:
+        return [term.argument(self.x) for term in self.function.terms]
+
+    @cached_property
+    def values(self) -> list[float]:
+        return [term.loss.value(u) for term, u in zip(self.function.terms, self.arguments)]
+
+    @cached_property
+    def value(self) -> float:
+        """The value, or infinity outside the domain."""
+        value = float(sum(self.values))
+        return value if -np.inf < value < np.inf else np.inf
+
+    @cached_property
+    def forces(self) -> list[Force]:
+        return [
+            Force(force.operator.after(term.operator), force.pull, force.spare)
+            for term, u in zip(self.function.terms, self.arguments)
+            for force in term.loss.forces(u)
+        ]
+
+    @cached_property
+    def gradient(self) -> Array:
+        parts = [force.operator.adjoint(force.pull) for force in self.forces]
+        return sum(parts[1:], parts[0]) if parts else np.zeros(len(self.x))
+
+    @cached_property
+    def hessian(self) -> Hessian:
+        terms = [
+            Sandwich(part.outer.after(term.operator), part.core)
+            for term, u in zip(self.function.terms, self.arguments)
+            for part in term.loss.hessian(u)
+        ]
+        return Hessian(len(self.x), terms)
+
+    def damped(self, damping: float) -> Hessian:
+        """The Hessian without negative diagonal cores, plus a multiple of the losses' `Loss.damping`."""
+        terms = []
+        for term, u in zip(self.function.terms, self.arguments):
+            parts = Hessian(len(u), term.loss.hessian(u)).clipped().terms
+            for extra in term.loss.damping(u) if damping else ():
+                parts = [Sandwich(extra.outer, parts[0].core + damping * extra.core)]
+            terms += [Sandwich(part.outer.after(term.operator), part.core) for part in parts]
+        return Hessian(len(self.x), terms)
+
+    def value_noise(self) -> float:
+        """How much the value can change when ``x`` and the sums in it are rounded."""
+        sizes = np.abs(self.x)
+        linear = sum(float((np.abs(f.pull) + f.spare) @ f.operator.magnitude(sizes)) for f in self.forces)
+        return 8 * EPS * (linear + sum(map(abs, self.values)))
+
+    def force_sizes(self, index: Array) -> Array:
+        """For some entries of the gradient, the sum of the sizes of the numbers that add up to them."""
+        total = np.zeros(len(index))
+        for force in self.forces:
+            total += force.operator.adjoint_magnitude(floored(np.abs(force.pull) + force.spare), index)
+        return total
+
+
+def floored(sizes: Array, share: float = 1e-6) -> Array:
+    """Sizes raised by a small share of the largest, so that an exact zero does not demand an exact answer."""
+    return sizes + share * sizes.max(initial=0.0)

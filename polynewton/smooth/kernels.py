@@ -1,0 +1,328 @@
+"""Smooth functions of one number, applied to each entry, with two derivatives."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polynewton.arrays import TINY, Array, Values
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The function ``max(y*u - y**2 / (2*curvature))`` over ``lower <= y <= upper``."""
+
+    lower: float
+    upper: float
+    curvature: float
+
+
+class Kernel(ABC):
+    """Outside the domain, values are infinite or NaN. Callers silence NumPy's warnings about them."""
+
+    name: str
+    bend = 0
+    """1 if convex, -1 if concave."""
+    trend = 0
+    """1 if increasing, -1 if decreasing."""
+    even = False
+    """Whether it falls up to zero and rises after."""
+    nonnegative = False
+    floor = -np.inf
+    """The lower end of the domain."""
+    steep = True
+    """Whether the slope is infinite at the floor. If not, the formula extends beyond, and a constraint is added."""
+    growth: tuple[float, float] = (-np.inf, np.inf)
+    """The slopes of ``bend * kernel`` far to the left and far to the right."""
+    escape = 0
+    """The direction in which the kernel approaches its asymptote from above for ever, if there is one."""
+    quadratic: Quadratic | None = None
+
+    @abstractmethod
+    def value(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def slope(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def curvature(self, u: Array) -> Values: ...
+
+    def conjugate(self, y: Array) -> Array | None:
+        """The convex conjugate of ``bend * kernel``, if it is known."""
+        shape = self.quadratic
+        if shape is None:
+            return None
+        return np.where((y >= shape.lower) & (y <= shape.upper), y * y / (2 * shape.curvature), np.inf)
+
+    def symbolic(self, sympy: Any, argument: Any) -> Any:
+        """The kernel as SymPy's own function, or None if it is better left to the code here."""
+        return None
+
+
+@dataclass(frozen=True)
+class Square(Kernel):
+    name = "square"
+    bend, even, nonnegative = 1, True, True
+    quadratic = Quadratic(-np.inf, np.inf, 2.0)
+
+    def value(self, u: Array) -> Array:
+        return u * u
+
+    def slope(self, u: Array) -> Array:
+        return 2.0 * u
+
+    def curvature(self, u: Array) -> Values:
+        return 2.0
+
+    def symbolic(self, sympy: Any, argument: Any) -> Any:
+        return argument**2
+
+
+class _Power(Kernel):
+    def __init__(self, exponent: float) -> None:
+        self.exponent = exponent
+        self.name = f"power {exponent:g}"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash((type(self), self.exponent))
+
+    def value(self, u: Array) -> Array:
+        return u**self.exponent
+
+    def slope(self, u: Array) -> Array:
+        return self.exponent * u ** (self.exponent - 1)
+
+    def curvature(self, u: Array) -> Values:
+        return self.exponent * (self.exponent - 1) * u ** (self.exponent - 2)
+
+
+class IntegerPower(_Power):
+    """An odd or negative integer power of numbers of either sign."""
+
+    def symbolic(self, sympy: Any, argument: Any) -> Any:
+        return argument ** int(self.exponent)
+
+
+class SteepPower(_Power):
+    """A power of positive numbers, which the iterates must stay among."""
+
+    floor, nonnegative, escape = 0.0, True, 1
+    growth = (-np.inf, 0.0)
+
+    def __init__(self, exponent: float) -> None:
+        super().__init__(exponent)
+        self.bend, self.trend = (-int(exponent < 1), 1) if exponent > 0 else (1, -1)
+
+    def value(self, u: Array) -> Array:
+        return np.where(u >= 0, u**self.exponent, np.nan)
+
+
+class AbsolutePower(_Power):
+    """``abs(u)**p`` for ``p > 1``."""
+
+    bend, even, nonnegative = 1, True, True
+
+    def value(self, u: Array) -> Array:
+        return np.abs(u) ** self.exponent
+
+    def slope(self, u: Array) -> Array:
+        return np.copysign(super().slope(np.abs(u)), u)
+
+    def curvature(self, u: Array) -> Values:
+        return super().curvature(np.maximum(np.abs(u), 1e-15 * np.abs(u).max() + 1e-100))
+
+
+class PositivePower(AbsolutePower):
+    """``pos(u)**p`` for ``p > 1``. With ``restricted``, ``u`` must not be negative."""
+
+    even, trend, steep = False, 1, False
+    growth = (0.0, np.inf)
+
+    def __init__(self, exponent: float, restricted: bool = False) -> None:
+        super().__init__(exponent)
+        if restricted:
+            self.floor, self.trend, self.even = 0.0, 0, True
+        elif exponent == 2:
+            self.name, self.quadratic = "squared hinge", Quadratic(0.0, np.inf, 2.0)
+
+    def value(self, u: Array) -> Array:
+        return super().value(np.maximum(u, 0.0))
+
+    def slope(self, u: Array) -> Array:
+        return super().slope(np.maximum(u, 0.0))
+
+    def curvature(self, u: Array) -> Values:
+        return super().curvature(u) * (u > 0)
+
+
+@dataclass(frozen=True)
+class Huber(Kernel):
+    """``u**2`` up to the threshold, and linear beyond it."""
+
+    threshold: float
+    name = "huber"
+    bend, even, nonnegative = 1, True, True
+
+    @property
+    def growth(self) -> tuple[float, float]:  # type: ignore[override]
+        return -2 * self.threshold, 2 * self.threshold
+
+    @property
+    def quadratic(self) -> Quadratic:  # type: ignore[override]
+        return Quadratic(*self.growth, 2.0)
+
+    def value(self, u: Array) -> Array:
+        inside = np.minimum(np.abs(u), self.threshold)
+        return inside * (2.0 * np.abs(u) - inside)
+
+    def slope(self, u: Array) -> Array:
+        return 2.0 * np.clip(u, -self.threshold, self.threshold)
+
+    def curvature(self, u: Array) -> Values:
+        return 2.0 * (np.abs(u) <= self.threshold)
+
+
+def _sigmoid(u: Array) -> Array:
+    return 1.0 / (1.0 + np.exp(-u))
+
+
+def _bell(u: Array) -> Array:
+    tail = np.exp(-np.abs(u))
+    return tail / (1.0 + tail) ** 2
+
+
+def _self_information(y: Array) -> Array:
+    """``y*log(y)``, which is zero at zero and infinite below."""
+    return np.where(y >= 0, y * np.log(np.maximum(y, TINY)), np.inf)
+
+
+@dataclass(frozen=True)
+class Logistic(Kernel):
+    name = "logistic"
+    bend, trend, nonnegative, escape = 1, 1, True, -1
+    growth = (0.0, 1.0)
+
+    def value(self, u: Array) -> Array:
+        return np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u)))
+
+    def slope(self, u: Array) -> Array:
+        return _sigmoid(u)
+
+    def curvature(self, u: Array) -> Values:
+        return _bell(u)
+
+    def conjugate(self, y: Array) -> Array:
+        return _self_information(y) + _self_information(1.0 - y)
+
+
+@dataclass(frozen=True)
+class Sigmoid(Kernel):
+    name = "sigmoid"
+    trend, nonnegative = 1, True
+
+    def value(self, u: Array) -> Array:
+        return _sigmoid(u)
+
+    def slope(self, u: Array) -> Array:
+        return _bell(u)
+
+    def curvature(self, u: Array) -> Values:
+        return -_bell(u) * np.tanh(0.5 * u)
+
+
+@dataclass(frozen=True)
+class Exp(Kernel):
+    name = "exp"
+    bend, trend, nonnegative, escape = 1, 1, True, -1
+    growth = (0.0, np.inf)
+
+    def value(self, u: Array) -> Array:
+        return np.exp(u)
+
+    slope = curvature = value
+
+    def conjugate(self, y: Array) -> Array:
+        return _self_information(y) - y
+
+    def symbolic(self, sympy: Any, argument: Any) -> Any:
+        return sympy.exp(argument)
+
+
+@dataclass(frozen=True)
+class Log(Kernel):
+    """``log(u)``, or ``log(1 + u)`` without loss of digits if the floor is -1."""
+
+    floor: float = 0.0
+    name = "log"
+    bend, trend, escape = -1, 1, 1
+    growth = (-np.inf, 0.0)
+
+    def value(self, u: Array) -> Array:
+        return np.log1p(u) if self.floor else np.log(u)
+
+    def slope(self, u: Array) -> Array:
+        return 1.0 / (u - self.floor)
+
+    def curvature(self, u: Array) -> Values:
+        return -1.0 / (u - self.floor) ** 2
+
+    def conjugate(self, y: Array) -> Array:
+        return np.where(y < 0, self.floor * y - 1.0 - np.log(np.abs(y)), np.inf)
+
+
+@dataclass(frozen=True)
+class Entropy(Kernel):
+    name = "entr"
+    bend, floor = -1, 0.0
+
+    def value(self, u: Array) -> Array:
+        return -_self_information(u)
+
+    def slope(self, u: Array) -> Array:
+        return -1.0 - np.log(u)
+
+    def curvature(self, u: Array) -> Values:
+        return -1.0 / u
+
+    def conjugate(self, y: Array) -> Array:
+        return np.exp(y - 1.0)
+
+
+@dataclass(frozen=True)
+class Tanh(Kernel):
+    name = "tanh"
+    trend = 1
+
+    def value(self, u: Array) -> Array:
+        return np.tanh(u)
+
+    def slope(self, u: Array) -> Array:
+        return 4.0 * _bell(2.0 * u)
+
+    def curvature(self, u: Array) -> Values:
+        return -2.0 * np.tanh(u) * self.slope(u)
+
+
+@dataclass(frozen=True)
+class Wave(Kernel):
+    """The sine or the cosine."""
+
+    name: str
+
+    def value(self, u: Array) -> Array:
+        return np.sin(u) if self.name == "sin" else np.cos(u)
+
+    def slope(self, u: Array) -> Array:
+        return np.cos(u) if self.name == "sin" else -np.sin(u)
+
+    def curvature(self, u: Array) -> Values:
+        return -self.value(u)
+
+    def symbolic(self, sympy: Any, argument: Any) -> Any:
+        return sympy.sin(argument) if self.name == "sin" else sympy.cos(argument)

@@ -1,0 +1,218 @@
+"""Smooth functions of a vector ``u``, which a term composes with an operator."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, inner, is_constant, spread
+from polynewton.linear.hessian import Sandwich
+from polynewton.linear.operators import Operator, identity, scaled
+from polynewton.linear.stored import wrap
+from polynewton.smooth.kernels import Kernel, Square
+
+
+@dataclass(frozen=True)
+class Force:
+    """A part ``operator.T @ pull`` of a gradient.
+
+    ``spare`` is the size of what cancelled inside ``pull``; the certificate counts it with ``abs(pull)``.
+    """
+
+    operator: Operator
+    pull: Array
+    spare: Values = 0.0
+
+
+@dataclass(frozen=True)
+class Growth:
+    """Along a direction ``d``, a loss finally grows at the rate ``sum(max(left*v, right*v))``, ``v = operator @ d``.
+
+    Rows with a nonzero ``escape`` stay above that rate for ever if ``escape * v > 0``.
+    """
+
+    operator: Operator
+    left: Values = -np.inf
+    right: Values = np.inf
+    escape: Values = 0.0
+
+
+class Loss(ABC):
+    size: int
+    convex = True
+    quadratic = False
+    """Whether the Hessian is constant."""
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    @abstractmethod
+    def value(self, u: Array) -> float:
+        """The value, which is not finite outside the domain."""
+
+    @abstractmethod
+    def forces(self, u: Array) -> list[Force]:
+        """The parts of the gradient."""
+
+    @abstractmethod
+    def hessian(self, u: Array) -> list[Sandwich]: ...
+
+    def damping(self, u: Array) -> list[Sandwich]:
+        """A curvature that keeps a Newton step as short as ``u`` itself, for where the true one vanishes."""
+        return []
+
+    def scaled_gap(self, u: Array, scale: float) -> float:
+        """The Fenchel-Young gap between ``u`` and a multiple of its gradient; infinite if not known."""
+        return np.inf
+
+    def growth(self) -> list[Growth]:
+        """An upper bound on the growth along rays. The default allows no motion."""
+        return [Growth(self._identity)]
+
+    @cached_property
+    def _identity(self) -> Operator:
+        return identity(self.size)
+
+
+@dataclass(eq=False)
+class Linear(Loss):
+    coefficients: Array
+    quadratic = True
+
+    def __post_init__(self) -> None:
+        self.size = len(self.coefficients)
+
+    def describe(self) -> str:
+        return "linear"
+
+    def value(self, u: Array) -> float:
+        return float(self.coefficients @ u)
+
+    def forces(self, u: Array) -> list[Force]:
+        return [Force(self._identity, self.coefficients)]
+
+    def hessian(self, u: Array) -> list[Sandwich]:
+        return []
+
+    def growth(self) -> list[Growth]:
+        return [Growth(self._identity, self.coefficients, self.coefficients)]
+
+
+@dataclass(eq=False)
+class Elementwise(Loss):
+    """``sum(weights * kernel(scale*u + offset) + tilt*u)``."""
+
+    size: int
+    kernel: Kernel
+    weights: Values = 1.0
+    scale: Values = 1.0
+    offset: Values = 0.0
+    tilt: Values = 0.0
+    convex: bool = field(default=True)
+
+    def __post_init__(self) -> None:
+        self.quadratic = isinstance(self.kernel, Square)
+        self._gain = self.weights * self.scale
+
+    def describe(self) -> str:
+        return self.kernel.name
+
+    def argument(self, u: Array) -> Array:
+        u = u if is_constant(self.scale, 1.0) else self.scale * u
+        return u if is_constant(self.offset, 0.0) else u + self.offset
+
+    def value(self, u: Array) -> float:
+        value = inner(self.weights, self.kernel.value(self.argument(u)))
+        return value if is_constant(self.tilt, 0.0) else value + inner(self.tilt, u)
+
+    def forces(self, u: Array) -> list[Force]:
+        pull = self._gain * self.kernel.slope(self.argument(u))
+        if is_constant(self.tilt, 0.0):
+            return [Force(self._identity, pull)]
+        return [Force(self._identity, pull + self.tilt, np.abs(self.tilt))]
+
+    def hessian(self, u: Array) -> list[Sandwich]:
+        curvature = 2.0 if self.quadratic else self.kernel.curvature(self.argument(u))
+        return [Sandwich(self._identity, self._gain * self.scale * curvature)]
+
+    def damping(self, u: Array) -> list[Sandwich]:
+        if self.quadratic:
+            return []
+        size = np.abs(self.argument(u))
+        reach = np.maximum(size, 0.1 * size.mean() or 1.0)
+        return [Sandwich(self._identity, np.abs(self.forces(u)[0].pull * self.scale) / reach)]
+
+    def scaled_gap(self, u: Array, scale: float) -> float:
+        argument, bend, kernel = self.argument(u), self.kernel.bend, self.kernel
+        dual = scale * bend * kernel.slope(argument)
+        if not is_constant(self.tilt, 0.0):
+            dual = dual + (scale - 1.0) * bend * self.tilt / self._gain
+        conjugate = kernel.conjugate(dual)
+        if conjugate is None:
+            return np.inf
+        return inner(bend * self.weights, bend * kernel.value(argument) + conjugate - dual * argument)
+
+    def growth(self) -> list[Growth]:
+        if not self.convex:
+            return super().growth()
+        gain = spread(self._gain * self.kernel.bend, self.size)
+        ends = np.array([np.where(gain == 0, 0.0, gain * np.where(gain == 0, 1.0, end)) for end in self.kernel.growth])
+        left, right = np.sort(ends, axis=0) + self.tilt
+        escape = self.kernel.escape * np.sign(gain)
+        if np.isfinite(self.kernel.growth).all() and self.kernel.escape:  # Both ends have an asymptote.
+            escape = np.where(np.abs(left) <= np.abs(right), -1.0, 1.0) * (gain != 0)
+        return [Growth(self._identity, left, right, escape)]
+
+
+@dataclass(eq=False)
+class QuadraticForm(Loss):
+    """``weight * (u + offset) @ matrix @ (u + offset)`` for a symmetric matrix."""
+
+    matrix: Operator
+    weight: float = 1.0
+    offset: Values = 0.0
+    convex: bool = field(default=True)
+    quadratic = True
+
+    def __post_init__(self) -> None:
+        self.size = self.matrix.shape[0]
+        self._last: tuple[Array | None, Array] = (None, np.zeros(0))
+
+    def describe(self) -> str:
+        return "quadratic form"
+
+    def _product(self, u: Array) -> Array:
+        argument, product = self._last
+        if argument is not u:
+            product = self.weight * self.matrix.apply(u + self.offset)
+            self._last = (u, product)
+        return product
+
+    def value(self, u: Array) -> float:
+        return float((u + self.offset) @ self._product(u))
+
+    def forces(self, u: Array) -> list[Force]:
+        return [Force(self._identity, 2.0 * self._product(u))]
+
+    @cached_property
+    def _hessian(self) -> Sandwich:
+        return Sandwich(self._identity, scale_stored(self.matrix, 2.0 * self.weight))
+
+    def hessian(self, u: Array) -> list[Sandwich]:
+        return [self._hessian]
+
+    def scaled_gap(self, u: Array, scale: float) -> float:
+        return (1.0 - scale) ** 2 * self.value(u)
+
+    def growth(self) -> list[Growth]:
+        return [Growth(self.matrix)]
+
+
+def scale_stored(matrix: Operator, factor: float) -> Operator:
+    """A multiple of an operator, which is again a stored matrix if its entries are at hand."""
+    if factor == 1.0:
+        return matrix
+    return wrap(factor * matrix.matrix()) if matrix.explicit else scaled(matrix, factor)
