@@ -1,0 +1,1 @@
+"""From a model's text and data to a typed tree."""

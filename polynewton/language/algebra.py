@@ -1,0 +1,260 @@
+"""Linear operations on expressions, with NumPy's shapes. Constants fold, and affine expressions stay affine."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import Array, Shape, Values, collapse, is_constant, spread, take, uniform
+from polynewton.errors import ModelError
+from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total, check_size, is_affine
+from polynewton.linear import matrices, operators, stored
+from polynewton.linear.operators import Operator, Select, Transposed
+from polynewton.linear.structured import Along, Totals
+
+_LARGE = 100_000
+"""Matrices with more entries are not copied to fold a scalar factor, and their products stay lazy."""
+
+
+def common_shape(expressions: list[Expr]) -> Shape:
+    """The broadcast shape, which must be the shape of an operand."""
+    shape = expressions[0].shape
+    for other in (expression.shape for expression in expressions[1:]):
+        if other == shape or not other:
+            continue
+        for small, large in ((other, shape), (shape, other)):
+            if len(small) <= len(large) and all(a in (1, b) for a, b in zip(small[::-1], large[::-1])):
+                shape = large
+                break
+        else:
+            column = any(len(s) == 2 and 1 in s for s in (shape, other))
+            mend = " Flatten the column, with [:, 0] for instance, or make both columns." if column else ""
+            raise ModelError(f"The shapes {shape} and {other} do not match.{mend}")
+    return shape
+
+
+def positions(shape: Shape) -> Array:
+    return np.arange(check_size(shape)).reshape(shape)
+
+
+def mapped(expression: Expr, operator: Operator, shape: Shape, sign: int | Callable[[], int] = 1) -> Expr:
+    """``operator @ expression``. The sign of the operator's entries is asked for only where it matters."""
+    check_size(shape)
+    if isinstance(expression, Constant):
+        return Constant(operator.apply(expression.array.ravel()).reshape(shape))
+    if not isinstance(expression, Affine):
+        return Mapped(shape, operator, expression, sign() if callable(sign) else sign)
+    scale, offset = expression.scale, expression.offset
+    if isinstance(operator, Select) and is_constant(operator.scale, 1.0):
+        return Affine(shape, operator.after(expression.core), take(scale, operator.where), take(offset, operator.where))
+    offset = offset if is_constant(offset, 0.0) else operator.apply(spread(offset, expression.size))
+    if uniform(scale):
+        return Affine(shape, operator.after(expression.core), scale, offset)
+    return Affine(shape, operator.after(expression.operator), 1.0, offset)
+
+
+def gather(expression: Expr, index: Array) -> Expr:
+    """The entries at an array of flat positions, in that array's shape."""
+    if index.size == 0:
+        raise ModelError("This selects no entries.")
+    if index.ndim > 2:
+        raise ModelError(f"Expressions have at most two dimensions, but this one has the shape {index.shape}.")
+    flat = index.ravel()
+    start = int(flat[0])
+    run = flat[-1] - start == len(flat) - 1 and bool((np.diff(flat) == 1).all())
+    return mapped(expression, Select(slice(start, start + len(flat)) if run else flat, expression.size), index.shape)
+
+
+def broadcast(expression: Expr, shape: Shape) -> Expr:
+    if expression.shape == shape:
+        return expression
+    if isinstance(expression, Constant):
+        return Constant(np.broadcast_to(expression.array, shape))
+    return gather(expression, np.broadcast_to(positions(expression.shape), shape))
+
+
+def rearrange(expression: Expr, how: Callable[[Any], Any]) -> Expr:
+    """Apply a NumPy operation that only moves entries: indexing, a transpose, a reshape."""
+    try:
+        if isinstance(expression, Constant):
+            moved = how(expression.stored)
+            moved = moved.toarray() if sp.issparse(moved) and moved.ndim < 2 else moved
+            if moved.ndim <= 2 and 0 not in moved.shape:
+                return Constant(moved.tocsr() if sp.issparse(moved) and moved.format == "coo" else moved)
+            index = np.zeros(moved.shape, np.intp)
+        else:
+            index = np.asarray(how(positions(expression.shape)))
+    except (IndexError, ValueError, TypeError, OverflowError) as error:
+        if isinstance(error, ModelError):
+            raise
+        raise ModelError(f"This does not fit the shape {expression.shape}: {str(error).strip()}.") from None
+    return gather(expression, index)
+
+
+def transpose(expression: Expr) -> Expr:
+    if len(expression.shape) < 2:
+        return expression
+    if isinstance(expression, Constant) and expression.lazy:
+        return Constant(stored.transpose(expression.value))
+    return rearrange(expression, lambda array: array.T)
+
+
+def scale(expression: Expr, factor: Values) -> Expr:
+    """The expression times one number, or times flat factors of its size."""
+    if is_constant(factor, 1.0):
+        return expression
+    if isinstance(expression, Affine):
+        offset = expression.offset if is_constant(expression.offset, 0.0) else factor * expression.offset
+        return Affine(expression.shape, expression.core, factor * expression.scale, offset)
+    if isinstance(expression, Scaled):
+        return Scaled(factor * expression.factor, expression.child)
+    if not isinstance(expression, Constant):
+        return Scaled(factor, expression)
+    if not uniform(factor):
+        return Constant(expression.array * factor.reshape(expression.shape))
+    if len(expression.shape) == 2 and (expression.lazy or matrices.stored(expression.value) > _LARGE):
+        return Constant(operators.scaled(expression.operator, factor))
+    return Constant(expression.value * factor)
+
+
+def add(terms: list[Expr]) -> Expr:
+    if len(terms) == 1:
+        return terms[0]
+    shape = common_shape(terms)
+    constants = [term for term in terms if isinstance(term, Constant)]
+    if len(constants) == len(terms):
+        return _add_constants(constants, shape)
+    offset = _sum([constant.entries(shape) for constant in constants])
+    affine: list[Affine] = []
+    others: list[Expr] = []
+    for term in (broadcast(term, shape) for term in terms if not isinstance(term, Constant)):
+        if isinstance(term, Total | Affine):
+            offset = _sum([offset, term.offset])
+        for part in term.children if isinstance(term, Total) else (term,):
+            (affine if isinstance(part, Affine) else others).append(part)  # type: ignore[arg-type]
+    if not others:
+        return _add_affine(affine, shape, offset)
+    if affine:
+        others.append(_add_affine(affine, shape, 0.0))
+        others[-1].span = affine[0].span if len(affine) == 1 else None
+    return Total(shape, others, offset)
+
+
+def subtract(left: Expr, right: Expr) -> Expr:
+    return add([left, scale(right, -1.0)])
+
+
+def _sum(values: list[Values]) -> Values:
+    values = [value for value in values if not is_constant(value, 0.0)]
+    return sum(values[1:], values[0]) if values else 0.0
+
+
+def _add_affine(terms: list[Affine], shape: Shape, offset: Values) -> Affine:
+    scales: dict[Operator, Values] = {}
+    for term in terms:
+        scales[term.core] = _sum([scales.get(term.core, 0.0), term.scale])
+    if len(scales) == 1:
+        return Affine(shape, terms[0].core, scales[terms[0].core], offset)
+    width = max(core.shape[1] for core in scales)
+    parts = [operators.widen(operators.scaled(core, factor), width) for core, factor in scales.items()]
+    if len(parts) > 8 and all(part.explicit and part.cost < _LARGE for part in parts):
+        return Affine(shape, stored.wrap(operators.Sum(parts).sparse()), 1.0, offset)
+    return Affine(shape, operators.add(parts), 1.0, offset)
+
+
+def _add_constants(terms: list[Constant], shape: Shape) -> Constant:
+    if all(term.shape == shape and len(shape) == 2 for term in terms):
+        if any(term.lazy for term in terms):
+            return Constant(operators.add([term.operator for term in terms]))
+        return Constant(matrices.add_matrices([term.value for term in terms]))
+    return Constant(sum(term.array for term in terms))
+
+
+def times_constant(expression: Expr, constant: Constant) -> Expr:
+    shape = common_shape([expression, constant])
+    if isinstance(expression, Constant):
+        if constant.size > 1 and expression.size == 1:
+            return times_constant(constant, expression)
+        for first, second in ((expression, constant), (constant, expression)):
+            if sp.issparse(first.value) and second.size > 1:
+                return Constant(sp.csr_array(first.value.multiply(second.stored)))
+    return scale(broadcast(expression, shape), constant.entries(shape))
+
+
+def product_shape(left: Shape, right: Shape) -> Shape:
+    if not left or not right:
+        raise ModelError("'@' needs vectors or matrices on both sides. To multiply by a number, write '*'.")
+    if left[-1] != right[0]:
+        mend = " Is a transpose missing?" if len(left) == 2 and left[0] == right[0] else ""
+        raise ModelError(f"The shapes {left} and {right} do not match in a matrix product.{mend}")
+    return left[:-1] + right[1:]
+
+
+def matrix_product(left: Expr, right: Expr) -> Expr:
+    """``left @ right``, of which at least one is constant."""
+    shape = product_shape(left.shape, right.shape)
+    if isinstance(left, Constant) and isinstance(right, Constant) and len(left.shape) == len(right.shape) == 2:
+        small = not (left.lazy or right.lazy) and matrices.stored(left.value) * shape[1] <= 100 * _LARGE
+        if small or (not right.lazy and shape[1] == 1):
+            return Constant(left.value @ right.value if small else left.operator.apply(right.array))
+        return Constant(left.operator.after(right.operator))
+    if isinstance(left, Constant) and not (isinstance(right, Constant) and len(right.shape) == 2):
+        matrix, other, operator = left, right, left.operator
+        if len(right.shape) == 2:
+            operator = Along(operator, 0, right.shape[1])
+    else:
+        assert isinstance(right, Constant)
+        matrix, other = right, left
+        operator = stored.transpose(right.operator) if len(right.shape) == 2 else right.operator
+        if len(left.shape) == 2:
+            operator = Along(operator, 1, left.shape[0])
+    return mapped(other, operator, shape, lambda: 1 if matrix.nonnegative else -int(matrix.nonpositive))
+
+
+def along(expression: Expr, operator: Operator, axis: int, sign: int) -> Expr:
+    """Apply an operator along one axis."""
+    shape = tuple(operator.shape[0] if i == axis else size for i, size in enumerate(expression.shape))
+    return mapped(expression, operator if len(shape) == 1 else Along(operator, axis, shape[1 - axis]), shape, sign)
+
+
+def totals(shape: Shape, axis: int | None, keepdims: bool = False) -> tuple[Totals, Shape]:
+    """The operator that sums along an axis, and the shape of its result."""
+    size = check_size(shape)
+    kept = tuple(1 if axis in (None, i) else count for i, count in enumerate(shape))
+    result = kept if keepdims else tuple(count for i, count in enumerate(shape) if axis not in (None, i))
+    if math.prod(kept) == 1:
+        return Totals(size), result
+    return Totals(size, np.broadcast_to(positions(kept), shape).ravel(), math.prod(kept)), result
+
+
+def total(expression: Expr, axis: int | None = None, keepdims: bool = False) -> Expr:
+    if isinstance(expression, Constant) and not expression.lazy and not keepdims:
+        return Constant(np.asarray(expression.value.sum(axis=axis)))
+    return mapped(expression, *totals(expression.shape, axis, keepdims))
+
+
+def concatenate(parts: list[Expr]) -> Expr:
+    """All the entries of the parts, as one vector."""
+    size = check_size((sum(part.size for part in parts),))
+    if all(isinstance(part, Constant) for part in parts):
+        return Constant(np.concatenate([part.evaluate(np.zeros(0)) for part in parts]))
+    if all(map(is_affine, parts)):
+        width = max(part.core.shape[1] for part in parts if isinstance(part, Affine))
+        rows = [as_affine(part, width) for part in parts]
+        core = operators.stack([operators.widen(row.operator, width) for row in rows])
+        return Affine((size,), core, 1.0, collapse(np.concatenate([spread(row.offset, row.size) for row in rows])))
+    ends = np.cumsum([part.size for part in parts]).tolist()
+    return add([mapped(p, Transposed(Select(slice(end - p.size, end), size)), (size,)) for p, end in zip(parts, ends)])
+
+
+def as_affine(expression: Expr, width: int) -> Affine:
+    """An affine expression or a constant, as the former."""
+    if isinstance(expression, Affine):
+        return expression
+    assert isinstance(expression, Constant)
+    nothing = Select(np.zeros(expression.size, np.intp), width, 0.0)
+    return Affine(expression.shape, nothing, 1.0, expression.entries(expression.shape))

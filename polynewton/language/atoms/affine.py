@@ -1,0 +1,111 @@
+"""Atoms that are linear in their argument."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.errors import ModelError
+from polynewton.language import algebra, nonlinear
+from polynewton.language.atoms.table import atom, axis_of, expression, flag, integer, integers
+from polynewton.language.tree import Constant, Expr
+from polynewton.linear import operators
+from polynewton.linear.operators import Select
+from polynewton.linear.stored import transpose
+from polynewton.linear.structured import Convolution, Differences, RunningSum
+
+_MAX_ORDER = 20
+
+
+@atom("sum")
+def total(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
+    return algebra.total(x, axis_of(axis, x), flag(keepdims))
+
+
+@atom("mean")
+def mean(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
+    result = total(x, axis, keepdims)
+    return algebra.scale(result, result.size / x.size)
+
+
+@atom("diff")
+def diff(x: Expr, k: Any = 1, axis: Any = 0) -> Expr:
+    order, along = integer(k, "The order k of diff", 0), axis_of(axis, x)
+    if along is None or order >= x.shape[along] or order > _MAX_ORDER:
+        raise ModelError(
+            f"diff needs an axis with more than k = {order} entries, and k up to {_MAX_ORDER}; the shape is {x.shape}."
+        )
+    for _ in range(order):
+        if len(x.shape) == 1:
+            heads, tails, shape = slice(1, x.size), slice(0, x.size - 1), (x.size - 1,)
+        else:
+            grid = algebra.positions(x.shape)
+            later, earlier = np.delete(grid, 0, along), np.delete(grid, -1, along)
+            heads, tails, shape = later.ravel(), earlier.ravel(), later.shape  # type: ignore[assignment]
+        x = algebra.mapped(x, Differences(Select(heads, x.size), Select(tails, x.size)), shape, 0)
+    return x
+
+
+@atom("cumsum", elementwise=True)
+def cumsum(x: Expr, axis: Any = 0) -> Expr:
+    if axis is None or not x.shape:
+        x, axis = algebra.rearrange(x, np.ravel), 0
+    along = axis_of(axis, x) or 0
+    return algebra.along(x, RunningSum(x.shape[along]), along, 1)
+
+
+@atom("multiply", elementwise=True)
+def multiply(x: Expr, y: Expr) -> Expr:
+    return nonlinear.multiply(x, y)
+
+
+@atom("reshape")
+def reshape(x: Expr, shape: Any, order: Any = "C") -> Expr:
+    if not isinstance(order, str) or order not in ("C", "F"):
+        raise ModelError('The order of reshape must be "C" or "F".')
+    sizes = tuple(integers(shape, "The shape").ravel().tolist()) if shape != [] else ()
+    return algebra.rearrange(x, lambda array: array.reshape(sizes, order=order))
+
+
+def _join(items: tuple[Any, ...], how: Callable[[list[Any]], Any], axis: int) -> Expr:
+    parts = [expression(item) for item in (items[0] if len(items) == 1 and isinstance(items[0], list) else items)]
+    if not parts:
+        raise ModelError("There is nothing to stack.")
+    matrices = [part for part in parts if isinstance(part, Constant) and len(part.shape) == 2]
+    if len(matrices) == len(parts) and len({part.shape[1 - axis] for part in parts}) == 1:
+        if any(part.lazy for part in matrices):
+            rows = operators.stack([transpose(part.operator) if axis else part.operator for part in matrices])
+            return Constant(transpose(rows) if axis else rows)
+        if any(sp.issparse(part.value) for part in matrices):
+            return Constant((sp.hstack if axis else sp.vstack)([sp.csr_array(p.value) for p in matrices], format="csr"))
+    flat = algebra.concatenate(parts)
+    starts = np.cumsum([0] + [part.size for part in parts])
+    try:
+        index = how([start + algebra.positions(part.shape) for start, part in zip(starts, parts)])
+    except ValueError:
+        shapes = ", ".join(dict.fromkeys(str(part.shape) for part in parts))
+        raise ModelError(f"The shapes {shapes} cannot be stacked this way.") from None
+    return algebra.gather(flat, index)
+
+
+@atom("hstack")
+def hstack(*parts: Any) -> Expr:
+    return _join(parts, np.hstack, 1)
+
+
+@atom("vstack")
+def vstack(*parts: Any) -> Expr:
+    return _join(parts, np.vstack, 0)
+
+
+@atom("convolve")
+def convolve(kernel: Expr, x: Expr) -> Expr:
+    if not isinstance(kernel, Constant):
+        kernel, x = x, kernel
+    if not isinstance(kernel, Constant) or len(kernel.shape) > 1 or len(x.shape) > 1:
+        raise ModelError("convolve needs two vectors, one of them data.")
+    operator = Convolution(kernel.array.ravel(), x.size)
+    return algebra.mapped(x, operator, operator.shape[:1], 1 if kernel.nonnegative else -int(kernel.nonpositive))

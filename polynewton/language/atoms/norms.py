@@ -1,0 +1,119 @@
+"""Norms, group norms and total variation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from polynewton.arrays import Array
+from polynewton.errors import ModelError
+from polynewton.language import algebra, nonlinear
+from polynewton.language.atoms.affine import diff
+from polynewton.language.atoms.piecewise import absolute, largest, sorted_sum
+from polynewton.language.atoms.table import atom, axis_of, constant, flag, integers, number
+from polynewton.language.tree import Constant, Expr, Norms, is_affine
+from polynewton.linear.structured import Totals
+
+
+@atom("norm1")
+def norm1(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
+    return algebra.total(absolute(x), axis_of(axis, x), flag(keepdims))
+
+
+@atom("norm_inf")
+def norm_inf(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
+    return sorted_sum(x, np.ones(1), True, "l-infinity", axis_of(axis, x), flag(keepdims))
+
+
+@atom("norm2")
+def norm2(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
+    return norm(x, 2.0, axis, keepdims)
+
+
+@atom("norm")
+def norm(x: Expr, p: Any = 2.0, axis: Any = None, keepdims: Any = False) -> Expr:
+    if isinstance(p, str) and p.lower() not in ("fro", "inf"):
+        raise ModelError(f'The norm "{p[:20]}" is not supported. Use a number from 1 up, "inf" or "fro".')
+    frobenius = isinstance(p, str) and p.lower() == "fro"
+    order = (2.0 if frobenius else np.inf) if isinstance(p, str) else number(p, "The order p of a norm")
+    if order < 1:
+        raise ModelError(f"p = {order:g} gives no norm. For sparsity write norm0(x) or sum(abs(x)**q).")
+    if axis is None and len(x.shape) == 2 and not frobenius and (min(x.shape) > 1 or (order != 2 and x.shape[1] > 1)):
+        return _induced(x, order)
+    along, keep = axis_of(axis, x), flag(keepdims)
+    totals, shape = algebra.totals(x.shape, along, keep)
+    if order == 1 or totals.shape[0] == x.size:
+        return norm1(x, axis, keepdims)
+    if order == np.inf:
+        return norm_inf(x, axis, keepdims)
+    if order == 2:
+        return Norms(shape, totals, x)
+    result = nonlinear.power(algebra.total(nonlinear.power(absolute(x), order), along, keep), 1 / order)
+    result.convex = is_affine(x) or (x.convex and x.nonnegative)
+    return result
+
+
+def _induced(x: Expr, order: float) -> Expr:
+    if order in (1, np.inf):
+        return largest(norm1(x, 0 if order == 1 else 1))
+    if order == 2 and isinstance(x, Constant):
+        return Constant(np.linalg.norm(x.array, 2))
+    raise ModelError(
+        f"On a matrix this is the induced {order:g}-norm{', the largest singular value' * (order == 2)}, which is not "
+        'supported. For the root of the sum of squares write norm(X, "fro"); for rows or columns give an axis.'
+    )
+
+
+@atom("mixed_norm")
+def mixed_norm(X: Expr, p: Any = 2.0, q: Any = 1.0) -> Expr:
+    if len(X.shape) != 2:
+        raise ModelError(f"mixed_norm needs a matrix, but the shape is {X.shape}.")
+    return norm(norm(X, p, 1), q)
+
+
+@atom("group_norm")
+def group_norm(x: Expr, groups: Any, weights: Any = None) -> Expr:
+    labels, members = _read_groups(groups, x)
+    count = int(labels.max()) + 1
+    norms = Norms((count,), Totals(len(labels), labels, count), x if members is None else algebra.gather(x, members))
+    if weights is None:
+        return algebra.total(norms)
+    factors = constant(weights, "The weights of group_norm").ravel()
+    if len(factors) not in (1, count):
+        raise ModelError(f"group_norm has {count} groups, but {len(factors)} weights.")
+    if factors.min() < 0:
+        raise ModelError(f"The weights of group_norm must not be negative, but the one at {factors.argmin()} is.")
+    return algebra.total(algebra.scale(norms, factors if len(factors) > 1 else factors[0]))
+
+
+def _read_groups(groups: Any, x: Expr) -> tuple[Array, Array | None]:
+    """A label from zero up for each member, and the members' positions unless they are all of ``x`` in order."""
+    listed = isinstance(groups, list) and any(
+        isinstance(group, list) or getattr(group, "shape", ()) for group in groups
+    )
+    if not listed:
+        labels = constant(groups, "The groups")
+        if labels.ndim < 2 or (labels.shape == x.shape and not (isinstance(groups, Constant) and groups.nested)):
+            if labels.size != x.size:
+                raise ModelError(f"group_norm needs a label for each entry, but there are {labels.size} for {x.size}.")
+            return np.unique(labels.ravel(), return_inverse=True)[1], None
+        groups = [Constant(row) for row in labels]
+    lists = [integers(group, "An index in a group").ravel() for group in groups]
+    members = np.concatenate(lists)
+    if members.min() < -x.size or members.max() >= x.size:
+        worst = members[np.abs(members + 0.5).argmax()]
+        raise ModelError(f"A group has the index {worst}, but there are only {x.size} entries.")
+    return np.repeat(np.arange(len(lists)), [len(group) for group in lists]), members % x.size
+
+
+@atom("tv")
+def tv(x: Expr) -> Expr:
+    if len(x.shape) < 2:
+        return norm1(diff(x))
+    if min(x.shape) < 2:
+        raise ModelError(f"tv of a matrix needs two rows and two columns, but the shape is {x.shape}. Pass a vector.")
+    down = algebra.rearrange(diff(x, 1, 0), lambda array: array[:, :-1])
+    across = algebra.rearrange(diff(x, 1, 1), lambda array: array[:-1])
+    totals = Totals(2 * down.size, np.tile(np.arange(down.size), 2), down.size)
+    return algebra.total(Norms((down.size,), totals, algebra.concatenate([down, across])))

@@ -1,0 +1,111 @@
+"""Differentiable atoms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from polynewton.errors import ModelError
+from polynewton.language import algebra, nonlinear
+from polynewton.language.atoms.table import atom, axis_of, constant, flag, number
+from polynewton.language.tree import Apply, Constant, Expr, LogSumExp, RelativeEntropy
+from polynewton.smooth import kernels
+
+
+def _register(kernel: kernels.Kernel) -> None:
+    @atom(kernel.name, elementwise=True)
+    def apply(x: Expr) -> Expr:
+        return Apply(kernel, x)
+
+
+for _kernel in (
+    kernels.Logistic(),
+    kernels.Entropy(),
+    kernels.Exp(),
+    kernels.Sigmoid(),
+    kernels.Tanh(),
+    kernels.Wave("sin"),
+    kernels.Wave("cos"),
+):
+    _register(_kernel)
+
+
+@atom("log", elementwise=True)
+def log(x: Expr) -> Expr:
+    return nonlinear.log(x)
+
+
+@atom("log1p", elementwise=True)
+def log1p(x: Expr) -> Expr:
+    return nonlinear.log1p(x)
+
+
+@atom("square", elementwise=True)
+def square(x: Expr) -> Expr:
+    return nonlinear.power(x, 2.0)
+
+
+@atom("sqrt", elementwise=True)
+def sqrt(x: Expr) -> Expr:
+    return nonlinear.power(x, 0.5)
+
+
+@atom("power", elementwise=True)
+def power(x: Expr, p: Any) -> Expr:
+    if isinstance(x, Constant):
+        return Constant(x.array ** number(p, "The exponent"))
+    return nonlinear.power(x, number(p, "The exponent"), positive=True)
+
+
+@atom("sum_squares")
+def sum_squares(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
+    return algebra.total(square(x), axis_of(axis, x), flag(keepdims))
+
+
+@atom("quad_form")
+def quad_form(x: Expr, P: Expr) -> Expr:
+    if isinstance(P, Constant):
+        return nonlinear.quadratic_form(x, P)
+    if not isinstance(x, Constant):
+        raise ModelError("The matrix of quad_form must be data.")
+    return nonlinear.matrix_product(x, nonlinear.matrix_product(P, x))
+
+
+@atom("huber", elementwise=True)
+def huber(x: Expr, M: Any = 1.0) -> Expr:
+    threshold = number(M, "The threshold M of huber", 0.0)
+    return Apply(kernels.Huber(threshold), x) if threshold else algebra.scale(x, 0.0)
+
+
+@atom("log_sum_exp")
+def log_sum_exp(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
+    totals, shape = algebra.totals(x.shape, axis_of(axis, x), flag(keepdims))
+    return LogSumExp(shape, totals, x)
+
+
+@atom("rel_entr", elementwise=True)
+def rel_entr(x: Expr, y: Expr) -> Expr:
+    shape = algebra.common_shape([x, y])
+    for side in (x, y):
+        if isinstance(side, Constant) and not side.nonnegative:
+            position = np.argwhere(np.atleast_1d(side.array) < 0)[0].tolist()
+            raise ModelError(f"The data of a relative entropy must not be negative, but the entry {position} is.")
+    if isinstance(x, Constant) and not isinstance(y, Constant):
+        own = Constant(-kernels.Entropy().value(x.array))
+        return algebra.subtract(own, algebra.times_constant(Apply(kernels.Log(), y), x))
+    if isinstance(y, Constant) and not isinstance(x, Constant):
+        if not constant(y, "y").all():
+            raise ModelError(
+                "The second argument has a zero, which forces that entry of the first to zero. Leave it out."
+            )
+        linear = algebra.times_constant(x, Constant(np.log(y.array)))
+        return algebra.scale(algebra.add([Apply(kernels.Entropy(), x), linear]), -1.0)
+    return RelativeEntropy(algebra.broadcast(x, shape), algebra.broadcast(y, shape))
+
+
+@atom("kl_div", elementwise=True)
+def kl_div(x: Expr, y: Expr) -> Expr:
+    result = algebra.add([rel_entr(x, y), algebra.scale(x, -1.0), y])
+    result.nonnegative = True
+    return result

@@ -1,0 +1,285 @@
+"""Evaluates a syntax tree on data, which gives the typed tree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import Array, Shape, everywhere, spread
+from polynewton.errors import ModelError, locate, suggest
+from polynewton.language import algebra, nonlinear
+from polynewton.language.atoms import ATOMS
+from polynewton.language.atoms.table import expression, integer, integers, number
+from polynewton.language.data import Datum, infinity_error
+from polynewton.language.syntax import CONSTANTS, Node
+from polynewton.language.tree import Affine, Apply, Constant, Expr, External, check_size
+from polynewton.linear.operators import Select
+from polynewton.penalties.user import Penalty
+from polynewton.smooth.kernels import Exp
+from polynewton.smooth.user import Smooth
+
+_CARRY_INFINITY = ("name", "sum", "*", "/", "transposed", "index", "sequence", "keyword")
+_CALLS_WITH_INFINITY = ("hstack", "vstack", "reshape")
+_OTHER_NAMES = {
+    "sum_abs": "norm1",
+    "l1": "norm1",
+    "l2": "norm2",
+    "l0": "norm0",
+    "relu": "pos",
+    "hinge": "pos",
+    "softplus": "logistic",
+    "expit": "sigmoid",
+    "ln": "log",
+    "pnorm": "norm",
+    "conv": "convolve",
+}
+
+
+class Builder:
+    """Nodes that are spelled alike give the same object, which lets later stages see that they are equal."""
+
+    def __init__(self, data: dict[str, Datum], variables: dict[str, Shape]) -> None:
+        self.data = data
+        self.size = check_size((sum(math.prod(shape) for shape in variables.values()),))
+        self.variables: dict[str, Affine] = {}
+        start = 0
+        for name, shape in variables.items():
+            self.variables[name] = Affine(shape, Select(slice(start, start + math.prod(shape)), self.size))
+            start += math.prod(shape)
+        self.values: dict[int, Any] = {}
+        self.infinities: dict[int, str] = {}
+        self.lower: Array | None = None
+        """The lower bounds that the constraints so far put on the variables."""
+        self._visitors: dict[str, Callable[[Node], Any]] = {
+            "number": lambda node: Constant(node.value),
+            "string": lambda node: node.value,
+            "name": self._name,
+            "sum": self._sum,
+            "*": self._times,
+            "/": self._divide,
+            "**": self._power,
+            "@": self._matrix_product,
+            "transposed": lambda node: algebra.transpose(self.expression(node.children[0])),
+            "index": self._index,
+            "sequence": lambda node: [self.visit(child) for child in node.children],
+            "keyword": lambda node: self.visit(node.children[0]),
+            "slice": self._slice,
+            "call": self._call,
+        }
+
+    def visit(self, node: Node) -> Any:
+        if node.key in self.values:
+            return self.values[node.key]
+        try:
+            for child in node.children:
+                self.visit(child)
+                if child.key in self.infinities:
+                    self._carry_infinity(node, child)
+            value = self._visitors[node.kind](node)
+            if node.children and isinstance(value, Constant | Affine):
+                self._check_folded(node, value)
+        except ModelError as error:
+            locate(error, span=node.span)
+            raise
+        if isinstance(value, Expr) and value.span is None and node.kind != "name":
+            value.span = node.span
+        self.values[node.key] = value
+        return value
+
+    def expression(self, node: Node) -> Expr:
+        value = self.visit(node)
+        if isinstance(value, str) and node.kind == "name":
+            raise ModelError(f"'{node.value}' is text ({value[:20]!r}), where a real number is needed.", node.span)
+        try:
+            return expression(value)
+        except ModelError as error:
+            if node.kind == "name":
+                ragged = isinstance(value, list)
+                cause = "Its rows differ in length." if ragged else error.args[0]
+                error = ModelError(f"'{node.value}' is not an array of numbers. {cause}")
+            raise locate(error, span=node.span) from None
+
+    def _carry_infinity(self, node: Node, child: Node) -> None:
+        where = self.infinities[child.key]
+        if node.kind == "call" and node.value in ("norm", "mixed_norm") and child is not node.children[0]:
+            return
+        allowed = node.kind in _CARRY_INFINITY or (node.kind == "call" and node.value in _CALLS_WITH_INFINITY)
+        if not allowed:
+            raise locate(infinity_error(where), span=child.span)
+        self.infinities[node.key] = where
+
+    def _check_folded(self, node: Node, value: Constant | Affine) -> None:
+        if isinstance(value, Constant):
+            parts: list[Any] = [] if value.lazy else [value.value.data if sp.issparse(value.value) else value.value]
+        else:
+            parts = [value.offset, value.scale]
+        for i, part in enumerate(parts):
+            if math.isfinite(part if isinstance(part, float) else part.sum()) or everywhere(np.isfinite(part)):
+                continue
+            if node.key not in self.infinities:
+                raise ModelError("This evaluates to infinity or NaN. Look for an overflow, or a logarithm of zero.")
+            if i or np.isnan(part).any():
+                raise infinity_error(self.infinities[node.key])
+
+    def _name(self, node: Node) -> Any:
+        if node.value in self.variables:
+            return self.variables[node.value]
+        if node.value in self.data:
+            datum = self.data[node.value]
+        else:
+            value = CONSTANTS[node.value]
+            datum = Datum(Constant(value), "This is infinite") if isinstance(value, float) else Datum(value)
+        if datum.infinity:
+            self.infinities[node.key] = datum.infinity
+        return datum.value
+
+    def _operands(self, node: Node) -> list[Expr]:
+        return [self.expression(child) for child in node.children]
+
+    def _sum(self, node: Node) -> Expr:
+        terms = self._operands(node)
+        return algebra.add(
+            [term if sign == "+" else algebra.scale(term, -1.0) for sign, term in zip(node.value, terms)]
+        )
+
+    def _times(self, node: Node) -> Expr:
+        left, right = self._operands(node)
+        if sorted((len(left.shape), len(right.shape))) == [1, 2] and min(left.size, right.size) > 1:
+            raise ModelError(
+                f"'*' multiplies entry by entry, which is ambiguous for the shapes {left.shape} and {right.shape}. "
+                "For the matrix product write '@'. To scale rows write v[:, None], and for columns v[None, :]."
+            )
+        return nonlinear.multiply(left, right)
+
+    def _divide(self, node: Node) -> Expr:
+        left, right = self._operands(node)
+        if not isinstance(right, Constant):
+            return nonlinear.multiply(left, self._raise(right, -1.0))
+        if not right.array.all():
+            raise ModelError("This divides by zero.", node.children[1].span)
+        if isinstance(left, Constant) and isinstance(left.value, np.ndarray) and len(left.shape) < 2:
+            algebra.common_shape([left, right])
+            return Constant(left.value / right.array)
+        return nonlinear.multiply(left, Constant(1.0 / right.array))
+
+    def _power(self, node: Node) -> Expr:
+        base, exponent = self._operands(node)
+        if not isinstance(base, Constant):
+            return self._raise(base, number(exponent, "The exponent of an expression with a variable"))
+        algebra.common_shape([base, exponent])
+        if isinstance(exponent, Constant):
+            return Constant(base.array**exponent.array)
+        if not (base.array > 0).all():
+            raise ModelError("A power with a variable exponent needs a positive base.")
+        return Apply(Exp(), nonlinear.multiply(Constant(np.log(base.array)), exponent))
+
+    def _raise(self, base: Expr, exponent: float) -> Expr:
+        convex_if_positive = exponent < 0 or exponent % 2 != 0
+        return nonlinear.power(base, exponent, convex_if_positive and stays_above(base, 0.0, self.lower))
+
+    def _matrix_product(self, node: Node) -> Expr:
+        left, right = self._operands(node)
+        if (
+            isinstance(left, Affine)
+            and isinstance(right, Affine)
+            and not algebra.product_shape(left.shape, right.shape)
+        ):
+            for product, vector, side in ((node.children[0], right, 1), (node.children[1], left, 0)):
+                if product.kind != "@":
+                    continue
+                matrix, other = (self.expression(product.children[i]) for i in (side, 1 - side))
+                if isinstance(matrix, Constant) and (factor := nonlinear.ratio(other, vector)) is not None:
+                    if np.ndim(factor) == 0:
+                        return algebra.scale(nonlinear.quadratic_form(vector, matrix, symmetrise=True), factor)
+        return nonlinear.matrix_product(left, right)
+
+    def _slice(self, node: Node) -> slice:
+        bounds: list[int | None] = [None] * 3
+        for position, child in zip(node.value, node.children):
+            value = self.visit(child)
+            bounds[position] = None if value is None else integer(value, "The bound of a slice")
+        return slice(*bounds)
+
+    def subscripts(self, node: Node) -> tuple[Any, ...]:
+        def convert(value: Any) -> Any:
+            if value is None or isinstance(value, slice):
+                return value
+            if isinstance(value, list) and value and all(isinstance(item, bool) for item in value):
+                return np.array(value)
+            return (
+                value.array != 0 if isinstance(value, Constant) and value.boolean else integers(value, "An index")[()]
+            )
+
+        index = tuple(convert(self.visit(child)) for child in node.children[1:])
+        check_size((math.prod(np.shape(part)[0] for part in index if np.ndim(part) == 2),))
+        return index
+
+    def _index(self, node: Node) -> Any:
+        target, index = self.visit(node.children[0]), self.subscripts(node)
+        if isinstance(target, list) and len(index) == 1 and isinstance(index[0], np.integer):
+            if -len(target) <= index[0] < len(target):
+                return target[index[0]]
+        return algebra.rearrange(self.expression(node.children[0]), lambda array: array[index])
+
+    def _call(self, node: Node) -> Expr:
+        name = node.value
+        arguments = [self._argument(child) for child in node.children if child.kind != "keyword"]
+        keywords = {child.value: self.visit(child) for child in node.children if child.kind == "keyword"}
+        if len(arguments) + len(keywords) < len(node.children):
+            raise ModelError("A keyword argument is repeated.")
+        function = self.data[name].value if name in self.data else None
+        if isinstance(function, Smooth | Penalty):
+            if len(arguments) != 1 or keywords:
+                raise ModelError(f"'{name}' takes one argument. Use hstack to pass it several variables.")
+            result: Expr = External(function, expression(arguments[0]), isinstance(function, Smooth))
+        elif name in ATOMS:
+            result = ATOMS[name](arguments, keywords)
+        else:
+            raise self.unknown_function(node)
+        return Constant(result.evaluate(np.zeros(0)).reshape(result.shape)) if _is_fixed(result) else result
+
+    def _argument(self, node: Node) -> Any:
+        value = self.visit(node)
+        is_option = isinstance(value, str) and value.lower() in ("fro", "inf", "nuc", "c", "f")
+        return self.expression(node) if isinstance(value, str) and node.kind == "name" and not is_option else value
+
+    def unknown_function(self, node: Node) -> ModelError:
+        name = node.value
+        span = (node.span[0], node.span[0] + len(name))
+        if name in self.data or name in self.variables:
+            return ModelError(f"'{name}' is not a function. To multiply, write '{name}*(...)' or '{name}@(...)'.", span)
+        hint = suggest(_OTHER_NAMES.get(name, name), list(ATOMS)) or " The atoms are listed in docs/atoms.md."
+        return ModelError(f"There is no function called '{name}'.{hint}", span)
+
+    def note_bound(self, difference: Expr) -> None:
+        """Record ``difference <= 0`` if it is a lower bound on variables."""
+        if isinstance(difference, Affine) and isinstance(difference.core, Select):
+            slope = spread(difference.scale * difference.core.scale, difference.size)
+            rows = slope < 0
+            if self.lower is None:
+                self.lower = np.full(self.size, -np.inf)
+            bounds = -spread(difference.offset, difference.size)[rows] / slope[rows]
+            np.maximum.at(self.lower, difference.core.index[rows], bounds)
+
+
+def _is_fixed(result: Expr) -> bool:
+    """Whether the expression is built from constants alone, and is not folded yet."""
+    return bool(result.children) and all(isinstance(child, Constant) or _is_fixed(child) for child in result.children)
+
+
+def stays_above(expression: Expr, floor: float, lower: Array | None) -> bool:
+    """Whether lower bounds on the variables keep an affine expression at or above the floor."""
+    if lower is None or not isinstance(expression, Affine) or not expression.core.explicit:
+        return False
+    operator = expression.operator
+    lower = np.concatenate([lower, np.full(operator.shape[1] - len(lower), -np.inf)])
+    ones = np.ones(len(lower))
+    if (operator.magnitude(ones) > operator.apply(ones) * (1 + 1e-14)).any() or operator.apply(
+        1.0 * np.isinf(lower)
+    ).any():
+        return False
+    return everywhere(operator.apply(np.where(np.isinf(lower), 0.0, lower)) + expression.offset >= floor)

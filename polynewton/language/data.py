@@ -1,0 +1,187 @@
+"""The one door through which data enters: it is converted to float64 and checked before any arithmetic."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import Array, Matrix
+from polynewton.errors import ModelError
+from polynewton.language.tree import Constant
+from polynewton.linear.matrices import blocks
+from polynewton.linear.structured import MatrixFree
+from polynewton.penalties.user import Penalty
+from polynewton.smooth.user import Smooth
+
+_COPIED_ENTRIES = 100_000
+"""Vectors, and matrices up to this size, are copied, so that changing them later does not change the problem."""
+
+
+@dataclass(frozen=True)
+class Datum:
+    value: Any
+    """A `Constant`, a list of them, a function, or a plain option such as a string."""
+    infinity: str | None = None
+    """Where the first infinite entry is, which only a bound may have."""
+    labels: tuple[Any, ...] | None = None
+    """The pandas index along each axis."""
+
+
+def admit(name: str, value: Any, *, as_labels: bool = False) -> Datum:
+    """Convert a user's value. With ``as_labels``, text is allowed and is numbered in sorted order."""
+    if type(value) is float and abs(value) < np.inf:
+        return Datum(Constant(value))
+    if value is None or isinstance(value, Smooth | Penalty | str):
+        return Datum(value)
+    if sp.issparse(value):
+        return _sparse(name, value)
+    if hasattr(value, "matvec") and hasattr(value, "shape"):
+        return _matrix_free(name, value)
+    if type(value).__module__.startswith("dask") and getattr(value, "ndim", 0) == 2:
+        from polynewton.linear.distributed import RowBlocks
+
+        return Datum(Constant(RowBlocks.from_dask(name, value)))
+    if isinstance(value, list | tuple) and _is_ragged(value):
+        return Datum([_finite(admit(f"{name}[{i}]", item)) for i, item in enumerate(value)])
+    labels = None
+    if type(value).__module__.startswith("pandas") and hasattr(value, "axes"):
+        labels = tuple(value.axes)
+        if hasattr(value, "columns") and hasattr(value, "sparse"):
+            return Datum(_finite(_sparse(name, value.sparse.to_coo())), None, labels)
+    raw = _array(name, value, as_labels)
+    array = _floats(name, raw)
+    constant = Constant(array)
+    constant.boolean, constant.nested = raw.dtype == bool, isinstance(value, list | tuple)
+    return Datum(constant, _check_entries(name, array), labels)
+
+
+def _finite(datum: Datum) -> Any:
+    if datum.infinity:
+        raise infinity_error(datum.infinity)
+    return datum.value
+
+
+def infinity_error(where: str) -> ModelError:
+    return ModelError(f"{where}. Only a bound in a constraint may be infinite.")
+
+
+def _is_ragged(items: list[Any] | tuple[Any, ...]) -> bool:
+    nested = len(items) > 1 and all(isinstance(item, list | tuple | range | np.ndarray) for item in items)
+    return nested and len({len(item) if getattr(item, "ndim", 1) else -1 for item in items}) > 1
+
+
+def _place(position: Any) -> str:
+    return f" at position {list(map(int, position))}" if len(position) else ""
+
+
+def _array(name: str, value: Any, as_labels: bool) -> Array:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ModelError(f"'{name}' has a masked entry{_place(np.argwhere(value.mask)[0])}. Fill or drop it.")
+    if callable(value) or isinstance(value, dict | set | frozenset):
+        mend = " Make a function a subclass of pn.Smooth or pn.Penalty." * callable(value)
+        raise ModelError(f"'{name}' is a {type(value).__name__}, but data must be numbers or arrays.{mend}")
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise ModelError(f"'{name}' is not a rectangular array of numbers: {error}") from None
+    _check_shape(name, array.shape)
+    if as_labels and array.dtype.kind in "USO" and all(isinstance(item, str | bytes) for item in array.flat):
+        return np.unique(array, return_inverse=True)[1].reshape(array.shape)
+    return np.array(value, object) if array.dtype.kind in "US" and isinstance(value, list | tuple) else array
+
+
+def _check_shape(name: str, shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        raise ModelError(f"'{name}' is empty: its shape is {shape}.")
+    if len(shape) > 2:
+        raise ModelError(f"'{name}' has the shape {shape}, but data has at most two dimensions.")
+
+
+def _floats(name: str, array: Array) -> Array:
+    if array.dtype.kind == "c":
+        position = np.unravel_index((array.imag != 0).argmax(), array.shape)
+        raise ModelError(f"'{name}' has a complex number{_place(position)}. Only real data is supported.")
+    if array.dtype.kind not in "fiub":
+        for position, item in np.ndenumerate(array):
+            real = isinstance(item, numbers.Number | np.bool_) and not isinstance(item, complex | np.timedelta64)
+            if not real or not abs(item) < 10**308:
+                found = f"text ({str(item)[:20]!r})" if isinstance(item, str | bytes) else f"{str(item)[:20]}"
+                if not (real and abs(item) == np.inf):
+                    raise ModelError(f"'{name}' has {found}{_place(position)}, where a real number is needed.")
+    if array.dtype != np.float64 or array.ndim < 2 or array.size <= _COPIED_ENTRIES or not array.flags.aligned:
+        return np.array(array, float, order="K")
+    # BLAS can work on rows or columns with gaps between them, but not on gaps within both.
+    usable = array.itemsize in array.strides and min(array.strides) > 0
+    return array.view() if usable else np.ascontiguousarray(array)
+
+
+def _check_entries(name: str, array: Array, where: Any = None) -> str | None:
+    """Raise for NaN, and describe the first infinity. One product finds out whether there is either."""
+    with np.errstate(all="ignore"):
+        total = (array @ np.ones(array.shape[1])).sum() if array.ndim == 2 else array.sum()
+    if np.isfinite(total):
+        return None
+    found = {}
+    flat = np.atleast_1d(array)
+    for test in (np.isnan, np.isinf):
+        for block in blocks(len(flat), flat[0].size):
+            if len(bad := np.argwhere(test(flat[block]))):
+                position = (bad[0] + np.eye(1, flat.ndim, dtype=int)[0] * block.start)[: array.ndim]
+                found[test] = _place(position if where is None else where(position[0]))
+                break
+    if np.isnan in found:
+        raise ModelError(f"'{name}' has NaN{found[np.isnan]}. Fill or drop the missing values.")
+    return f"'{name}' is infinite{found[np.isinf]}" if found else None
+
+
+def _sparse(name: str, value: Matrix) -> Datum:
+    _check_shape(name, value.shape)
+    if value.ndim == 1:
+        return admit(name, value.toarray())
+    # The new object may share its arrays with the user's, so it is copied before anything is put in order.
+    kind = sp.csc_array if value.format == "csc" else sp.csr_array
+    if value.dtype.kind == "c":
+        entries = value.tocoo()
+        first = (entries.data.imag != 0).argmax() if entries.nnz else None
+        place = "" if first is None else _place([entries.row[first], entries.col[first]])
+        raise ModelError(f"'{name}' has a complex number{place}. Only real data is supported.")
+    if value.dtype != np.float64:
+        value = _with_float_entries(value)
+    matrix = kind(value, copy=value.nnz <= _COPIED_ENTRIES)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+
+    def where(entry: int) -> tuple[int, int]:
+        major, minor = int(np.searchsorted(matrix.indptr, entry, "right")) - 1, int(matrix.indices[entry])
+        return (major, minor) if matrix.format == "csr" else (minor, major)
+
+    return Datum(Constant(matrix), _check_entries(name, matrix.data, where) if matrix.nnz else None)
+
+
+def _with_float_entries(value: Matrix) -> Matrix:
+    """A float64 copy. SciPy's ``astype`` would first add up duplicates in the narrow type, and in place."""
+    entries = value.tocoo(copy=True)
+    return sp.coo_array((entries.data.astype(float), (entries.row, entries.col)), shape=value.shape)
+
+
+def _matrix_free(name: str, value: Any) -> Datum:
+    _check_shape(name, tuple(value.shape))
+    operator = MatrixFree(value, name)
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal(operator.shape[1]), rng.standard_normal(operator.shape[0])
+    try:
+        forward, backward = operator.apply(x), operator.adjoint(y)
+    except (NotImplementedError, AttributeError) as error:
+        raise ModelError(f"The operator '{name}' needs both matvec and rmatvec: {error}") from error
+    if not (np.isfinite(forward).all() and np.isfinite(backward).all()):
+        raise ModelError(f"The operator '{name}' returned NaN or infinity.")
+    if abs(forward @ y - x @ backward) > 1e-5 * (np.linalg.norm(forward) + np.linalg.norm(backward)):
+        raise ModelError(
+            f"rmatvec of the operator '{name}' is not the adjoint of its matvec: y @ (A @ x) != (A.T @ y) @ x."
+        )
+    return Datum(Constant(operator))
