@@ -1,0 +1,169 @@
+"""The proximal method of multipliers for coupled terms, with semismooth Newton steps inside."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from polynewton.arrays import EPS, TINY, Array, Values, largest, length, spread
+from polynewton.linear.face import Rows
+from polynewton.linear.factors import cholesky
+from polynewton.linear.hessian import Sandwich
+from polynewton.linear.krylov import Action, conjugate_gradients
+from polynewton.linear.structured import Symmetric
+from polynewton.methods.composite import RowSystem, composite_steps, fits_composite, tidy
+from polynewton.methods.iterate import Iterate
+from polynewton.methods.linesearch import line_minimum
+from polynewton.methods.program import Program
+from polynewton.methods.scaling import Units
+from polynewton.runtime import checkpoint
+
+
+class Envelopes:
+    """Each term replaced by its Moreau envelope around a dual, at one point."""
+
+    def __init__(self, program: Program, x: Array, duals: list[Array], steps: list[Values]) -> None:
+        self.program, self.x, self.steps, self.point = program, x, steps, program.smooth.at(x)
+        self.arguments = [term.argument(x) for term in program.terms]
+        self.nearest = [t.penalty.prox(u + s * y, s) for t, u, y, s in zip(program.terms, self.arguments, duals, steps)]
+        self.duals = [y + (u - p) / s for u, p, y, s in zip(self.arguments, self.nearest, duals, steps)]
+
+    @cached_property
+    def value(self) -> float:
+        parts = zip(self.program.terms, self.nearest, self.duals, self.steps)
+        return self.point.value + sum(term.penalty.value(p) + 0.5 * float(y @ (s * y)) for term, p, y, s in parts)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return sum(
+            (term.jacobian(self.x).adjoint(y) for term, y in zip(self.program.terms, self.duals)), self.point.gradient
+        )
+
+    def iterate(self) -> Iterate:
+        x = self.nearest[-1]
+        return Iterate(
+            self.program, self.point if np.array_equal(x, self.x) else self.program.smooth.at(x), self.duals[:-1]
+        )
+
+    def miss(self, units: Units) -> float:
+        """The largest scaled distance between an argument and its prox."""
+        return max(largest((u - p) / rows) for u, p, rows in zip(self.arguments, self.nearest, units.rows))
+
+
+def first_unit(start: Iterate, units: Units) -> float:
+    """A guess at the ratio of primal to dual sizes, before anything is known of the solution."""
+    if any(y.any() for y in start.duals):
+        return units.primal(start.x) / units.dual(start.point, start.duals)
+    curvature = float(np.mean(np.abs(start.point.damped(1.0).diagonal) * units.scale**2))
+    weights = [spread(term.penalty.steepness(), term.penalty.size) for term in start.program.terms]
+    return 1.0 / curvature if curvature > 0 else units.primal(start.x) / units.dual(start.point, weights)
+
+
+def with_penalty_dual(start: Iterate) -> list[Array]:
+    """The coupled terms' duals, followed by the penalty's."""
+    pull = -sum(
+        (t.jacobian(start.x).adjoint(y) for t, y in zip(start.program.coupled, start.duals)), start.point.gradient
+    )
+    return [*start.duals, pull - start.program.penalty.excess(start.x, pull)]
+
+
+def augmented_lagrangian(start: Iterate, tol: float, penalty: float = 10.0) -> Iterator[Iterate]:
+    program, x, duals = start.program, start.x, with_penalty_dual(start)
+    units, system = Units(program, x), None
+    unit, best, stalls, attempted = first_unit(start, units), np.inf, 0, np.inf
+    direct = fits_composite(program)
+    while stalls < 12:
+        steps, centre = units.steps(unit / penalty), x
+        pull = 1e-3 / (penalty * unit * units.scale**2)
+        state, count = Envelopes(program, x, duals, steps), 0
+        for count in range(40):
+            checkpoint()
+            gradient = state.gradient + pull * (state.x - centre)
+            progress = state.miss(units) / unit + largest(units.scale * pull * (state.x - centre))
+            if count and largest(units.scale * gradient) <= 0.1 * progress:
+                break
+            direction, system = _newton(state, gradient, pull, units, unit, system)
+            state, previous = _search(state, duals, direction, centre, pull), state
+            if largest(state.x - previous.x) <= 2 * EPS * largest(state.x):
+                break
+        x, duals, iterate = state.x, state.duals, state.iterate()
+        if not np.isfinite(iterate.objective):
+            return
+        yield iterate
+        primal, dual = units.primal(x), units.dual(state.point, duals)
+        error = max(state.miss(units) / primal, largest(units.scale * state.gradient) / dual)
+        if direct and error < 1e-4 and (error < 0.1 * attempted or stalls % 4 == 3):
+            attempted = error
+            yield from composite_steps(iterate, units)
+        elif not direct and error < 1e-9:
+            yield tidy(iterate, start, units, noise=max(3 * error, 1e-14))
+        stalls, best = (0 if error < 0.7 * best else stalls + 1), min(best, error)
+        most = 1e10 if direct else 1e5 if error > 1e-9 else 1e3
+        penalty = min(penalty * (5.0 if count < 10 else 2.0 if count < 39 else 0.5), most)
+        unit = float(np.clip(primal / dual, unit / 3, unit * 3))
+
+
+def _newton(
+    state: Envelopes, gradient: Array, pull: Array, units: Units, unit: float, previous: RowSystem | None
+) -> tuple[Array, RowSystem | None]:
+    """The Newton direction. Explicit terms enter as rows, and matrix-free ones by their products."""
+    program, x = state.program, state.x
+    hessian = program.lagrangian_hessian(state.point.damped(1e-8), x, state.duals).shifted(pull)
+    direct = any(term.explicit for term in program.coupled) or program.size <= 300
+    blocks, hidden, diagonal = [], [], hessian.diagonal
+    for term, near, y, step in zip(program.terms, state.nearest, state.duals, state.steps):
+        face, jacobian, size = term.penalty.face(near, y), term.jacobian(x), len(y)
+        if direct and term.explicit:
+            rows = face.rows()
+            blocks.append(
+                (
+                    Rows(rows.matrix, rows.slack, rows.compliance + rows.matrix.power(2) @ spread(step, size)),
+                    jacobian.sparse(),
+                )
+            )
+            continue
+        core = Symmetric(lambda v, face=face, step=step: (v - face.jacobian(v, step)) / step, size)  # type: ignore[misc]
+        hidden.append(Sandwich(jacobian, core))
+        free = np.zeros(size)
+        free[face.members] = (1.0 / face.counts / (1.0 + face.mean(step) * np.maximum(face.curvature, 0.0)))[
+            face.labels
+        ]
+        diagonal = diagonal + jacobian.column_squares((1.0 - free) / step)
+    hessian = hessian.plus(hidden)
+    if hidden and not (direct and len(blocks) > 1):
+        if program.size <= 300:
+            return _small_solve(hessian.apply, -gradient), None
+        found = conjugate_gradients(
+            hessian.apply, -gradient, 1e-3 * length(gradient), 2000, lambda r: r / (np.abs(diagonal) + TINY)
+        )
+        return (found.solution if found.iterations else -gradient / (np.abs(diagonal) + TINY)), None
+    system = RowSystem(hessian, units.scale, blocks, previous)
+    system.factor(unit, 1e-4 if system.system.hidden.terms else 1e-10, True)
+    return system.solve(-gradient, [np.zeros(matrix.shape[0]) for _, matrix in blocks])[0], system
+
+
+def _small_solve(apply: Action, rhs: Array) -> Array:
+    """Form a small Newton matrix from its products, which takes fewer of them than iterating would."""
+    return cholesky(np.array([apply(column) for column in np.eye(len(rhs))]), 1e-15)(rhs)
+
+
+def _search(state: Envelopes, duals: list[Array], direction: Array, centre: Array, pull: Array) -> Envelopes:
+    def merit(at: Envelopes) -> float:
+        return at.value + 0.5 * float((at.x - centre) @ (pull * (at.x - centre)))
+
+    trial = state
+
+    def slope(size: float) -> float:
+        nonlocal trial
+        trial = Envelopes(state.program, state.x + size * direction, duals, state.steps) if size else state
+        if not merit(trial) <= ceiling:
+            return np.inf
+        return float(direction @ (trial.gradient + pull * (trial.x - centre)))
+
+    ceiling = merit(state) + 1e-9 * abs(merit(state)) if not state.program.convex else 1e300
+    initial = slope(0.0)
+    if initial > 0:  # Only an indefinite Hessian gives such a direction, and its opposite descends.
+        direction, initial = -direction, -initial
+    return trial if initial < 0 and line_minimum(slope, initial) else state

@@ -1,0 +1,53 @@
+"""The default method: picks a route from the structure of the model, and falls back if it stalls."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from polynewton.methods import interior_point
+from polynewton.methods.coupled_route import solve_coupled
+from polynewton.methods.ista import newton_fista
+from polynewton.methods.iterate import Iterate, Method, Run
+from polynewton.methods.program import Program
+from polynewton.methods.working_set import working_set
+from polynewton.runtime import Breakdown
+
+
+@dataclass(frozen=True)
+class Route:
+    name: str
+    reason: str
+    run: Run
+
+
+def choose(program: Program) -> Route:
+    if program.coupled:
+        if obstacle := interior_point.obstacle(program):
+            return Route(
+                "ssnal", f"there are coupled terms, and interior_point does not fit: {obstacle}", solve_coupled
+            )
+        reason = "there are coupled terms: an interior point phase finds their subspace, and Newton steps finish on it"
+        return Route("interior_point", reason, solve_coupled)
+    if program.convex:
+        reason = "the prox is exact: first-order steps on a working set while they are cheap, then Newton steps"
+        return Route("working_set", reason, _convex_prox)
+    return Route("newton_fista", "the model is not shown convex", newton_fista)
+
+
+def _convex_prox(start: Iterate, tol: float) -> Iterator[Iterate]:
+    with contextlib.suppress(Breakdown):
+        for count, iterate in enumerate(working_set(start, tol)):
+            yield iterate
+            if count > 300:
+                break
+    if interior_point.obstacle(start.program) is None:
+        yield from interior_point.interior_point(start, tol)
+
+
+def auto(start: Iterate, tol: float) -> Iterator[Iterate]:
+    return choose(start.program).run(start, tol)
+
+
+METHODS = [Method("auto", auto, lambda program: None, 100_000)]

@@ -1,0 +1,129 @@
+"""Coordinate descent for a quadratic with one kink and a box on each entry."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polynewton.arrays import Array, Matrix, spread
+from polynewton.methods.quadratic import Quadratic
+from polynewton.penalties.separable import Kink, Separable
+from polynewton.runtime import checkpoint, vectorised
+
+LEFT, RIGHT, KNOT, LOWER, UPPER = range(5)
+_MEMORY = 6
+
+
+def table_of(penalty: Separable) -> Array:
+    """The slopes, the knot and the bounds of each entry, as the compiled kernels take them."""
+    kink = penalty.kinks[0] if penalty.kinks else Kink(0.0, 0.0)
+    table = np.empty((5, penalty.size))
+    table[LEFT], table[RIGHT], table[KNOT], table[LOWER], table[UPPER] = (
+        kink.left,
+        kink.right,
+        kink.at,
+        penalty.lower,
+        penalty.upper,
+    )
+    return table
+
+
+def gram_sweeps(
+    gram: Array, model: Quadratic[Separable], table: Array, x: Array, count: int
+) -> Iterator[tuple[Array, Array]]:
+    """The point and its slope after each ``count`` sweeps, which cost one row of the Gram matrix for each change."""
+    x, slope = x.copy(), model.slope(x).copy()
+    while True:
+        checkpoint()
+        _sweep_gram(gram, model.metric, table, x, slope, count)
+        yield x, slope
+
+
+@vectorised
+def _sweep_gram(gram: Array, metric: Array, table: Array, x: Array, slope: Array, count: int) -> None:
+    size = len(x)
+    for _ in range(count):
+        for j in range(size):
+            step = 1.0 / metric[j]
+            new = max(
+                min(x[j] - step * (slope[j] + table[LEFT, j]), table[KNOT, j]),
+                x[j] - step * (slope[j] + table[RIGHT, j]),
+            )
+            new = min(max(new, table[LOWER, j]), table[UPPER, j])
+            change = new - x[j]
+            if change != 0.0:
+                x[j] = new
+                for i in range(size):
+                    slope[i] += change * gram[j, i]
+
+
+def sparse_sweeps(
+    columns: Matrix, weights: Array, shift: Array, model: Quadratic[Separable], table: Array, x: Array
+) -> Iterator[tuple[Array, Array]]:
+    """The same for the Hessian ``A' diag(weights) A + diag(shift)`` with sparse columns.
+
+    Each batch of sweeps ends with Anderson extrapolation, as in Bertrand and Massias, "Anderson acceleration of
+    coordinate descent".
+    """
+    origin, transposed = model.origin, columns.T
+    weighted = columns.data * weights[columns.indices] if np.ndim(weights) else columns.data * weights
+    history, x = np.empty((_MEMORY, len(x))), x.copy()
+
+    def state(x: Array) -> tuple[Array, Array, Array]:
+        image = columns @ (x - origin)
+        return x, image, model.gradient + transposed @ (weights * image) + shift * (x - origin)
+
+    image, linear, shift = columns @ (x - origin), model.gradient - shift * origin, spread(shift, len(x))
+    starts, rows = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32)
+    while True:
+        checkpoint()
+        for row in history:
+            _sweep_sparse(starts, rows, columns.data, weighted, shift, linear, model.metric, table, x, image)
+            row[:] = x
+        slope = model.gradient + transposed @ (weights * image) + shift * (x - origin)
+        if (guess := _extrapolate(history)) is not None:
+            trial = state(np.where(model.penalty.held(x), x, model.penalty.project(guess)))
+            if (
+                0.5 * (slope + trial[2]) @ (trial[0] - x)
+                + (model.penalty.values(trial[0]) - model.penalty.values(x)).sum()
+                < 0
+            ):
+                x, image, slope = trial
+        yield x, slope
+
+
+def _extrapolate(history: Array) -> Array | None:
+    steps = np.diff(history, axis=0)
+    products = steps @ steps.T
+    if not 0 < products.trace() < np.inf:
+        return None
+    weights = np.linalg.solve(products + 1e-14 * products.trace() * np.eye(len(steps)), np.ones(len(steps)))
+    return history[-1] + (weights / weights.sum()) @ (history[1:] - history[-1])
+
+
+@vectorised
+def _sweep_sparse(
+    starts: Array,
+    rows: Array,
+    entries: Array,
+    weighted: Array,
+    shift: Array,
+    linear: Array,
+    metric: Array,
+    table: Array,
+    x: Array,
+    image: Array,
+) -> None:
+    for j in range(len(x)):
+        slope = linear[j] + shift[j] * x[j]
+        for p in range(starts[j], starts[j + 1]):
+            slope += weighted[p] * image[rows[p]]
+        step = 1.0 / metric[j]
+        new = max(min(x[j] - step * (slope + table[LEFT, j]), table[KNOT, j]), x[j] - step * (slope + table[RIGHT, j]))
+        new = min(max(new, table[LOWER, j]), table[UPPER, j])
+        change = new - x[j]
+        if change != 0.0:
+            x[j] = new
+            for p in range(starts[j], starts[j + 1]):
+                image[rows[p]] += change * entries[p]

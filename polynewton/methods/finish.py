@@ -1,0 +1,73 @@
+"""Newton steps on the effective subspace, which make a nearly optimal point exact."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from polynewton.arrays import Array, largest
+from polynewton.linear.reduced import ReducedSystem
+from polynewton.methods.composite import composite_steps
+from polynewton.methods.iterate import Iterate
+from polynewton.methods.scaling import Units
+from polynewton.penalties.base import Proximable
+from polynewton.runtime import Breakdown
+from polynewton.smooth.function import Point
+
+SNAP = 1e-13
+"""Entries this close to a kink, relative to their natural size, are taken to be on it."""
+
+
+def face_newton(point: Point, penalty: Proximable, careful: bool = False) -> Array:
+    """The point that one Newton step reaches along the face of ``point``."""
+    x, z = point.x, -point.gradient
+    face = penalty.face(x, z)
+    if face.width == 0:
+        return x
+    system, rhs = ReducedSystem(point.hessian, face), face.reduce(penalty.excess(x, z))
+    target = x + face.expand(system.solve_carefully(rhs) if careful else system.solve(rhs))
+    units = np.zeros(len(x))
+    units[face.members] = np.sqrt(np.abs(system.hessian.diagonal))[face.labels]
+    return settle(target, penalty, units, x)
+
+
+def settle(x: Array, penalty: Proximable, units: Array, origin: Array) -> Array:
+    """Move entries that are only rounding errors onto their kinks, or to zero. ``units * x`` has one scale."""
+    x = np.where(np.abs(x) < SNAP * np.abs(origin), 0.0, x)
+    radius = SNAP * largest(units * x) / np.where(units > 0, units, np.inf)
+    return penalty.project(penalty.snap(x, np.minimum(radius, 1e3 * SNAP * largest(x))))
+
+
+def finish(iterate: Iterate) -> Iterate:
+    """The best point that a few Newton steps reach; the iterate itself if they do not help."""
+    best = iterate
+    try:
+        for trial in (
+            composite_steps(iterate, Units(iterate.program, iterate.x)) if iterate.program.coupled else _steps(iterate)
+        ):
+            noise = 1e-14 * best.certificate.scale
+            lower = not iterate.program.coupled and trial.objective < best.objective - 1e5 * noise
+            if lower or trial.certificate.residual <= max(best.certificate.residual, 1e-14):
+                best = trial
+            if (
+                best.certificate.residual <= 1e-14
+                and best is not iterate
+                or (best is not trial and not iterate.program.coupled)
+            ):
+                break
+    except Breakdown:
+        pass
+    return best
+
+
+def _steps(iterate: Iterate) -> Iterator[Iterate]:
+    program = iterate.program
+    for _ in range(3):
+        iterate = replace(
+            iterate, point=program.smooth.at(face_newton(iterate.point, program.penalty, careful=True)), estimate=None
+        )
+        if not np.isfinite(iterate.point.value):
+            return
+        yield iterate

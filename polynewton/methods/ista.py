@@ -1,0 +1,253 @@
+"""ISTA and FISTA, and their Newton versions.
+
+These are Algorithms 3 and 4 of Nghia, Vo and Vu, "Nonsmooth Newton methods with effective subspaces for
+polyhedral regularization".
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from polynewton.arrays import EPS, Values, largest, length
+from polynewton.linear.operators import identity
+from polynewton.linear.reduced import newton_direction
+from polynewton.methods import options
+from polynewton.methods.certificate import violation
+from polynewton.methods.composite import composite_step, composite_steps, fits_composite
+from polynewton.methods.coupled_route import solve_coupled
+from polynewton.methods.iterate import Iterate, Method, needs_prox
+from polynewton.methods.linesearch import ProxStep, backtrack, first_step, prox_step
+from polynewton.methods.program import Program
+from polynewton.methods.scaling import Units
+from polynewton.smooth.function import Point, SmoothSum, SmoothTerm
+from polynewton.smooth.kernels import Square
+from polynewton.smooth.losses import Elementwise
+
+MOMENTUM_RULES = ("beck_teboulle", "chambolle_dossal", "liang_luo_schoenlieb")
+
+
+def momentum_weights(rule: str) -> Iterator[float]:
+    """The extrapolation weights. The last two rules take their papers' usual constants."""
+    t = 1.0
+    for k in itertools.count(1):
+        if rule == "chambolle_dossal":
+            following = (k + 4.0) / 4.0
+        else:
+            p, q = (1.0, 1.0) if rule == "beck_teboulle" else (1 / 20, 1 / 2)
+            following = (p + math.sqrt(q + 4.0 * t * t)) / 2.0
+        yield (t - 1.0) / following
+        t = following
+
+
+class _Splitting:
+    """The two steps of the algorithms, for a penalty with an exact prox."""
+
+    def __init__(self, start: Iterate) -> None:
+        self.program = start.program
+
+    def prox_step(self, origin: Point, step: Values) -> ProxStep:
+        return prox_step(origin, self.program.penalty, step)
+
+    def iterate(self, trial: ProxStep) -> Iterate:
+        return Iterate(self.program, trial.point, step=trial.step)
+
+    def structure(self, trial: ProxStep) -> bytes:
+        """Equal for points on one face."""
+        face = self.program.penalty.face(trial.point.x, trial.subgradient)
+        return np.sort(face.members).tobytes() + face.width.to_bytes(8)
+
+    def newton_points(self, trial: ProxStep, damping: float) -> Iterator[Iterate]:
+        """The Newton point, then points ever closer to the prox point."""
+        point, penalty, subgradient = trial.point, self.program.penalty, trial.subgradient
+        face = penalty.effective_face(point.x, subgradient)
+        subgradient = subgradient - penalty.excess(point.x, subgradient) if penalty.convex else subgradient
+        direction = newton_direction(point.hessian, face, -point.gradient - subgradient, damping / trial.step)
+        for size in 0.5 ** np.arange(12):
+            yield Iterate(self.program, point.function.at(penalty.project(point.x + size * direction)), step=trial.step)
+
+
+class _CoupledSplitting(_Splitting):
+    """The prox of coupled terms is a program of its own, which Newton steps from the last one mostly solve."""
+
+    def __init__(self, start: Iterate) -> None:
+        super().__init__(start)
+        self.units, self.last = Units(start.program, start.x), start
+
+    def prox_step(self, origin: Point, step: Values) -> ProxStep:
+        program = self.program
+        distance = Elementwise(program.size, Square(), 0.5 / step, 1.0, step * origin.gradient - origin.x)
+        inner = Program(
+            SmoothSum(program.size, [SmoothTerm(distance, identity(program.size))]), program.penalty, program.coupled
+        )
+        start = Iterate(inner, inner.smooth.at(self.last.x), self.last.duals)
+        for self.last in solve_coupled(start, 1e-10):  # noqa: B020
+            if self.last.estimate is None and self.last.certificate.residual <= 1e-10:
+                break
+        return ProxStep(origin, program.smooth.at(self.last.x), step)
+
+    def iterate(self, trial: ProxStep) -> Iterate:
+        return Iterate(self.program, trial.point, self.last.duals)
+
+    def structure(self, trial: ProxStep) -> bytes:
+        pairs = zip(self.program.coupled, self.last.certificate.arguments, self.last.duals)
+        return b"".join(np.sort(term.penalty.face(p, y).members).tobytes() for term, p, y in pairs)
+
+    def newton_points(self, trial: ProxStep, damping: float) -> Iterator[Iterate]:
+        program, current = self.program, self.iterate(trial)
+        direction = composite_step(current, self.units)[0].x - current.x
+        damped = (
+            Iterate(program, program.smooth.at(program.penalty.project(current.x + size * direction)), current.duals)
+            for size in 0.5 ** np.arange(1, 12)
+        )
+        for candidate in itertools.chain(composite_steps(current, self.units, 1), damped):
+            if all(violation(term, candidate.x) <= 1e-13 for term in program.coupled if term.penalty.constrained):
+                yield candidate
+
+
+@dataclass
+class _Newton:
+    """Decides when to take the Newton step, and whether to keep it."""
+
+    splitting: _Splitting
+    switch: float | None
+    safeguard: bool
+    damping: float = 0.0
+    wait: int = 0
+    pause: int = 0
+    structure: bytes = b""
+
+    def improve(self, trial: ProxStep, current: Iterate) -> Iterate:
+        if not self._is_due(trial):
+            return current
+        noise = 4 * EPS * (abs(current.objective) + sum(map(abs, current.point.values)))
+        for attempt, candidate in enumerate(self.splitting.newton_points(trial, self.damping)):
+            if not self.safeguard or candidate.objective <= current.objective + noise * (attempt == 0):
+                self.damping = (
+                    0.0 if attempt == 0 and self.damping < 1e-8 else self.damping * 10.0 ** np.sign(attempt - 1)
+                )
+                self.pause = self.pause // 2 if attempt < 3 else self.pause
+                self.wait = self.pause if attempt else 0
+                return candidate
+        self.damping = min(max(100 * self.damping, 1e-6), 1.0)
+        self.wait = self.pause = min(2 * self.pause + 1, 50)
+        return current
+
+    def _is_due(self, trial: ProxStep) -> bool:
+        self.wait -= 1
+        if self.switch is not None:
+            return self.wait < 0 and length(trial.move) <= self.switch
+        previous, self.structure = self.structure, self.splitting.structure(trial)
+        return self.wait < 0 and self.structure == previous
+
+
+def _run(
+    start: Iterate,
+    step: float | None,
+    backtracking: bool | None,
+    momentum: str | None,
+    restart: bool,
+    newton: tuple[float | None, bool] | None = None,
+) -> Iterator[Iterate]:
+    program = start.program
+    splitting = _CoupledSplitting(start) if program.coupled else _Splitting(start)
+    if backtracking is None:
+        backtracking = step is None
+    size: Values = first_step(start.point) if step is None else options.positive("step", step)
+    if newton is not None and newton[0] is not None and newton[0] != math.inf:
+        options.positive("switch", newton[0])
+    accelerator = _Newton(splitting, *newton) if newton else None
+    weights = momentum_weights(momentum) if momentum else itertools.repeat(0.0)
+    current, previous, idle = start, start.x, 0
+    while idle < 10:
+        weight = next(weights)
+        origin = program.smooth.at(current.x + weight * (current.x - previous)) if weight else current.point
+        if not np.isfinite(origin.value) or not np.isfinite(origin.gradient.sum()):
+            origin = current.point
+        if backtracking:
+            trial = backtrack(lambda size: splitting.prox_step(origin, size), size)  # noqa: B023
+            grows = not program.smooth.quadratic and 0 < trial.curvature_share() < 0.3
+            size = trial.step * (1.5 if grows else 1.0)
+        else:
+            trial = splitting.prox_step(origin, size)
+        following = prox_point = splitting.iterate(trial)
+        if not np.isfinite(prox_point.objective):
+            return
+        if accelerator:
+            following = accelerator.improve(trial, prox_point)
+        uphill = restart and momentum and trial.move @ (prox_point.x - current.x) < 0
+        if momentum and (uphill or (restart and not program.convex and following.objective > current.objective)):
+            weights = momentum_weights(momentum)
+        idle = idle + 1 if largest(following.x - current.x) <= EPS * largest(current.x) else 0
+        previous = current.x
+        if accelerator and accelerator.safeguard and following is not prox_point:
+            # Momentum must not repeat a Newton step, and has nothing to add to a whole one.
+            previous = following.x - (prox_point.x - current.x) * (accelerator.wait > 0)
+        current = following
+        yield current
+
+
+def ista(
+    start: Iterate, tol: float, *, step: float | None = None, backtracking: bool | None = None
+) -> Iterator[Iterate]:
+    return _run(start, step, backtracking, None, False)
+
+
+def fista(
+    start: Iterate,
+    tol: float,
+    *,
+    step: float | None = None,
+    backtracking: bool | None = None,
+    momentum: str = "beck_teboulle",
+    restart: bool = True,
+) -> Iterator[Iterate]:
+    return _run(start, step, backtracking, options.one_of("momentum", momentum, MOMENTUM_RULES), restart)
+
+
+def newton_ista(
+    start: Iterate,
+    tol: float,
+    *,
+    step: float | None = None,
+    backtracking: bool | None = None,
+    switch: float | None = None,
+    safeguard: bool = True,
+) -> Iterator[Iterate]:
+    return _run(start, step, backtracking, None, False, (switch, safeguard))
+
+
+def newton_fista(
+    start: Iterate,
+    tol: float,
+    *,
+    step: float | None = None,
+    backtracking: bool | None = None,
+    momentum: str = "beck_teboulle",
+    restart: bool = True,
+    switch: float | None = None,
+    safeguard: bool = True,
+) -> Iterator[Iterate]:
+    return _run(
+        start, step, backtracking, options.one_of("momentum", momentum, MOMENTUM_RULES), restart, (switch, safeguard)
+    )
+
+
+def _obstacle(program: Program) -> str | None:
+    if program.coupled and program.domains:
+        return "with coupled terms it needs smooth functions that are finite everywhere"
+    if not all(term.penalty.polyhedral and term.curve is None for term in program.coupled):
+        return "it needs coupled terms to be polyhedral"
+    return None if fits_composite(program) else "it needs the entries of the coupled operators"
+
+
+METHODS = [
+    Method("ista", ista, needs_prox, 100_000),
+    Method("fista", fista, needs_prox, 100_000),
+    Method("newton_ista", newton_ista, _obstacle, 50_000),
+    Method("newton_fista", newton_fista, _obstacle, 50_000),
+]

@@ -1,0 +1,61 @@
+"""Damped proximal Newton steps: minimise a quadratic model of the smooth part plus the penalty, then search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from polynewton.arrays import EPS, Array
+from polynewton.linear.hessian import Hessian
+from polynewton.linear.matrices import dense
+from polynewton.methods.finish import settle
+from polynewton.methods.quadratic import Quadratic, Schedule
+from polynewton.methods.scaling import metric
+from polynewton.methods.subproblem import minimise, prefers_gram
+from polynewton.penalties.base import Proximable
+from polynewton.smooth.function import Point
+
+
+@dataclass
+class ProximalNewton:
+    """The state that carries over from one step to the next."""
+
+    solve: Callable[[Quadratic, float, Schedule], Array] = minimise
+    damping: float = 1e-2
+    schedule: Schedule = field(default_factory=Schedule)
+
+    def model(self, point: Point, penalty: Proximable, hessian: Hessian | None = None) -> Quadratic:
+        if hessian is None:
+            hessian = point.hessian if point.function.quadratic else point.damped(self.damping)
+            if prefers_gram(hessian):
+                hessian = Hessian.of(dense(hessian.matrix))
+        return Quadratic(hessian, point.gradient, point.x, penalty, metric(hessian, point))
+
+    def step(self, point: Point, model: Quadratic, reduction: float) -> Point:
+        """The next point, after the model's error has been cut by the factor ``reduction``; the same if stuck."""
+        x, penalty, function = point.x, model.penalty, point.function
+        target = self.solve(model, reduction * model.error(x, model.gradient), self.schedule)
+        target = settle(target, penalty, np.sqrt(model.metric), x)
+        if not np.isfinite(target.sum()) or np.array_equal(target, x):
+            return point
+        trial, own = function.at(target), penalty.value(x)
+        noise = 16 * EPS * (sum(map(abs, point.values)) + abs(own))
+        promised = float(model.gradient @ (target - x)) + penalty.value(target) - own
+        for halvings in range(60):
+            size = 0.5**halvings
+            change = trial.value + penalty.value(trial.x) - point.value - own
+            if change <= 1e-4 * size * promised + noise or (halvings == 0 and change <= noise + point.value_noise()):
+                if all(np.isfinite(force.pull.sum()) for force in trial.forces):
+                    self._adapt(halvings)
+                    return trial
+            trial = function.at(penalty.project(x + 0.5 * size * (target - x)))
+        return point
+
+    def _adapt(self, halvings: int) -> None:
+        if halvings == 0:
+            self.damping = self.damping**2 if self.damping < 1e-3 else 0.1 * self.damping
+        else:
+            self.damping = min(max(self.damping, 1e-5) * 2.0**halvings, 10.0)
+        self.damping = max(self.damping, 1e-14)

@@ -1,0 +1,100 @@
+"""Units for the variables and the rows, so that the methods behave alike however the data is scaled."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polynewton.arrays import TINY, Array, Matrix, largest, signs, spread
+from polynewton.linear.hessian import Hessian
+from polynewton.linear.matrices import row_norms, scale_columns, with_entries
+from polynewton.linear.operators import Operator, Select
+from polynewton.methods.program import Program
+from polynewton.smooth.function import Point
+
+_SWEEPS = 30
+_HARMLESS_SPREAD = 30.0
+
+
+def metric(hessian: Hessian, point: Point) -> Array:
+    """A positive curvature for each variable: the Hessian's diagonal, with its zeros filled in."""
+    diagonal = np.abs(hessian.diagonal)
+    if diagonal.min() > 1e-200:
+        return diagonal
+    known = diagonal[diagonal > 1e-200]
+    filler = np.median(known) if len(known) else (largest(point.gradient) or 1.0) / (largest(point.x) or 1.0)
+    return np.where(diagonal > 1e-200, diagonal, filler)
+
+
+def column_scale(program: Program, x: Array) -> Array:
+    """Units for the variables, by Curtis and Reid's least-squares fit to the logarithms of the entries.
+
+    Besides the coupled rows it fits two more: the roots of the smooth part's curvature, and its gradient
+    where there is no curvature.
+    """
+    point, size = program.smooth.at(x), program.size
+    curvature = np.sqrt(np.abs(point.damped(1.0).diagonal)) if np.isfinite(point.value) else np.zeros(size)
+    slope = np.abs(point.gradient) * (curvature == 0) if not curvature.all() and np.isfinite(point.value) else None
+    logs, patterns = [], []
+    for term in program.coupled:
+        jacobian = term.jacobian(x)
+        if jacobian.explicit and not isinstance(jacobian, Select):
+            rows = jacobian.sparse()
+            entries = np.where(np.isfinite(rows.data), np.abs(rows.data), 0.0)
+            logs.append(with_entries(rows, np.log(np.where(entries > 0, entries, 1.0))))
+            patterns.append(with_entries(rows, 1.0 * (entries > 0)))
+    for row, weight in ((curvature, 3.0), (slope, 0.5)):
+        if row is not None:
+            pattern = weight * (np.isfinite(row) & (row > 1e-100))
+            logs.append((pattern * np.log(np.where(pattern > 0, row, 1.0)))[None])
+            patterns.append(pattern[None])
+    exponents = _fit(logs, patterns, size)
+    exponents -= np.median(exponents)
+    return np.ones(size) if np.ptp(exponents) < np.log(_HARMLESS_SPREAD) else 2.0 ** np.round(exponents / np.log(2))
+
+
+def _fit(logs: list[Matrix], patterns: list[Matrix], size: int) -> Array:
+    ones, exponents = np.ones(size), np.zeros(size)
+    row_sums, row_counts = ([log @ ones for log in logs], [np.maximum(pattern @ ones, TINY) for pattern in patterns])
+    column_sums = sum((log.T @ np.ones(log.shape[0]) for log in logs), np.zeros(size))
+    counts = sum((pattern.T @ np.ones(pattern.shape[0]) for pattern in patterns), np.zeros(size))
+    for _ in range(_SWEEPS):
+        rows = [(total + pattern @ exponents) / count for total, count, pattern in zip(row_sums, row_counts, patterns)]
+        pulls = sum((pattern.T @ row for pattern, row in zip(patterns, rows)), -column_sums)
+        exponents, previous = pulls / np.maximum(counts, TINY), exponents
+        if largest(exponents - previous) < 0.1:
+            break
+    return exponents
+
+
+def row_sizes(operator: Operator, scale: Array) -> Array:
+    """The length of each row in scaled variables, estimated if the operator is matrix-free. Empty rows get one."""
+    if isinstance(operator, Select):
+        sizes = np.abs(operator.apply(scale))
+    elif operator.explicit:
+        sizes = row_norms(scale_columns(operator.sparse(), scale))
+    else:
+        sizes = spread(np.sqrt(np.mean(operator.apply(scale * signs(len(scale))) ** 2)), operator.shape[0])
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+class Units:
+    """The scale of the variables, and of the rows of each coupled term and of the penalty, near one point."""
+
+    def __init__(self, program: Program, x: Array, scale: Array | None = None) -> None:
+        self.program = program
+        self.scale = column_scale(program, x) if scale is None else scale
+        self.rows = [row_sizes(term.jacobian(x), self.scale) for term in program.terms]
+
+    def primal(self, x: Array) -> float:
+        """A typical size of the scaled variables."""
+        offsets = [largest(term.offset / rows) for term, rows in zip(self.program.coupled, self.rows)]
+        return largest(x / self.scale) or max(offsets, default=0.0) or 1.0
+
+    def dual(self, point: Point, duals: list[Array]) -> float:
+        """A typical size of the scaled forces."""
+        forces = largest(self.scale * point.force_sizes(np.arange(len(self.scale))))
+        return max([forces, *(largest(y * rows) for y, rows in zip(duals, self.rows))]) or 1.0
+
+    def steps(self, unit: float) -> list[Array]:
+        """A step for the prox of each term, from the ratio of primal to dual sizes."""
+        return [unit * term.penalty.pool(rows**2) for term, rows in zip(self.program.terms, self.rows)]

@@ -1,0 +1,73 @@
+"""Finds a starting point inside the domain of the smooth functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from polynewton.arrays import Array, largest, signs
+from polynewton.methods.iterate import Iterate
+from polynewton.methods.program import Program
+from polynewton.penalties.separable import Separable
+from polynewton.smooth.function import SmoothSum, SmoothTerm
+from polynewton.smooth.kernels import PositivePower
+from polynewton.smooth.losses import Elementwise
+
+Solver = Callable[..., tuple[Iterate, bool]]
+
+
+def inside_domain(start: Iterate, solve: Solver) -> Iterate:
+    """The start itself if the functions and their gradients are finite there, else the first such point found."""
+    program = start.program
+    if _is_inside(program, start):
+        return start
+    for x in _candidates(program, start.x, solve):
+        candidate = Iterate(program, program.smooth.at(program.penalty.project(x)), start.duals)
+        if _is_inside(program, candidate):
+            return _descend_along_ray(candidate)
+    return start
+
+
+def _is_inside(program: Program, iterate: Iterate) -> bool:
+    x = iterate.x
+    return (
+        all((term.argument(x) > term.penalty.lower).all() for term in program.domains)  # type: ignore[attr-defined]
+        and iterate.point.value < 1e200
+        and all(np.isfinite(force.pull).all() for force in iterate.point.forces)
+        and all(np.isfinite(term.argument(x)).all() for term in program.coupled if term.curve)
+    )
+
+
+def _candidates(program: Program, x: Array, solve: Solver) -> Iterator[Array]:
+    ones = np.ones(program.size)
+    yield np.zeros(program.size)
+    yield ones
+    if program.domains:
+        for margin in 10.0 ** np.arange(0, -13, -3):
+            yield _deep_inside(program, margin, solve)
+    for size in 10.0 ** np.array([-1, 1, -2, 2, -4, 4, -8, 8]):
+        yield from (x + size * ones, x - size * ones, x + size * signs(program.size))
+
+
+def _deep_inside(program: Program, margin: float, solve: Solver) -> Array:
+    """The point that comes closest to keeping a margin from every edge of the domain."""
+    terms = []
+    for term in program.domains:
+        slack = term.offset - term.penalty.lower  # type: ignore[attr-defined]
+        loss = Elementwise(term.penalty.size, PositivePower(2.0), 1.0, -1.0, margin * (largest(slack) or 1.0) - slack)
+        terms.append(SmoothTerm(loss, term.operator))
+    constraints = [term for term in program.parts if term.penalty.constrained and term.penalty.convex]
+    return solve(Program(SmoothSum(program.size, terms), Separable(program.size), constraints), tol=1e-4)[0].x
+
+
+def _descend_along_ray(start: Iterate) -> Iterate:
+    """Rescale a made-up point while that lowers the objective, since its size was arbitrary."""
+    program = start.program
+    for factor in (4.0, 0.25) if not program.coupled else ():
+        for _ in range(20):
+            trial = Iterate(program, program.smooth.at(program.penalty.project(factor * start.x)))
+            if not (_is_inside(program, trial) and trial.objective < start.objective):
+                break
+            start = trial
+    return start
