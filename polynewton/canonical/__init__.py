@@ -1,0 +1,1 @@
+"""From a typed tree to the canonical form that the methods solve."""

@@ -1,0 +1,161 @@
+"""Derivatives of any smooth tree, as lazy operators."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polynewton.arrays import Array, largest, length, returned, signs, spread
+from polynewton.language import tree
+from polynewton.language.tree import Expr
+from polynewton.linear import operators
+from polynewton.linear.hessian import Sandwich
+from polynewton.linear.operators import Operator, scaled, widen
+from polynewton.linear.stored import Dense
+from polynewton.linear.structured import Symmetric
+from polynewton.smooth.curves import Curve
+from polynewton.smooth.losses import Force
+
+
+def walk(node: Expr) -> Iterator[Expr]:
+    yield node
+    for child in node.children:
+        yield from walk(child)
+
+
+class TreeCurve(Curve):
+    def __init__(self, root: Expr, width: int) -> None:
+        self.root, self.width, self.size = root, width, root.size
+        cores = dict.fromkeys(node.core for node in walk(root) if isinstance(node, tree.Affine))
+        self.inputs = [widen(core, width) for core in cores]
+        self._last: _Pass | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_last": None}
+
+    def _at(self, x: Array) -> _Pass:
+        last = self._last
+        if last is None or last.x is not x:
+            last = self._last = _Pass(x, self.width)
+        return last
+
+    def value(self, x: Array) -> Array:
+        return self._at(x).value(self.root)
+
+    def jacobian(self, x: Array) -> Operator:
+        return self._at(x).jacobian(self.root)
+
+    def forces(self, x: Array, weights: Array) -> list[Force]:
+        state = self._at(x)
+        return [
+            Force(widen(node.core, self.width), node.scale * pull, np.abs(node.scale) * spare)
+            for node, pull, spare in state.descend(self.root, weights, np.zeros(self.size), with_spare=True)
+            if isinstance(node, tree.Affine)
+        ]
+
+    def hessian(self, x: Array, weights: Array) -> list[Sandwich]:
+        state = self._at(x)
+        visits = state.descend(self.root, weights, np.zeros(self.size), with_spare=False)
+        return [term for node, pull, _ in visits for term in state.curvature(node, pull)]
+
+
+class _Pass:
+    """The values and first derivatives of the nodes at one point."""
+
+    def __init__(self, x: Array, width: int) -> None:
+        self.x, self.width = x, width
+        self._values: dict[Expr, Array] = {}
+        self._partials: dict[Expr, list[Operator]] = {}
+        self._spares: dict[Expr, float] = {}
+
+    def value(self, node: Expr) -> Array:
+        if node not in self._values:
+            self._values[node] = node.combine(self.x, [self.value(child) for child in node.children])
+        return self._values[node]
+
+    def partials(self, node: Expr) -> list[Operator]:
+        """The derivative of the node in each of its children."""
+        if node not in self._partials:
+            self._partials[node] = self._differentiate(node, [self.value(child) for child in node.children])
+        return self._partials[node]
+
+    def _differentiate(self, node: Expr, inputs: list[Array]) -> list[Operator]:
+        match node:
+            case tree.Mapped():
+                return [node.operator]
+            case tree.LogSumExp():
+                return [node.totals.after(operators.diagonal(self._shares(node), node.child.size))]
+            case tree.QuadForm():
+                return [Dense(2.0 * node.matrix.apply(inputs[0])[None])]
+            case tree.External():
+                gradient = node.function.gradient(node.shaped(inputs[0]))
+                return [Dense(returned(node.function, "gradient", gradient, node.child.size)[None])]
+            case tree.Scaled():
+                slopes = [node.factor]
+            case tree.Apply():
+                slopes = [node.kernel.slope(inputs[0])]
+            case tree.Product():
+                slopes = inputs[::-1]
+            case tree.RelativeEntropy():
+                slopes = [1.0 + np.log(inputs[0] / inputs[1]), -inputs[0] / inputs[1]]
+            case _:
+                slopes = [1.0] * len(inputs)
+        return [operators.diagonal(slope, node.size) for slope in slopes]
+
+    def _shares(self, node: tree.LogSumExp) -> Array:
+        return np.exp(self.value(node.child) - node.totals.adjoint(self.value(node)))
+
+    def jacobian(self, node: Expr) -> Operator:
+        if isinstance(node, tree.Affine):
+            return widen(node.operator, self.width)
+        if isinstance(node, tree.Constant):
+            return operators.Select(np.zeros(node.size, np.intp), self.width, 0.0)
+        return operators.add([p.after(self.jacobian(child)) for p, child in zip(self.partials(node), node.children)])
+
+    def descend(self, node: Expr, pull: Array, spare: Array, with_spare: bool) -> Iterator[tuple[Expr, Array, Array]]:
+        """Reverse-mode differentiation: each node, the derivative in it, and the size of what cancelled in that."""
+        yield node, pull, spare
+        for partial, child in zip(self.partials(node), node.children):
+            below = partial.adjoint_magnitude(spare, np.arange(child.size)) if spare.any() else np.zeros(child.size)
+            if with_spare and isinstance(node, tree.External):
+                below = below + abs(pull[0]) * self._hidden_forces(node)
+            yield from self.descend(child, partial.adjoint(pull), below, with_spare)
+
+    def _hidden_forces(self, node: tree.External) -> float:
+        """What cancels inside a user's gradient is unknown, so it is judged by the function's value and curvature."""
+        u = self.value(node.child)
+        stiffness = length(self._user_hessian(node, 1.0).apply(signs(len(u)))) / np.sqrt(len(u))
+        return 0.1 * (stiffness * largest(u) + np.sqrt(abs(self.value(node)[0]) * stiffness / len(u)))
+
+    def _user_hessian(self, node: tree.External, weight: float) -> Operator:
+        u = self.value(node.child)
+
+        def product(v: Array) -> Array:
+            result = node.function.hessian_product(node.shaped(u), node.shaped(v))
+            return weight * returned(node.function, "hessian_product", result, len(u))
+
+        return Symmetric(product, len(u))
+
+    def curvature(self, node: Expr, pull: Array) -> list[Sandwich]:
+        """The node's own share of the Hessian."""
+        if isinstance(node, tree.Total | tree.Scaled | tree.Mapped) or not node.children:
+            return []
+        inputs = [self.value(child) for child in node.children]
+        first, *others = (self.jacobian(child) for child in node.children)
+        match node:
+            case tree.Apply():
+                return [Sandwich(first, pull * spread(node.kernel.curvature(inputs[0]), node.size))]
+            case tree.Product():  # By polarisation, ab = ((a + b)**2 - (a - b)**2) / 4.
+                return [Sandwich(operators.add([first, scaled(others[0], s)]), 0.5 * s * pull) for s in (1.0, -1.0)]
+            case tree.RelativeEntropy():
+                return [Sandwich(operators.add([first, scaled(others[0], -inputs[0] / inputs[1])]), pull / inputs[0])]
+            case tree.LogSumExp():
+                mean = node.totals.spreading.after(self.partials(node)[0].after(first))
+                return [
+                    Sandwich(operators.add([first, scaled(mean, -1.0)]), node.totals.adjoint(pull) * self._shares(node))
+                ]
+            case tree.QuadForm():
+                return [Sandwich(first, scaled(node.matrix, 2.0 * pull[0]))]
+        assert isinstance(node, tree.External)
+        return [Sandwich(first, self._user_hessian(node, pull[0]))]

@@ -1,0 +1,68 @@
+"""Carries multipliers back through the rules, to the user's constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from polynewton.arrays import Array, Shape, Values, spread
+from polynewton.canonical.pieces import LimitPiece, Route
+from polynewton.methods.certificate import Certificate
+from polynewton.methods.program import Program
+from polynewton.penalties.base import Proximable
+
+Source = tuple[str, int]
+"""Which vector of multipliers: ("bounds", 0), ("block", i), ("coupled", j) or ("price", j)."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The rows of a source whose positive parts, negative parts or both belong to a route."""
+
+    source: Source
+    rows: Array
+    route: Route
+    positive: Values = True
+    negative: Values = True
+
+
+@dataclass
+class Ledger:
+    shapes: list[Shape]
+    blocks: list[tuple[Array, Proximable]] = field(default_factory=list)
+    claims: list[Claim] = field(default_factory=list)
+
+    def claim(self, source: Source, rows: Array, route: Route | None) -> None:
+        if route is not None:
+            self.claims.append(Claim(source, rows, route))
+
+    def share(self, source: Source, limits: list[tuple[LimitPiece, Array]], lower: Array, upper: Array) -> None:
+        """Give each side of each row to the first of the limits that attains the tightest bound."""
+        taken = np.zeros((2, len(lower)), bool)
+        for piece, rows in sorted(limits, key=lambda entry: entry[0].route is None):
+            sides = []
+            for side, (own, tightest) in enumerate(((piece.upper, upper), (piece.lower, lower))):
+                candidates = np.flatnonzero((spread(own, len(rows)) == tightest[rows]) & ~taken[side, rows])
+                first = np.full(len(lower), -1)
+                first[rows[candidates]] = candidates
+                sides.append(first[rows] == np.arange(len(rows)))
+                taken[side, rows[candidates]] = True
+            if piece.route is not None:
+                self.claims.append(Claim(source, rows, piece.route, *sides))
+
+    def duals(self, program: Program, x: Array, certificate: Certificate) -> list[Array]:
+        sources: dict[Source, Array] = {("bounds", 0): np.zeros(len(x))}
+        for number, (index, penalty) in enumerate(self.blocks if self.claims else ()):
+            if penalty.constrained:
+                multipliers = penalty.multipliers(x[index], certificate.subgradient[index])
+                sources["bounds", 0][index] = multipliers.bounds
+                sources["block", number] = multipliers.own  # type: ignore[assignment]
+        for number, (y, p) in enumerate(zip(certificate.duals, certificate.arguments)):
+            sources["coupled", number], sources["price", number] = y, np.array([y @ p])
+        duals = [np.zeros(shape) for shape in self.shapes]
+        for claim in self.claims:
+            own = sources[claim.source][claim.rows]
+            share = np.maximum(own, 0.0) * claim.positive + np.minimum(own, 0.0) * claim.negative
+            np.add.at(duals[claim.route.constraint].reshape(-1), claim.route.positions, claim.route.factor * share)
+        return [dual + 0.0 if dual.ndim else dual for dual in duals]

@@ -1,0 +1,239 @@
+"""Constraints, and the auxiliary variables that stand for nested nonsmooth atoms."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, everywhere, spread, uniform
+from polynewton.canonical.chain_rule import walk
+from polynewton.canonical.pieces import LimitPiece, PenaltyPiece, Pieces, Route
+from polynewton.errors import ModelError, Span
+from polynewton.language import algebra, tree
+from polynewton.language.builder import stays_above
+from polynewton.language.tree import Affine, Constant, Expr, is_affine
+from polynewton.linear.operators import Select
+from polynewton.linear.structured import Totals
+from polynewton.penalties.budget import Budget
+from polynewton.penalties.cones import Ball, Cones
+from polynewton.penalties.separable import box
+from polynewton.smooth.kernels import Square
+
+_MOST_ROWS = 2_000_000
+
+
+def why_not_convex(expression: Expr) -> ModelError:
+    """The error for an expression that should be convex, at its innermost part that breaks the rules."""
+    culprit = next((n for n in reversed(list(walk(expression))) if not (n.convex or n.concave) and n.span), expression)
+    return ModelError(
+        "This is not convex by the rules of disciplined convex programming, and no method fits it here. Inside a "
+        "constraint or together with a nonsmooth atom, a convex function may only be applied to an affine expression, "
+        "or to a convex one if it increases, and may only have a nonnegative weight.",
+        culprit.span,
+    )
+
+
+class Epigraphs:
+    """Turns convex expressions into linear rows, cones and smooth convex constraints."""
+
+    def __init__(self, pieces: Pieces, lower: Array | None) -> None:
+        self.pieces, self.lower = pieces, lower
+        self.span: Span | None = None
+        self._bounds: dict[Expr, Expr] = {}
+
+    def variable(self, shape: tuple[int, ...], value: Expr | None) -> Affine:
+        start = self.pieces.width
+        self.pieces.width += tree.check_size(shape)
+        place = slice(start, self.pieces.width)
+        if value is not None:
+            self.pieces.auxiliaries.append((place, value))
+        return Affine(shape, Select(place, self.pieces.width))
+
+    def bound(self, expression: Expr) -> Affine:
+        """An affine expression that lies above a convex one, or below a concave one, and can touch it."""
+        lowered = self.smooth(expression)
+        if is_affine(lowered):
+            return algebra.as_affine(lowered, self.pieces.width)
+        bound = self.variable(expression.shape, expression)
+        self.constrain(algebra.scale(algebra.subtract(lowered, bound), 1.0 if expression.convex else -1.0), None)
+        return bound
+
+    def smooth(self, node: Expr) -> Expr:
+        """The expression with each nonsmooth atom replaced by a variable above it."""
+        if node.smooth:
+            return node
+        if node not in self._bounds:
+            self._bounds[node] = self._replace(node)
+        return self._bounds[node]
+
+    def _replace(self, node: Expr) -> Expr:
+        if isinstance(node, tree.Sorted) and not _is_maximum(node):
+            return self._sum_of_largest(node)
+        if isinstance(node, tree.Hinge | tree.Norms | tree.Sorted):
+            bound = self.variable(node.shape, node)
+            self._below(node, bound, None)
+            return bound
+        children = [self.smooth(child) for child in node.children]
+        match node:
+            case tree.Total():
+                return algebra.add([*children, _constant(node.offset, node)])
+            case tree.Scaled():
+                return algebra.scale(children[0], node.factor)
+            case tree.Mapped():
+                return algebra.mapped(children[0], node.operator, node.shape, node.sign)
+        clone = copy.copy(node)
+        clone.children, clone.smooth = tuple(children), True
+        return clone
+
+    def _sum_of_largest(self, node: tree.Sorted) -> Expr:
+        """The sum of the k largest entries is the least ``k*level + sum(pos(entry - level))``."""
+        weights, count = node.weights, node.size
+        entries: Expr = self.bound(tree.Hinge(-1.0, 1.0, node.child) if node.absolute else node.child)
+        entries = algebra.gather(entries, algebra.positions((count, len(weights))))
+        ranks = np.flatnonzero(np.diff(weights))
+        if len(ranks) * entries.size > _MOST_ROWS:
+            raise ModelError(f"Nested like this, the sorted sum needs more than {_MOST_ROWS:,} rows.", node.span)
+        terms = [algebra.scale(algebra.total(entries, 1), weights[-1])]
+        for rank in ranks:
+            level = self.variable((count, 1), None)
+            above = algebra.total(self.smooth(tree.Hinge(0.0, 1.0, algebra.subtract(entries, level))), 1)
+            largest = algebra.add([algebra.scale(algebra.total(level, 1), rank + 1.0), above])
+            terms.append(algebra.scale(largest, weights[rank] - weights[rank + 1]))
+        return algebra.gather(algebra.add(terms), algebra.positions(node.shape))
+
+    def _below(self, node: Expr, bound: Expr, route: Route | None) -> None:
+        """Add ``node <= bound`` for a hinge, a maximum or norms, and an affine bound."""
+        if isinstance(node, tree.Norms):
+            self._norms_below(node, bound, route)
+            return
+        if isinstance(node, tree.Hinge):
+            slopes, entries = [node.left, node.right], node.child
+        else:
+            assert isinstance(node, tree.Sorted)
+            top, owner = node.weights[0], np.repeat(np.arange(node.size), len(node.weights))
+            slopes, entries = [-top, top] if node.absolute else [top], node.child
+            bound, route = algebra.gather(bound, owner.reshape(entries.shape)), route and route.rows(owner)
+        for slope in slopes:
+            if slope == 0:
+                self.constrain(algebra.scale(bound, -1.0), route)
+            elif is_affine(entries) or entries.convex == (slope > 0):
+                self.constrain(algebra.subtract(algebra.scale(entries, slope), bound), route)
+
+    def _norms_below(self, node: tree.Norms, bound: Expr, route: Route | None) -> None:
+        entries = self.bound(node.child)
+        if isinstance(bound, Constant) and node.size == 1:
+            radius = bound.entries(())
+            if 0 < radius < np.inf:
+                self.pieces.penalties.append(PenaltyPiece(self.span, Ball(entries.size, radius), entries, route))
+                return
+            if radius == 0:
+                self.limit(entries, None, equality=True)
+                return
+        heads = algebra.as_affine(bound, self.pieces.width)
+        finite = spread(heads.offset, heads.size) < np.inf
+        if finite.any():
+            labels, groups = node.totals.spreading.index, np.flatnonzero(finite)
+            members = np.flatnonzero(finite[labels])
+            cones = Cones(np.searchsorted(groups, labels[members]), len(groups))
+            argument = self.bound(
+                algebra.concatenate([algebra.gather(heads, groups), algebra.gather(entries, members)])
+            )
+            self.pieces.penalties.append(
+                PenaltyPiece(self.span, cones, argument, route and route.rows(groups).times(-1.0))
+            )
+
+    def constrain(self, difference: Expr, route: Route | None) -> None:
+        """Add ``difference <= 0`` for a convex expression."""
+        terms, rest = _split(difference)
+        if len(terms) == 1 and self._constrain_directly(terms[0], rest, route):
+            return
+        terms, rest = _split(self.smooth(difference))
+        linear = algebra.as_affine(rest, self.pieces.width)
+        if not terms:
+            self.limit(linear, route)
+            return
+        curve = algebra.add(terms)
+        self.note_domains(curve)
+        self.pieces.limits.append(LimitPiece(self.span, linear.operator, -np.inf, -linear.offset, route, curve))
+
+    def _constrain_directly(self, term: Expr, rest: Expr, route: Route | None) -> bool:
+        """Handle one atom below an affine bound without an auxiliary variable, if it is a known case."""
+        factor, node = (term.factor, term.child) if isinstance(term, tree.Scaled) else (1.0, term)
+        if not everywhere(factor > 0):
+            return False
+        bound, route = algebra.scale(rest, -1.0 / factor), route and route.times(1.0 / factor)
+        if isinstance(node, tree.Hinge | tree.Norms) or (isinstance(node, tree.Sorted) and _is_maximum(node)):
+            self._below(node, bound, route)
+            return True
+        summed = isinstance(node, tree.Mapped) and isinstance(node.operator, Totals) and node.size == 1
+        if not (summed and isinstance(bound, Constant) and node.child.children and is_affine(node.child.child)):
+            return False
+        inner, limit = node.child, bound.entries(())
+        argument = self.bound(inner.child)
+        is_square = isinstance(inner, tree.Apply) and isinstance(inner.kernel, Square)
+        if is_square and 0 <= limit < np.inf:
+            radius, totals = np.sqrt(limit), Totals(argument.size)
+            self._norms_below(
+                tree.Norms((), totals, argument), Constant(radius), route and route.times(0.5 / (radius or 1))
+            )
+        elif isinstance(inner, tree.Hinge) and inner.left < 0 < inner.right and 0 < limit < np.inf:
+            budget = Budget(box(argument.size), inner.left, inner.right, limit)
+            self.pieces.penalties.append(PenaltyPiece(self.span, budget, argument, route))
+        else:
+            return False
+        return True
+
+    def limit(self, difference: Affine, route: Route | None, equality: bool = False) -> None:
+        """Add ``difference <= 0`` or ``== 0``, as bounds on its core."""
+        core, scale = difference.core, difference.scale
+        if not everywhere(scale != 0):
+            core, scale = difference.operator, 1.0
+        bound = -difference.offset / scale + 0.0
+        lower, upper = (_where(equality | (scale < 0), bound, -np.inf), _where(equality | (scale > 0), bound, np.inf))
+        self.pieces.limits.append(LimitPiece(self.span, core, lower, upper, route and route.times(1.0 / scale)))
+
+    def note_domains(self, expression: Expr) -> None:
+        """Record what the arguments in a smooth expression must stay above."""
+        for node in walk(expression):
+            if isinstance(node, tree.RelativeEntropy):
+                self.pieces.domains += [(child, 0.0) for child in node.children if isinstance(child, Affine)]
+            elif isinstance(node, tree.Apply) and node.kernel.floor > -np.inf:
+                if not node.kernel.steep:
+                    self.keep_above(node.child, node.kernel.floor)
+                elif isinstance(node.child, Affine):
+                    self.pieces.domains.append((node.child, node.kernel.floor))
+
+    def keep_above(self, argument: Expr, floor: float) -> None:
+        """Add the constraint that a domain implies, unless the user's bounds already do."""
+        if not stays_above(argument, floor, self.lower):
+            count = len(self.pieces.limits)
+            self.constrain(algebra.subtract(Constant(floor), argument), None)
+            for piece in self.pieces.limits[count:]:
+                piece.rule = "the domain of the atom; "
+
+
+def _where(condition: Values, value: Values, otherwise: float) -> Values:
+    return (value if condition else otherwise) if uniform(condition) else np.where(condition, value, otherwise)
+
+
+def _is_maximum(node: tree.Sorted) -> bool:
+    return bool(node.weights[0] > 0 and not node.weights[1:].any())
+
+
+def _constant(values: Values, like: Expr) -> Constant:
+    return Constant(spread(values, like.size).reshape(like.shape))
+
+
+def _split(expression: Expr) -> tuple[list[Expr], Expr]:
+    """The terms that are not affine, and the sum of the rest."""
+    if is_affine(expression):
+        return [], expression
+    if isinstance(expression, tree.Scaled) and isinstance(expression.child, tree.Total):
+        terms, rest = _split(expression.child)
+        return [algebra.scale(term, expression.factor) for term in terms], algebra.scale(rest, expression.factor)
+    if not isinstance(expression, tree.Total):
+        return [expression], _constant(0.0, expression)
+    parts = [_split(term) for term in expression.children]
+    rest = algebra.add([_constant(expression.offset, expression), *(rest for _, rest in parts)])
+    return [term for terms, _ in parts for term in terms], rest

@@ -1,0 +1,144 @@
+"""The canonical form of a model, and the way back from its solution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polynewton.arrays import Array, Shape, spread
+from polynewton.canonical.assembly import Assembly
+from polynewton.canonical.collect import collect
+from polynewton.canonical.coupling import as_term, couple, stack_small
+from polynewton.canonical.duals import Ledger
+from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece
+from polynewton.canonical.rules import RULES
+from polynewton.errors import ModelError
+from polynewton.language.data import admit
+from polynewton.language.model import Model
+from polynewton.language.syntax import normalise_name
+from polynewton.language.tree import Affine, Constant, Expr
+from polynewton.linear.operators import widen
+from polynewton.methods.program import Coupled, Program
+from polynewton.penalties.separable import box
+from polynewton.smooth.function import SmoothSum, SmoothTerm
+from polynewton.smooth.losses import Elementwise
+
+_FEW_LOSSES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    model: Model
+    program: Program
+    smooth: list[LossPiece]
+    prox: list[Piece]
+    coupled: list[Piece]
+    ledger: Ledger
+    auxiliaries: list[tuple[slice, Expr]]
+    warnings: list[str]
+
+    def extend(self, x: Array) -> Array:
+        """A value of the user's variables, followed by matching values of the auxiliary ones."""
+        if self.program.size == len(x):
+            return x
+        full = np.concatenate([x, np.zeros(self.program.size - len(x))])
+        for place, expression in self.auxiliaries:
+            full[place] = np.nan_to_num(expression.evaluate(full), nan=0.0, posinf=0.0, neginf=0.0)
+        return full
+
+    def value(self, x: Array, objective: float) -> float:
+        """The model's objective, given the program's."""
+        if self.program.size > self.model.size and np.isfinite(objective):
+            return float(self.model.objective.evaluate(x)[0])
+        return float(-objective if self.model.syntax.maximize else objective) + 0.0
+
+    def pack(self, value: Any, name: str, default: Array | None = None) -> Array:
+        """The user's value for the variables as one vector. A mapping may leave out variables that have a default."""
+        shapes = self.model.variables
+        if not isinstance(value, Mapping):
+            wanted = next(iter(shapes.values())) if len(shapes) == 1 else (self.model.size,)
+            return _read(value, name, wanted)
+        given = {normalise_name(str(key)): item for key, item in value.items()}
+        if set(given) - set(shapes) or (default is None and set(shapes) - set(given)):
+            raise ModelError(
+                f"{name} has values for {', '.join(given) or 'nothing'}, but the variables are {', '.join(shapes)}."
+            )
+        values = {**({} if default is None else self.unpack(default)), **given}
+        return np.concatenate([_read(values[key], f"{name}[{key}]", shape) for key, shape in shapes.items()])
+
+    def unpack(self, x: Array) -> dict[str, Array]:
+        values, start = {}, 0
+        for name, shape in self.model.variables.items():
+            size = math.prod(shape)
+            values[name], start = (x[start : start + size] + 0.0).reshape(shape), start + size
+        return values
+
+
+def _read(value: Any, name: str, shape: Shape) -> Array:
+    datum = admit(name, value)
+    if datum.infinity or not isinstance(datum.value, Constant):
+        raise ModelError(f"{datum.infinity}." if datum.infinity else f"{name} must be an array of numbers.")
+    if datum.value.shape not in (shape, (), (math.prod(shape),)):
+        raise ModelError(f"{name} has the shape {datum.value.shape}, but {shape} is needed.")
+    return np.array(spread(datum.value.entries(datum.value.shape), math.prod(shape)))
+
+
+def canonicalize(model: Model) -> Form:
+    pieces = collect(model)
+    size, ledger = pieces.width, Ledger([constraint.shape for constraint in model.constraints])
+    state = Assembly(size, pieces.losses, pieces.penalties, pieces.limits, ledger)
+    for rule in RULES:
+        done = len(state.prox)
+        rule(state)
+        if len(state.prox) > done:
+            state.settle()
+    if state.penalties or state.limits:
+        couple(state)
+    penalty = state.penalty()
+    if state.terms and not penalty.convex:
+        raise ModelError(
+            "No method fits this term together with a nonconvex penalty. Beside norm0, lq, mcp, scad or a user's "
+            "Penalty, a model may only have smooth terms, and penalties or constraints with an exact prox.",
+            state.coupled[0].span,
+        )
+    merged = [piece for piece in state.prox if isinstance(piece, PenaltyPiece | LimitPiece)]
+    program = Program(
+        SmoothSum(size, _smooth_terms(state.losses, size)),
+        penalty,
+        state.terms,
+        pieces.constant,
+        domains=[_above(argument, floor, size) for argument, floor in pieces.domains],
+        assumed=[_above(argument, floor, size) for argument, floor in pieces.assumed],
+        parts=[as_term(piece, size) for piece in merged],
+        ridge=state.ridge,
+    )
+    return Form(model, program, state.losses, state.prox, state.coupled, ledger, pieces.auxiliaries, pieces.warnings)
+
+
+def _above(argument: Affine, floor: float, width: int) -> Coupled:
+    return Coupled(box(argument.size, floor), widen(argument.operator, width), argument.offset)
+
+
+def _smooth_terms(pieces: list[LossPiece], width: int) -> list[SmoothTerm]:
+    """The terms, with many losses of one kind stacked into one."""
+    families: dict[object, list[LossPiece]] = {}
+    for piece in pieces:
+        loss = piece.loss
+        families.setdefault((loss.kernel, loss.convex) if isinstance(loss, Elementwise) else piece, []).append(piece)
+    terms = []
+    for family in families.values():
+        first = family[0].loss
+        if len(family) <= _FEW_LOSSES or not isinstance(first, Elementwise):
+            terms += [SmoothTerm(piece.loss, widen(piece.operator, width)) for piece in family]
+            continue
+        weights, scale, offset, tilt = (
+            np.concatenate([spread(getattr(piece.loss, name), piece.loss.size) for piece in family])
+            for name in ("weights", "scale", "offset", "tilt")
+        )
+        loss = Elementwise(len(weights), first.kernel, weights, scale, offset, tilt, first.convex)
+        terms.append(SmoothTerm(loss, stack_small([piece.operator for piece in family], width)))
+    return terms

@@ -1,0 +1,87 @@
+"""The pieces that a model falls into, before the rules sort them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, take
+from polynewton.errors import Span
+from polynewton.language.tree import Affine, Expr
+from polynewton.linear.operators import Operator
+from polynewton.penalties.base import Proximable
+from polynewton.smooth.losses import Loss
+
+
+@dataclass(frozen=True)
+class Route:
+    """Where multipliers go: row ``i`` adds ``factor[i]`` times its own to entry ``positions[i]`` of a dual."""
+
+    constraint: int
+    positions: Array
+    factor: Values = 1.0
+
+    def times(self, factor: Values) -> Route:
+        return replace(self, factor=self.factor * factor)
+
+    def rows(self, index: Array) -> Route:
+        return Route(self.constraint, self.positions[index], take(self.factor, index))
+
+
+@dataclass(eq=False)
+class Piece:
+    span: Span | None
+    rule: str = field(default="", kw_only=True)
+    """What was done with the piece, for the description."""
+
+
+@dataclass(eq=False)
+class LossPiece(Piece):
+    loss: Loss
+    operator: Operator
+
+
+@dataclass(eq=False)
+class PenaltyPiece(Piece):
+    """``penalty(argument)``. A route takes the price of a ball or a budget, or the heads of cones."""
+
+    penalty: Proximable
+    argument: Affine
+    route: Route | None = None
+
+
+@dataclass(eq=False)
+class LimitPiece(Piece):
+    """``lower <= core @ x + curve(x) <= upper``, where the curve is a smooth convex expression or absent."""
+
+    core: Operator
+    lower: Values
+    upper: Values
+    route: Route | None = None
+    curve: Expr | None = None
+
+    def part(self, rows: Array, core: Operator) -> LimitPiece:
+        route = self.route and self.route.rows(rows)
+        return LimitPiece(self.span, core, take(self.lower, rows), take(self.upper, rows), route, rule=self.rule)
+
+
+@dataclass
+class Pieces:
+    width: int
+    """The number of unknowns: the user's variables, then the auxiliary ones."""
+    constant: float = 0.0
+    losses: list[LossPiece] = field(default_factory=list)
+    penalties: list[PenaltyPiece] = field(default_factory=list)
+    limits: list[LimitPiece] = field(default_factory=list)
+    domains: list[tuple[Affine, float]] = field(default_factory=list)
+    """Expressions that must stay above a floor for the losses to be finite."""
+    assumed: list[tuple[Affine, float]] = field(default_factory=list)
+    """Expressions that the bounds are expected to keep at or above a floor, where that cannot be proved."""
+    auxiliaries: list[tuple[slice, Expr]] = field(default_factory=list)
+    """The auxiliary variables that bound an expression."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def whole_route(constraint: int, size: int, sign: float) -> Route:
+    return Route(constraint, np.arange(size), sign)

@@ -1,0 +1,256 @@
+"""The rewrite rules, in the order in which they are tried. A piece that no rule takes stays coupled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, collapse, everywhere, is_constant, spread, take, uniform
+from polynewton.canonical.assembly import Assembly, tightest
+from polynewton.canonical.chain_rules import jump_counts, total_variation
+from polynewton.canonical.pieces import LimitPiece, PenaltyPiece
+from polynewton.canonical.structure import row_counts, selection_of
+from polynewton.language.tree import Affine
+from polynewton.linear.operators import Operator, Select
+from polynewton.linear.stored import as_select, wrap
+from polynewton.penalties.base import Proximable
+from polynewton.penalties.blocks import Centred
+from polynewton.penalties.budget import Budget
+from polynewton.penalties.cones import Ball
+from polynewton.penalties.groups import GroupNorm
+from polynewton.penalties.ordered import Layered
+from polynewton.penalties.separable import Kink, Separable
+from polynewton.penalties.sorted_sum import SortedNorm, SortedSum
+from polynewton.penalties.sparsity import Sparsity
+from polynewton.penalties.user import UserPenalty
+from polynewton.smooth.losses import Elementwise
+
+
+def _selected(piece: PenaltyPiece) -> Select | None:
+    """The entries that the piece reads, unless a row reads none and still adds a constant."""
+    argument = piece.argument
+    hidden_constant = not is_constant(argument.offset, 0.0) and not everywhere(
+        (argument.scale != 0) | (argument.offset == 0)
+    )
+    return None if hidden_constant else selection_of(argument.core, argument.scale)
+
+
+def _centre(piece: PenaltyPiece, select: Select) -> Values:
+    """Where the argument vanishes."""
+    offset = piece.argument.offset
+    return 0.0 if is_constant(offset, 0.0) else collapse(-offset / np.where(select.scale == 0, 1.0, select.scale) + 0.0)
+
+
+def split_rows(state: Assembly) -> None:
+    """Rows that read a single entry are set apart from the other rows of their matrix."""
+    parts: dict[Operator, list[tuple[Array, Operator]]] = {}
+
+    def split(core: Operator) -> list[tuple[Array, Operator]]:
+        if core not in parts:
+            counts = None if isinstance(core, Select) and everywhere(core.scale != 0) else row_counts(core)
+            kinds = [] if counts is None else [np.flatnonzero(k) for k in (counts == 1, counts > 1, counts == 0)]
+            kinds = [rows for rows in kinds if len(rows)]
+            parts[core] = [(rows, wrap(core.sparse()[rows])) for rows in kinds] if len(kinds) > 1 else []
+        return parts[core]
+
+    limits, penalties = [], []
+    for limit in state.limits:
+        pieces = [] if limit.curve else [limit.part(rows, core) for rows, core in split(limit.core)]
+        limits += pieces or [limit]
+    for piece in state.penalties:
+        penalty, argument = piece.penalty, piece.argument
+        if not isinstance(penalty, Separable | Sparsity) or not split(argument.core):
+            penalties.append(piece)
+            continue
+        for rows, core in split(argument.core):
+            if core.cost or not everywhere(take(argument.offset, rows) == 0):
+                part = Affine((len(rows),), core, take(argument.scale, rows), take(argument.offset, rows))
+                penalties.append(PenaltyPiece(piece.span, penalty.restrict(rows), part))
+    state.limits, state.penalties = limits, penalties
+
+
+def bounds(state: Assembly) -> None:
+    """Limits on single entries form a box, unless they contradict each other."""
+    accepted: list[tuple[LimitPiece, Array]] = []
+    lower, upper = tightest(state.size if state.limits else 0, [])
+    for piece in state.limits:
+        select = None if piece.curve else as_select(piece.core)
+        if select is None or not everywhere(select.scale != 0):
+            continue
+        ends = [np.divide(end, select.scale) + 0.0 for end in (piece.lower, piece.upper)]
+        route = piece.route and piece.route.times(1.0 / select.scale)
+        own = (replace(piece, lower=np.minimum(*ends), upper=np.maximum(*ends), route=route), select.index)
+        low, high = tightest(state.size, [own])
+        low, high = np.maximum(low, lower), np.minimum(high, upper)
+        if (low <= high).all():
+            lower, upper = low, high
+            accepted.append(own)
+            state.absorb(piece, "bounds on single entries: clip")
+    if accepted:
+        state.lower, state.upper = collapse(lower), collapse(upper)
+        state.ledger.share(("bounds", 0), accepted, lower, upper)
+
+
+def separable(state: Assembly) -> None:
+    """Weighted and shifted absolute values and hinges of single entries."""
+    for piece in state.penalties:
+        if isinstance(piece.penalty, Separable) and (select := _selected(piece)):
+            kink = piece.penalty.kinks[0]
+            ends = (kink.left * select.scale, kink.right * select.scale)
+            left, right = sorted(ends) if uniform(ends[0]) else (np.minimum(*ends), np.maximum(*ends))
+            if state.add_kink(select, Kink(left, right, _centre(piece, select))):
+                state.absorb(piece, "separable: one piecewise linear map for each entry")
+
+
+def sorted_sums(state: Assembly) -> None:
+    """Sorted sums of the same entries add their weights, and take up a uniform l1 term or box."""
+    families: dict[tuple[bool, bytes], list[tuple[PenaltyPiece, Array]]] = {}
+    for piece in state.penalties:
+        if isinstance(piece.penalty, SortedNorm | SortedSum) and (select := _selected(piece)):
+            absolute = isinstance(piece.penalty, SortedNorm)
+            scale = collapse(np.abs(select.scale) if absolute else select.scale)
+            if uniform(scale) and is_constant(_centre(piece, select), 0.0):
+                weights = np.sort(scale * piece.penalty.weights)[::-1]
+                families.setdefault((absolute, np.sort(select.index).tobytes()), []).append((piece, weights))
+    for (absolute, key), members in families.items():
+        index = np.frombuffer(key, np.intp)
+        base = state.separable(index)
+        if not (state.is_free(index) and base.is_uniform):
+            continue
+        weights = np.sum([own for _, own in members], axis=0)
+        name = " + ".join(dict.fromkeys(piece.penalty.describe() for piece, _ in members))
+        penalty: Proximable
+        if absolute and base.is_homogeneous and not base.constrained and all(k.left == -k.right for k in base.kinks):
+            penalty = SortedNorm(weights + sum(kink.right for kink in base.kinks), name + " + l1" * bool(base.kinks))
+            rule = "sorted l1" + " with the uniform l1 weight added" * bool(base.kinks) + ": sort, isotonic regression"
+        elif not absolute or base.lower >= 0:
+            penalty = SortedSum(weights, name) if base.is_zero else Layered(SortedSum(weights, name), base)
+            rule = "sorted sum: sort, isotonic regression" + ", then the uniform separable map" * (not base.is_zero)
+        else:
+            continue
+        state.add_block(index, penalty)
+        for piece, _ in members:
+            state.absorb(piece, rule)
+
+
+def group_norms(state: Assembly) -> None:
+    """Norms of groups that do not overlap, after any l1 term or sign constraint."""
+    labels, weights, count = np.full(state.size if state.penalties else 0, -1), [], 0
+    for piece in state.penalties:
+        if not isinstance(piece.penalty, GroupNorm) or not (select := _selected(piece)):
+            continue
+        own, sizes = piece.penalty, spread(np.abs(select.scale), select.shape[0])
+        scale = np.empty(len(own.weights))
+        scale[own.labels] = sizes
+        base, centre = state.separable(select.index), _centre(piece, select)
+        if (scale[own.labels] != sizes).any() or (labels[select.index] >= 0).any() or not state.is_free(select.index):
+            continue
+        if is_constant(centre, 0.0) and base.is_homogeneous:
+            labels[select.index], count = count + own.labels, count + len(scale)
+            weights.append(scale * own.weights)
+            state.absorb(
+                piece, "groups do not overlap: " + "separable map, then " * (not base.is_zero) + "group shrinkage"
+            )
+        elif base.is_zero:
+            state.add_block(select.index, Centred(GroupNorm(own.labels, scale * own.weights), spread(centre, own.size)))
+            state.absorb(piece, "groups do not overlap: group shrinkage towards the shift")
+    if weights:
+        index = np.flatnonzero(labels >= 0)
+        penalty, base = GroupNorm(labels[index], np.concatenate(weights)), state.separable(index)
+        state.add_block(index, penalty if base.is_zero else Layered(penalty, base))
+
+
+def balls(state: Assembly) -> None:
+    """A Euclidean ball, or a weighted l1 ball within a box."""
+    for piece in state.penalties:
+        if not isinstance(piece.penalty, Ball | Budget) or not (select := _selected(piece)):
+            continue
+        base, centre, sizes = (state.separable(select.index), _centre(piece, select), collapse(np.abs(select.scale)))
+        centred, route = is_constant(centre, 0.0), piece.route
+        if base.kinks or not state.is_free(select.index):
+            continue
+        penalty: Proximable
+        if isinstance(piece.penalty, Ball) and base.is_zero and uniform(sizes) and sizes > 0:
+            penalty, route = Ball(base.size, piece.penalty.radius / sizes), route and route.times(1.0 / sizes)
+        elif isinstance(piece.penalty, Budget) and (centred or base.is_zero) and everywhere(sizes > 0):
+            penalty = Budget(base, -sizes, sizes, piece.penalty.limit)
+            if not penalty.has_room():
+                continue
+        else:
+            continue
+        source = state.add_block(select.index, penalty if centred else Centred(penalty, spread(centre, base.size)))
+        state.ledger.claim(source, np.zeros(1, np.intp), route)
+        state.absorb(piece, f"projection onto the {penalty.describe()}")
+
+
+def budgets(state: Assembly) -> None:
+    """One linear constraint within a box: the simplex, a half-space or a hyperplane."""
+    shared = [piece.core for piece in state.limits]
+    for piece in state.limits if len(state.limits) <= 8 else ():
+        if piece.curve or piece.core.shape[0] > 1 or shared.count(piece.core) > 1:
+            continue
+        lower, upper = collapse(piece.lower), collapse(piece.upper)
+        sign, limit = (1.0, upper) if upper < np.inf else (-1.0, -lower)
+        row = sign * piece.core.adjoint(np.ones(1))
+        index = np.flatnonzero(row)
+        if not len(index) or limit == np.inf or not state.is_free(index) or (base := state.separable(index)).kinks:
+            continue
+        budget = Budget(base, row[index], row[index], limit, exact=lower == upper)
+        if budget.has_room():
+            route = piece.route and piece.route.times(sign)
+            state.ledger.claim(state.add_block(index, budget), np.zeros(1, np.intp), route)
+            state.absorb(piece, f"projection onto the {budget.describe()}")
+
+
+def sparsity(state: Assembly) -> None:
+    """Nonconvex penalties of single entries, with a box and an l1 term; and a user's own penalty."""
+    for piece in state.penalties:
+        own = piece.penalty
+        if not isinstance(own, Sparsity | UserPenalty) or not (select := _selected(piece)):
+            continue
+        centre = _centre(piece, select)
+        if isinstance(own, UserPenalty):
+            plain = everywhere(select.scale == 1) and is_constant(centre, 0.0)
+            if plain and state.is_free(select.index) and state.separable(select.index).is_zero:
+                state.add_block(select.index, own)
+                state.absorb(piece, "the user's own prox")
+            continue
+        rows = np.flatnonzero(spread(own.weights * select.scale != 0, own.size))
+        index, centre = select.index[rows], take(centre, rows)
+        base = state.separable(index)
+        if state.is_free(index) and all(everywhere((k.left == -k.right) & (k.at == centre)) for k in base.kinks):
+            weights, scale = take(own.weights, rows), np.abs(take(select.scale, rows))
+            if len(rows):
+                state.add_block(index, Sparsity(own.profile, weights, base, scale, centre))
+            state.absorb(piece, "separable: the best of a few candidates for each entry")
+
+
+def elastic_net(state: Assembly) -> None:
+    """A ridge term beside l1 terms joins their prox, as long as another smooth term remains."""
+    if not state.kinks or state.penalties or state.limits or state.ledger.blocks:
+        return
+    remaining = len(state.losses)
+    for piece in reversed(state.losses):
+        loss, select = piece.loss, piece.operator
+        if remaining > 1 and isinstance(loss, Elementwise) and isinstance(select, Select) and select.distinct:
+            if loss.quadratic and loss.convex and is_constant(loss.offset, 0.0) and is_constant(loss.tilt, 0.0):
+                state.ridge = state.ridge + state.scatter(select, 2.0 * loss.weights * (loss.scale * select.scale) ** 2)
+                piece.rule, remaining = "", remaining - 1
+                state.absorb(piece, "elastic net: the ridge scales the separable map")
+
+
+RULES: tuple[Callable[[Assembly], None], ...] = (
+    split_rows,
+    bounds,
+    separable,
+    total_variation,
+    jump_counts,
+    sorted_sums,
+    group_norms,
+    balls,
+    budgets,
+    sparsity,
+    elastic_net,
+)

@@ -1,0 +1,115 @@
+"""Reads structure from an operator's entries: selections, differences, chains, grids."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from polynewton.arrays import Array, Values, collapse, everywhere, is_constant, spread
+from polynewton.linear.operators import Operator, Select
+from polynewton.linear.stored import Dense, Sparse, as_select, short_rows
+from polynewton.linear.structured import Differences
+from polynewton.runtime import compiled
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Row ``i`` is ``scale[i] * (x[heads[i]] - x[tails[i]])``."""
+
+    heads: Array
+    tails: Array
+    scale: Values
+
+
+def selection_of(core: Operator, scale: Values = 1.0) -> Select | None:
+    """The operator, if each row reads one entry, and no entry is read twice."""
+    select = None if isinstance(core, Differences) else as_select(core)
+    if select is None or not select.distinct or not everywhere(select.scale != 0):
+        return None
+    return select if is_constant(scale, 1.0) else Select(select.where, select.shape[1], select.scale * scale)
+
+
+def edges_of(core: Operator) -> Edges | None:
+    """The edges of a graph, if each row is a multiple of a difference of two entries."""
+    if isinstance(core, Differences):
+        if everywhere(core.heads.scale == core.tails.scale) and (core.heads.index != core.tails.index).all():
+            return Edges(core.heads.index, core.tails.index, core.heads.scale)
+        return None
+    rows = None if isinstance(core, Select) else short_rows(core, 2)
+    if rows is None or rows.nnz != 2 * rows.shape[0] or (rows.data[::2] != -rows.data[1::2]).any():
+        return None
+    return Edges(rows.indices[1::2].astype(np.intp), rows.indices[::2].astype(np.intp), collapse(rows.data[1::2]))
+
+
+def row_counts(core: Operator) -> Array | None:
+    """The number of nonzeros in each row, where that is cheap to find."""
+    if isinstance(core, Select):
+        return spread(core.scale != 0, core.shape[0]).astype(int)
+    if isinstance(core, Differences) or not core.explicit or (not isinstance(core, Sparse) and core.cost > 1e6):
+        return None
+    return np.asarray(((core.array if isinstance(core, Dense) else core.sparse()) != 0).sum(axis=1))
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Vertices in an order in which every edge joins neighbours."""
+
+    order: Array
+    link: Array
+    """For each edge, the position in the order of its earlier end."""
+    direction: Array
+    """1 where the head comes after the tail, else -1."""
+
+
+def chains_of(heads: Array, tails: Array, size: int) -> Chains | None:
+    """The order of the vertices, if the edges form paths. Parallel edges are allowed."""
+    if (np.abs(heads - tails) == 1).all():
+        used = np.zeros(size, bool)
+        used[heads] = used[tails] = True
+        order = np.flatnonzero(used)
+    else:
+        keys = np.sort(np.minimum(heads, tails) * size + np.maximum(heads, tails))
+        low, high = np.divmod(keys[np.diff(keys, prepend=-1) > 0], size)
+        degree = np.bincount(np.concatenate([low, high]), minlength=size)
+        if degree.max() > 2:
+            return None
+        neighbours = np.bincount(np.concatenate([low, high]), np.concatenate([high, low]), size).astype(np.intp)
+        order = np.full(np.count_nonzero(degree), -1)
+        _walk_paths(degree, neighbours, order)
+        if order[-1] < 0:  # The vertices that no path reached lie on cycles.
+            return None
+    position = np.empty(size, np.intp)
+    position[order] = np.arange(len(order))
+    return Chains(order, np.minimum(position[heads], position[tails]), position[heads] - position[tails])
+
+
+@compiled
+def _walk_paths(degree: Array, neighbours: Array, order: Array) -> None:
+    """``neighbours`` holds the sum of each vertex's neighbours, so one of them gives the other."""
+    count = 0
+    for start in range(len(degree)):
+        if degree[start] == 1:
+            order[count], previous, vertex = start, start, neighbours[start]
+            count += 1
+            while degree[vertex] == 2:
+                order[count], previous, vertex = vertex, vertex, neighbours[vertex] - previous
+                count += 1
+            order[count], degree[vertex] = vertex, 0
+            count += 1
+
+
+def note_on(operator: Operator) -> str:
+    """What is worth saying about the operator of a coupled term."""
+    if (edges := edges_of(operator)) is not None:
+        strides = np.unique(np.abs(edges.heads - edges.tails))
+        return f"the incidence matrix of a {'grid' if len(strides) == 2 else 'chain' if len(strides) == 1 else 'graph'}"
+    rows = short_rows(operator, 8) if operator.explicit else None
+    width = 0 if rows is None else rows.nnz // rows.shape[0]
+    if rows is not None and width > 2 and (np.diff(rows.indptr) == width).all():
+        entries, columns = rows.data.reshape(-1, width), rows.indices.reshape(-1, width)
+        stencil = [(-1) ** i * math.comb(width - 1, i) for i in range(width)]
+        if (np.diff(columns) == 1).all() and np.allclose(entries / entries[:, :1], stencil, rtol=1e-12, atol=0):
+            return f"differences of order {width - 1} (trend filtering)"
+    return ""

@@ -1,0 +1,148 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from polynewton.arrays import Array
+from polynewton.canonical.form import Form
+from polynewton.canonical.subspace import Subspace
+from polynewton.errors import ModelError
+from polynewton.language.syntax import normalise_name
+from polynewton.methods.driver import Record
+from polynewton.methods.iterate import Iterate
+from polynewton.methods.local import Local
+
+CERTIFIED = ("optimal", "stationary")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Variables:
+    """Gives the variables' values as ``x`` and by name."""
+
+    _variables: dict[str, Array]
+
+    @property
+    def x(self) -> Array:
+        """The value of the only variable."""
+        if len(self._variables) > 1:
+            raise SeveralVariables(
+                f"The model has several variables. Ask for one by name: {', '.join(self._variables)}."
+            )
+        return next(iter(self._variables.values()))
+
+    def __getitem__(self, name: str) -> Array:
+        try:
+            return self._variables[normalise_name(str(name))]
+        except KeyError:
+            raise KeyError(f"There is no variable {name!r}. The variables: {', '.join(self._variables)}.") from None
+
+
+class SeveralVariables(ModelError, AttributeError):
+    """``x`` was asked for where it is ambiguous."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Progress(Variables):
+    """What a callback receives after each iteration: ``x``, the variables by name, and the fields below."""
+
+    iteration: int
+    value: float
+    residual: float
+    time: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Variables):
+    """A solution with its certificate. ``result.x`` is the only variable, and ``result["w"]`` any of several.
+
+    Attributes
+    ----------
+    status : str
+        ``"optimal"``, ``"stationary"``, ``"optimal_inaccurate"``, ``"user_limit"``, ``"infeasible"`` or
+        ``"unbounded"``. Only the first two are certified.
+    value : float
+        The objective. It is infinite if the model is infeasible or unbounded.
+    residual : float
+        The relative KKT residual.
+    gap : float or None
+        The duality gap, in the objective's units; None without a dual bound.
+    duals : list of ndarray
+        One array for each constraint, in order.
+    method : str
+        The method that was asked for.
+    iterations : int
+    time : float
+        Seconds.
+    history : list
+        For each iteration a record of ``iteration``, ``value``, ``residual`` and ``time``.
+
+    Examples
+    --------
+    >>> import polynewton as pn
+    >>> result = pn.Problem("0.5*sum_squares(x - b) subject to x <= 1", b=[3.0, 0.5]).solve()
+    >>> result.status, result.x, result.duals, result.subspace.dim
+    ('optimal', array([1. , 0.5]), [array([2., 0.])], 1)
+    """
+
+    status: str
+    value: float
+    residual: float
+    gap: float | None
+    duals: list[Array]
+    method: str
+    iterations: int
+    time: float
+    history: list[Record]
+    _form: Form = field(kw_only=True)
+    _solution: tuple[Array, list[Array]] = field(kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_local", "subspace")}
+
+    @cached_property
+    def _local(self) -> Local:
+        program, (x, duals) = self._form.program, self._solution
+        with np.errstate(all="ignore"):
+            return Local(Iterate(program, program.smooth.at(x), duals))
+
+    @cached_property
+    def subspace(self) -> Subspace:
+        """The effective subspace at the solution, with ``dim`` and ``basis``."""
+        return Subspace(self._local, self._form.model.size)
+
+    @cached_property
+    def tilt_stable(self) -> bool | None:
+        """Whether the solution is unique and moves only a little when the objective is tilted.
+
+        None where the test does not apply: without a certified optimum, with nested nonsmooth atoms, at a
+        degenerate point of a curved penalty, and on subspaces too large to factor.
+        """
+        if self.status != "optimal" or self._form.program.size > self._form.model.size:
+            return None
+        with np.errstate(all="ignore"):
+            return self._local.is_tilt_stable()
+
+    def _rows(self) -> list[tuple[str, str]]:
+        certificate = f"residual {self.residual:.1e}" + ("" if self.gap is None else f", duality gap {self.gap:.1e}")
+        rows = [("status", self.status), ("value", f"{self.value:.10g}"), ("certificate", certificate)]
+        rows.append(
+            ("method", f"{self.method}, {self.iterations} iteration{'s' * (self.iterations != 1)}, {self.time:.3g} s")
+        )
+        for name, value in list(self._variables.items())[:10]:
+            rows.append(
+                (name, f"shape {value.shape}, {np.count_nonzero(value)} nonzero" if value.ndim else f"{value:.10g}")
+            )
+        return rows
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:<12} {text}" for name, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        cells = (f"<tr><th>{html.escape(name)}</th><td>{html.escape(text)}</td></tr>" for name, text in self._rows())
+        return f"<table>{''.join(cells)}</table>"
