@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from polynewton.errors import ModelError, suggest
-from polynewton.methods import admm, auto, interior_point, ista, ssnal
+from polynewton.methods import admm, auto, gdnm, gssn, interior_point, ista, normal_map, pgipn, ssnal, zerofpr
 from polynewton.methods.iterate import Method
 from polynewton.methods.program import Program
 
-METHODS = {method.name: method for module in (auto, ista, ssnal, interior_point, admm) for method in module.METHODS}
+_MODULES = (auto, ista, gdnm, gssn, normal_map, pgipn, zerofpr, ssnal, interior_point, admm)
+METHODS = {method.name: method for module in _MODULES for method in module.METHODS}
 
 
 def fitting(program: Program) -> list[str]:

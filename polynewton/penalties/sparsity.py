@@ -10,13 +10,15 @@ import numpy as np
 from polynewton.arrays import Array, Values, inner, take
 from polynewton.linear.face import Face
 from polynewton.penalties.base import Multipliers, Proximable, worst
-from polynewton.penalties.separable import Separable
+from polynewton.penalties.separable import Kink, Separable
 
 
 class Profile(ABC):
     """An increasing function of a size ``t >= 0``, smooth for ``t > 0`` and zero at zero."""
 
     name: str
+    unimodal = True
+    """Whether there is one candidate, which is the prox beyond the threshold."""
 
     @abstractmethod
     def value(self, t: Array) -> Array: ...
@@ -31,6 +33,10 @@ class Profile(ABC):
     @abstractmethod
     def candidates(self, t: Array, step: Values) -> list[Array]:
         """Points that include every positive local minimiser of ``step*value(s) + (s - t)**2/2``."""
+
+    @abstractmethod
+    def threshold(self, step: Values) -> Values:
+        """The largest ``t`` for which zero minimises that function."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,9 @@ class Count(Profile):
 
     def candidates(self, t: Array, step: Values) -> list[Array]:
         return [t]
+
+    def threshold(self, step: Values) -> Values:
+        return np.sqrt(2.0 * step)
 
 
 @dataclass(frozen=True)
@@ -77,11 +86,15 @@ class Root(Profile):
             push = step * q * s ** (q - 1)
             change = (s - target + push) / (1 + (q - 1) * push / s)
             s = s - change
-            if not (change > 1e-15 * s).any():
+            if not (change > 1e-9 * s).any():  # What remains is about the square of that.
                 break
         result = np.zeros_like(t)
         result[found] = s
         return [result]
+
+    def threshold(self, step: Values) -> Values:
+        q = self.exponent
+        return (2 * step * (1 - q)) ** (1 / (2 - q)) * (2 - q) / (2 - 2 * q)
 
 
 @dataclass(frozen=True)
@@ -92,6 +105,7 @@ class Folded(Profile):
     level: float
     start: float
     end: float
+    unimodal = False
 
     @property
     def _fall(self) -> float:
@@ -115,6 +129,11 @@ class Folded(Profile):
             np.clip(middle, self.start, self.end),
             np.maximum(t, self.end),
         ]
+
+    def threshold(self, step: Values) -> Values:
+        plateau = 0.5 * step * self.level * (self.start + self.end)
+        jump = np.maximum(np.sqrt(2.0 * plateau), self.end)
+        return np.minimum(step * self.level, plateau / jump + 0.5 * jump)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,25 +161,44 @@ class Sparsity(Proximable):
     def value(self, x: Array) -> float:
         return inner(self.weights, self.profile.value(self._size(x))) + self.base.value(x)
 
+    def values(self, x: Array) -> Array:
+        """The value of each entry."""
+        return self.weights * self.profile.value(self._size(x)) + self.base.values(x)
+
     def prox(self, v: Array, step: Values) -> Array:
-        shrunk = Separable(self.size, self.base.kinks).prox(v, step)
-        side = np.sign(shrunk - self.centre) / self.scale
-        sizes = self.profile.candidates(self._size(shrunk), step * self.weights * self.scale**2)
-        options = [self.centre + side * size for size in sizes]
-        options += [
-            np.where(np.isinf(bound), self.centre, bound) for bound in (self.base.lower, self.base.upper)
-        ] * self.constrained
+        shrunk = Separable(self.size, self.base.kinks).prox(v, step) if self.base.kinks else v
+        sizes, own_step = self._size(shrunk), step * self.weights * self.scale**2
+        x = self.centre + np.zeros(self.size)
+        moves = ~(sizes <= self.profile.threshold(own_step))
+        index = np.flatnonzero(moves | (self.project(x) != x) if self.constrained else moves)
+        centre = take(self.centre, index)
+        side = np.sign(shrunk[index] - centre) / take(self.scale, index)
+        options = [centre + side * size for size in self.profile.candidates(sizes[index], take(own_step, index))]
+        if self.profile.unimodal and not self.constrained:
+            x[index] = options[0]
+        elif len(index):
+            x[index] = self.restrict(index)._best(options, v[index], take(step, index))
+        return x + 0.0
 
-        def cost(x: Array) -> Array:
-            penalty = self.weights * self.profile.value(self._size(x)) + self.base.values(x)
-            return step * penalty + 0.5 * (x - v) ** 2
-
+    def _best(self, options: list[Array], v: Array, step: Values) -> Array:
+        """For each entry, the best of the options, the centre and the bounds."""
+        limits = (self.base.lower, self.base.upper) if self.constrained else ()
+        bounds: list[Values] = [np.where(np.isinf(limit), self.centre, limit) for limit in limits]
         best = self.project(self.centre + np.zeros(self.size))
-        least = cost(best)
-        for option in map(self.project, options):
-            price = cost(option)
+        least = step * self.values(best) + 0.5 * (best - v) ** 2
+        for option in map(self.project, [*options, *bounds]):
+            price = step * self.values(option + np.zeros(self.size)) + 0.5 * (option - v) ** 2
             best, least = np.where(price < least, option, best), np.minimum(price, least)
-        return best + 0.0
+        return best
+
+    def entry_force(self, curvature: Values) -> Values:
+        """The gradient beyond which an entry leaves the centre, if it moves alone and meets this curvature."""
+        threshold = self.profile.threshold(self.weights * self.scale**2 / curvature)
+        return threshold * curvature / self.scale + self.base.steepness()
+
+    def relaxed(self, weights: Values) -> Separable:
+        """A weighted l1 norm about the same centre, on the same box."""
+        return replace(self.base, kinks=(Kink(-weights, weights, self.centre),))
 
     def _pull(self, x: Array) -> tuple[Array, Array]:
         """The one-sided derivatives of the nonconvex part."""
@@ -184,7 +222,7 @@ class Sparsity(Proximable):
     def select(self, x: Array, violation: Array, count: int) -> Array:
         return worst(violation, count, x != self.centre)
 
-    def restrict(self, index: Array) -> Proximable:
+    def restrict(self, index: Array) -> Sparsity:
         weights, scale, centre = (take(part, index) for part in (self.weights, self.scale, self.centre))
         return replace(self, weights=weights, base=self.base.restrict(index), scale=scale, centre=centre)
 

@@ -1,0 +1,190 @@
+"""The generalized damped Newton method, and its regularised form.
+
+These are Algorithms 3.2 and 5.10 of Khanh, Mordukhovich, Phat and Tran, "Generalized damped Newton algorithms in
+nonsmooth optimization via second-order subdifferentials".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from polynewton.arrays import TINY, Array, Values, length, spread
+from polynewton.errors import ModelError
+from polynewton.linear import factors
+from polynewton.linear.face import Face
+from polynewton.linear.hessian import Hessian
+from polynewton.linear.matrices import dense
+from polynewton.linear.reduced import newton_direction
+from polynewton.methods import options
+from polynewton.methods.envelope import Stall, envelope, rounding, safe_step, variable_weights
+from polynewton.methods.iterate import Iterate, Method, needs_convex, needs_prox
+from polynewton.methods.linesearch import ProxStep, prox_step
+from polynewton.methods.program import Program
+from polynewton.methods.subproblem import prefers_gram
+from polynewton.penalties.separable import Separable
+from polynewton.runtime import checkpoint
+
+Trial = TypeVar("Trial")
+
+_LARGEST_CHECKED = 600
+"""Up to this size a factorisation decides whether the quadratic is definite; beyond it, a count of rows."""
+
+
+@dataclass(frozen=True)
+class _Newton:
+    """What the two algorithms share: the direction and Armijo's rule."""
+
+    sigma: float
+    beta: float
+    regularization: float
+    weights: Values
+
+    def direction(self, hessian: Hessian, face: Face, gradient: Array, reach: Array, forcing: float) -> Array:
+        """The Newton direction. The gradient's norm is divided by that of ``reach``, to make it a curvature."""
+        root = np.sqrt(self.weights)
+        shift = self.regularization * length(gradient / root) / (length(root * reach) + TINY) * self.weights
+        return newton_direction(hessian, face, -gradient, shift if self.regularization else 0.0, forcing)
+
+    def search(
+        self, attempt: Callable[[float], Trial], merit: Callable[[Trial], float], level: float, slope: float
+    ) -> Trial | None:
+        size = 1.0
+        while size > 1e-40:
+            checkpoint()
+            trial = attempt(size)
+            if merit(trial) <= level + self.sigma * size * slope:
+                return trial
+            size *= self.beta
+        return None
+
+
+def _forcing(error: float, first: float) -> float:
+    """The relative accuracy of an iterative solve, which vanishes with the gradient."""
+    return min(max(1e-2 * error / (first + TINY), 1e-12), 1e-3)
+
+
+def _smooth(start: Iterate, newton: _Newton, step: Values) -> Iterator[Iterate]:
+    """Algorithm 3.2. The step serves only to give a length to a start at zero."""
+    program, point, stall = start.program, start.point, Stall()
+    face, first = Face(program.size, np.arange(program.size)), length(point.gradient)
+    while not stall.reached(point.value, error := length(point.gradient)):
+        reach = np.abs(point.x) + np.abs(step * point.gradient)
+        direction = newton.direction(point.hessian, face, point.gradient, reach, _forcing(error, first))
+        if not -np.inf < point.gradient @ direction < 0:
+            direction = -step * point.gradient
+        slope = float(point.gradient @ direction)
+        found = newton.search(
+            lambda size: program.smooth.at(point.x + size * direction),  # noqa: B023
+            lambda trial: trial.value,
+            point.value + rounding(point, program.penalty, -slope),
+            slope,
+        )
+        if found is None:
+            return
+        point = found
+        yield Iterate(program, point)
+
+
+def _composite(start: Iterate, newton: _Newton, step: Values) -> Iterator[Iterate]:
+    """Algorithm 5.10, in the variable ``x = Q u + c``.
+
+    There ``psi`` is the forward-backward envelope up to a factor and a constant, so ``Q`` is never formed. The
+    inclusion (5.62) becomes the proximal gradient move plus a Newton step on the face of its end.
+    """
+    program, penalty, stall = start.program, start.program.penalty, Stall()
+    hessian = start.point.hessian
+    hessian = Hessian.of(dense(hessian.matrix)) if prefers_gram(hessian) else hessian
+    current, first = prox_step(start.point, penalty, step), 0.0
+    while not stall.reached(level := envelope(current, penalty), current.energy):
+        if current.energy > rounding(current.point, penalty, np.inf) and current.curvature_share() >= 1:
+            current, stall = prox_step(current.origin, penalty, 0.5 * current.step), Stall()  # The norm was a guess.
+            continue
+        end, origin = current.point, current.origin
+        gradient = end.gradient + current.subgradient
+        first = first or length(gradient)
+        face, reach = penalty.face(end.x, current.subgradient), np.abs(end.x) + np.abs(current.move)
+        direction = current.move + newton.direction(hessian, face, gradient, reach, _forcing(length(gradient), first))
+        slope = min(float(gradient @ direction), 0.0)
+        found: ProxStep | None = newton.search(
+            lambda size: prox_step(program.smooth.at(origin.x + size * direction), penalty, current.step),  # noqa: B023
+            lambda trial: envelope(trial, penalty),
+            level + rounding(end, penalty, -slope),
+            slope,
+        )
+        current = found or prox_step(end, penalty, current.step)
+        yield Iterate(program, current.point)
+
+
+def _run(
+    start: Iterate, sigma: float, beta: float, step: float | None, rescale: bool, regularization: float
+) -> Iterator[Iterate]:
+    weights = variable_weights(start.point, start.program.penalty, rescale and step is None)
+    newton = _Newton(
+        options.positive("sigma", sigma, 0.5), options.positive("beta", beta, 1.0), regularization, weights
+    )
+    limit = safe_step(start.point, weights)
+    if _is_smooth(start.program):
+        return _smooth(start, newton, limit if step is None else options.positive("step", step))
+    if step is not None and (product := options.positive("step", step) * start.point.hessian.norm()) >= 1:
+        raise ModelError(f"step must be below one over the norm of the Hessian, about {step / product:.3g}.")
+    return _composite(start, newton, step or 0.9 * limit)
+
+
+def gdnm(
+    start: Iterate,
+    tol: float,
+    *,
+    sigma: float = 0.1,
+    beta: float = 0.5,
+    step: float | None = None,
+    rescale: bool = True,
+) -> Iterator[Iterate]:
+    return _run(start, sigma, beta, step, rescale, 0.0)
+
+
+def grnm(
+    start: Iterate,
+    tol: float,
+    *,
+    regularization: float = 0.1,
+    sigma: float = 0.1,
+    beta: float = 0.5,
+    step: float | None = None,
+    rescale: bool = True,
+) -> Iterator[Iterate]:
+    return _run(start, sigma, beta, step, rescale, options.positive("regularization", regularization))
+
+
+def _is_smooth(program: Program) -> bool:
+    return isinstance(program.penalty, Separable) and program.penalty.is_zero
+
+
+def _is_singular(program: Program) -> bool:
+    """Whether the quadratic, with the ridge that the penalty took from it, is known to have a null space."""
+    hessian = program.smooth.at(np.zeros(program.size)).hessian.shifted(program.ridge)
+    diagonal = sum(spread(term.diagonal(), program.size) for term in hessian.terms if term.is_diagonal)
+    if sum(term.outer.shape[0] for term in hessian.terms if not term.is_diagonal) < np.count_nonzero(diagonal == 0):
+        return True
+    return hessian.explicit and program.size <= _LARGEST_CHECKED and not factors.exceeds(hessian.matrix, 1e-14)
+
+
+def _grnm_obstacle(program: Program) -> str | None:
+    if obstacle := needs_prox(program):
+        return obstacle
+    if program.smooth.quadratic:
+        return needs_convex(program)
+    return None if _is_smooth(program) else "beside a nonsmooth term it needs the smooth part to be quadratic"
+
+
+def _gdnm_obstacle(program: Program) -> str | None:
+    obstacle = _grnm_obstacle(program)
+    if obstacle is None and program.smooth.quadratic and _is_singular(program):
+        return "it needs a positive definite quadratic, and this one is singular (grnm allows that)"
+    return obstacle
+
+
+METHODS = [Method("gdnm", gdnm, _gdnm_obstacle, 10_000), Method("grnm", grnm, _grnm_obstacle, 10_000)]
