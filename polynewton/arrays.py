@@ -54,7 +54,7 @@ def everywhere(condition: Values) -> bool:
 
 def largest(values: Values) -> float:
     """The largest absolute value, or zero for an empty array."""
-    return abs(float(values)) if uniform(values) else float(np.abs(values).max(initial=0.0))
+    return np.float64(abs(values)) if uniform(values) else np.abs(values).max(initial=0.0)
 
 
 def inner(a: Values, b: Array) -> float:

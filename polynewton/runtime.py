@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
@@ -36,6 +37,20 @@ def checkpoint() -> None:
     """Raise `OutOfTime` if the deadline has passed. Every long loop calls this."""
     if time.perf_counter() > _deadline.get():
         raise OutOfTime
+
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """Python 3.11's takes one lock for all instances, which is slow and makes separate solves wait in turn."""
+
+        def __get__(self, instance: Any, owner: Any = None) -> Any:
+            if instance is None:
+                return self
+            value = instance.__dict__[self.attrname] = self.func(instance)
+            return value
 
 
 def compiled(function: Callable[..., Any], *, reorder: bool = False) -> Callable[..., Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +11,7 @@ from polynewton.arrays import Array, Matrix, Values, by_row, is_constant, spread
 from polynewton.linear.matrices import diagonal_matrix, is_dense, scale_columns, scale_rows, selection
 from polynewton.linear.operators import Operator, Select, Transposed
 from polynewton.linear.stored import restrict, wrap
+from polynewton.runtime import cached_property
 
 
 @dataclass(frozen=True)

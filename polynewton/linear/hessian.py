@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +12,7 @@ from polynewton.linear.face import Face
 from polynewton.linear.matrices import add_matrices, is_dense
 from polynewton.linear.operators import Operator, Select, is_identity
 from polynewton.linear.stored import Dense, Sparse, wrap
+from polynewton.runtime import cached_property
 
 
 @dataclass(frozen=True)

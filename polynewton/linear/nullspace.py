@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Matrix
 from polynewton.linear.matrices import row_norms, scale_rows, selection
 from polynewton.linear.saddle import SaddleSystem
+from polynewton.runtime import cached_property
 
 _LARGEST_DENSE = 1500
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +10,7 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, Matrix, Values, by_row, is_constant, signs, spread, take, uniform
 from polynewton.linear import matrices
 from polynewton.linear.matrices import blocks, is_dense, scale_rows
+from polynewton.runtime import cached_property
 
 _PROBES = 4
 
@@ -87,6 +87,10 @@ class Operator(ABC):
     def after(self, right: Operator) -> Operator:
         """The map ``x -> self(right(x))``."""
         return self if is_identity(right) else Product(self, right)
+
+    def under(self, left: Select) -> Operator:
+        """The map ``x -> left(self(x))``."""
+        return Product(left, self)
 
     def plus(self, others: list[Operator]) -> Operator:
         """The sum of this map and others."""
@@ -168,8 +172,10 @@ class Select(Operator):
     def after(self, right: Operator) -> Operator:
         if is_identity(self):
             return right
-        if not isinstance(right, Select) or is_identity(right):
-            return super().after(right)
+        if not isinstance(right, Select):
+            return right.under(self)
+        if is_identity(right):
+            return self
         scale = self.scale * take(right.scale, self.where)
         if isinstance(self.where, slice) and isinstance(right.where, slice):
             start = right.where.start + self.where.start

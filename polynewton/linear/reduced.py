@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +14,14 @@ from polynewton.linear.hessian import Hessian
 from polynewton.linear.krylov import Action, conjugate_gradients, refine
 from polynewton.linear.matrices import dense, diagonal_matrix, is_dense, scale_rows, stored
 from polynewton.linear.stored import Dense
-from polynewton.runtime import Breakdown
+from polynewton.runtime import Breakdown, cached_property
 
 _ALWAYS_DENSE = 400
 _LARGEST_DENSE = 6000
 _LEAST_PIVOT = 1e-13
+_MOST_ITERATIONS = 5000
+_CALL = 1e5
+"""The overhead of one iteration's calls, in multiplications."""
 
 
 class ReducedSystem:
@@ -54,9 +57,14 @@ class ReducedSystem:
             solution, converged = self._iterate(rhs, tolerance, 80)
             if converged:
                 return solution
-            self._inverse = self._costly_factor()
+            cost, factor = self._costly_factor()
+            limit = int(min(cost / (self.hessian.cost + _CALL), 10 * self.face.width, _MOST_ITERATIONS))
+            if limit > 160 or factor is None:
+                solution, converged = self._iterate(rhs, tolerance, limit)
+            if not converged and factor is not None:
+                self._inverse = factor()
         if self._inverse is None:
-            return self._iterate(rhs, tolerance, min(10 * self.face.width, 3000))[0]
+            return solution
         if isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > 1e-14 / tolerance:
             return self.face.project(self._inverse(rhs))
         return self.face.project(refine(self.apply, self._inverse, rhs, tolerance, 4)[0])
@@ -125,16 +133,16 @@ class ReducedSystem:
             return factors.cholesky(self._dense(), _LEAST_PIVOT)
         return None
 
-    def _costly_factor(self) -> Action | None:
-        """The factorisation to use when iterating is slow, if one is affordable."""
+    def _costly_factor(self) -> tuple[float, Callable[[], Action | None] | None]:
+        """The cost of the best factorisation, in multiplications at the pace of a product, and how to make it."""
         width = self.face.width
-        if not self.hessian.explicit:
-            return factors.cholesky(self._dense(), _LEAST_PIVOT) if width <= 1500 else None
-        if width <= 1500:
-            return factors.cholesky(self._dense(), _LEAST_PIVOT)
-        if self.face.normals is not None or not self._gram_is_sparse():
-            return factors.cholesky(self._dense(), _LEAST_PIVOT) if width <= _LARGEST_DENSE else None
-        return _sparse_factor(self._assembled())
+        cost = width**3 / 30 + width * self.hessian.cost * (0.03 if self.hessian.explicit else 1.0)
+        affordable = width <= (_LARGEST_DENSE if self.hessian.explicit else 2000)
+        choice = (cost, lambda: factors.cholesky(self._dense(), _LEAST_PIVOT)) if affordable else (np.inf, None)
+        if self.hessian.explicit and self.face.normals is None and self._gram_is_sparse():
+            sparse = _sparse_factor(self._assembled())
+            return sparse if sparse[0] < min(choice[0], 5e10) else choice
+        return choice
 
     def _gram_is_sparse(self) -> bool:
         limit = min(0.1 * self.face.width**2, 1e8)
@@ -195,8 +203,8 @@ class ReducedSystem:
         return lambda rhs: face.resolve(rhs, shift) - resolved @ inverse(resolved.T @ rhs)
 
 
-def _sparse_factor(matrix: Matrix) -> Action | None:
-    """Banded Cholesky if a reordering makes the band narrow, else sparse LDL' if its fill is bearable."""
+def _sparse_factor(matrix: Matrix) -> tuple[float, Callable[[], Action | None]]:
+    """Banded Cholesky if a reordering makes the band narrow, else sparse LDL'. The band bounds the cost of both."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     matrix = sp.csr_array(matrix)
@@ -204,15 +212,17 @@ def _sparse_factor(matrix: Matrix) -> Action | None:
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
     ordered = matrix[order][:, order].tocoo()
     size, width = len(order), int(np.abs(ordered.row - ordered.col).max())
-    try:
-        if size * width <= 4 * stored(matrix):
-            inverse, back = (factors.banded_cholesky(factors.lower_bands(ordered.tocsr(), width)), np.argsort(order))
-            return lambda rhs: inverse(rhs[order])[back]
-        if size * width**2 <= 5e10:
-            return factors.SparseLdl().factor(sp.triu(matrix, format="csc"))
-    except Breakdown:
-        pass
-    return None
+
+    def factor() -> Action | None:
+        try:
+            if size * width > 4 * stored(matrix):
+                return factors.SparseLdl().factor(sp.triu(matrix, format="csc"))
+            inverse, back = factors.banded_cholesky(factors.lower_bands(ordered.tocsr(), width)), np.argsort(order)
+        except Breakdown:
+            return None
+        return lambda rhs: inverse(rhs[order])[back]
+
+    return 0.5 * size * width**2, factor
 
 
 def newton_direction(hessian: Hessian, face: Face, rhs: Array, shift: Values = 0.0, tolerance: float = 1e-12) -> Array:

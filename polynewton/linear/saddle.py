@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +11,7 @@ from polynewton.arrays import Array, Matrix
 from polynewton.linear import factors
 from polynewton.linear.krylov import Action, refine
 from polynewton.linear.matrices import dense, diagonal_matrix, gram, is_dense, scale_columns, stored
-from polynewton.runtime import Breakdown, checkpoint
+from polynewton.runtime import Breakdown, cached_property, checkpoint
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,6 +9,7 @@ from polynewton.arrays import Array, Matrix, Values, uniform
 from polynewton.linear import matrices
 from polynewton.linear.matrices import blocks, is_dense, with_entries
 from polynewton.linear.operators import Operator, Select, Transposed
+from polynewton.runtime import cached_property
 
 _SMALL = 20_000
 

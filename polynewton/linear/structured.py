@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, Matrix, Values, spread, take
 from polynewton.errors import ModelError
 from polynewton.linear.operators import Operator, Select
-from polynewton.runtime import checkpoint
+from polynewton.runtime import cached_property, checkpoint
 
 _EXPLICIT_ENTRIES = 4_000_000
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from polynewton.methods.iterate import Iterate
 from polynewton.methods.linesearch import line_minimum
 from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units
-from polynewton.runtime import checkpoint
+from polynewton.runtime import cached_property, checkpoint
 
 
 class Envelopes:
@@ -56,9 +55,7 @@ def first_unit(start: Iterate, units: Units) -> float:
     """A guess at the ratio of primal to dual sizes, before anything is known of the solution."""
     if any(y.any() for y in start.duals):
         return units.primal(start.x) / units.dual(start.point, start.duals)
-    curvature = float(np.mean(np.abs(start.point.damped(1.0).diagonal) * units.scale**2))
-    weights = [spread(term.penalty.steepness(), term.penalty.size) for term in start.program.terms]
-    return 1.0 / curvature if curvature > 0 else units.primal(start.x) / units.dual(start.point, weights)
+    return 1.0 / units.curvature if units.curvature else units.reach / units.force
 
 
 def with_penalty_dual(start: Iterate) -> list[Array]:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from polynewton.arrays import largest
 from polynewton.methods import interior_point
 from polynewton.methods.coupled_route import solve_coupled
+from polynewton.methods.graph_denoising import as_graph
 from polynewton.methods.ista import newton_fista
 from polynewton.methods.iterate import Iterate, Method, Run
 from polynewton.methods.program import Program
@@ -23,6 +26,9 @@ class Route:
 
 
 def choose(program: Program) -> Route:
+    if as_graph(program):
+        reason = "it denoises on a graph: a grid is split into chains, and flows within the plateaus finish exactly"
+        return Route("graph_denoising", reason, solve_coupled)
     if program.coupled:
         if obstacle := interior_point.obstacle(program):
             return Route(
@@ -37,10 +43,12 @@ def choose(program: Program) -> Route:
 
 
 def _convex_prox(start: Iterate, tol: float) -> Iterator[Iterate]:
+    reach = 0.0
     with contextlib.suppress(Breakdown):
-        for count, iterate in enumerate(working_set(start, tol)):
+        for iterate in itertools.islice(working_set(start, tol), 300):
             yield iterate
-            if count > 300:
+            reach = reach or largest(iterate.x)
+            if largest(iterate.x) > 1e15 * reach:  # Running away: the driver will look for a ray.
                 break
     if interior_point.obstacle(start.program) is None:
         yield from interior_point.interior_point(start, tol)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from polynewton.arrays import EPS, TINY, Array, Values, inner, largest, spread, 
 from polynewton.linear.operators import Operator
 from polynewton.methods.program import Coupled, Program
 from polynewton.penalties.separable import Separable
+from polynewton.runtime import cached_property
 from polynewton.smooth.function import Point, floored
 from polynewton.smooth.losses import Linear
 

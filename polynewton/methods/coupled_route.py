@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from polynewton.methods import interior_point
 from polynewton.methods.augmented_lagrangian import augmented_lagrangian
 from polynewton.methods.composite import composite_steps
+from polynewton.methods.graph_denoising import as_graph, denoise
 from polynewton.methods.iterate import Iterate
 from polynewton.methods.scaling import Units
 from polynewton.runtime import Breakdown
@@ -16,6 +17,8 @@ from polynewton.runtime import Breakdown
 def solve_coupled(start: Iterate, tol: float) -> Iterator[Iterate]:
     """Newton steps from a warm start; an interior point phase; then multipliers from its best point."""
     program, best, least = start.program, start, 1e-3
+    if graph := as_graph(program):
+        yield from denoise(start, graph)
     with contextlib.suppress(Breakdown):
         if any(y.any() for y in start.duals):
             yield from (

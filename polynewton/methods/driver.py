@@ -140,9 +140,10 @@ class Run:
         certificate = iterate.certificate
         margin = max(self.tol, 1e-9) * certificate.scale
         gap = certificate.gap if self.program.convex else None
-        if self.program.convex and not (
-            iterate.exact and (self.program.coupled or (gap is not None and gap <= margin))
-        ):
+        settled = gap is not None and gap <= margin
+        if self.program.coupled:  # The last step was a Newton step, which is exact unless something curves.
+            settled = settled or (self.program.polyhedral and self.program.smooth.quadratic)
+        if self.program.convex and not (iterate.exact and settled):
             finished = finish(iterate)
             if finished.certificate.residual <= self.tol and finished.objective <= iterate.objective + margin:
                 iterate = finished

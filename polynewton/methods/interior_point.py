@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import TINY, Array, largest
+from polynewton.arrays import Array, largest
 from polynewton.linear.coupled import CoupledSystem
 from polynewton.linear.matrices import row_norms, scale_rows
 from polynewton.methods.composite import composite_steps, fits_composite
@@ -21,7 +21,7 @@ from polynewton.methods.cone_scaling import ConeAlgebra, ConeScaling
 from polynewton.methods.iterate import Iterate, Method, needs_convex
 from polynewton.methods.lifted import Lifted
 from polynewton.methods.program import Program
-from polynewton.methods.scaling import Units, column_scale
+from polynewton.methods.scaling import Units
 from polynewton.runtime import Breakdown
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
@@ -44,13 +44,13 @@ class _State:
 class _Barrier:
     def __init__(self, start: Iterate) -> None:
         self.program, self.start = start.program, start
-        self.scale = column_scale(start.program, start.x)
+        self.units = Units(start.program, start.x)
+        self.scale = self.units.scale
         self.lifted = lifted = Lifted(start.program, start.x, self.scale)
         self.cones = ConeAlgebra(lifted.labels, lifted.cones)
         self.degree = max(lifted.bounded + lifted.two_sided + lifted.cones, 1)
         self.constant = lifted.smooth.quadratic and not lifted.curved
         self.system: CoupledSystem | None = None
-        self.peak = self.least_force = 0.0
 
     def _to_rows(self, sides: Array, sign: float) -> Array:
         """Add up the lower ends' values and, with a sign, the upper ends', for each row."""
@@ -75,14 +75,10 @@ class _Barrier:
         v = np.concatenate([self.start.x / self.scale, np.zeros(len(lifted.extra_scale))])
         gradient, u = self._gradient(v), lifted.values(v)
         hessian = self.point.damped(1.0)
-        self.least_force = 1e-4 * largest(gradient) * lifted.smooth.quadratic
         widths = 0.5 * (lifted.upper - lifted.lower)[: lifted.two_sided]
-        force = max(largest(gradient), float(np.median(widths)) if len(widths) else 0.0)
-        curvature = float(np.mean(hessian.diagonal * self.scale**2))
-        sizes = np.abs(u[u != 0])
-        reach = float(np.quantile(sizes, 0.3)) if len(sizes) else 0.0
-        unit = 1.0 / curvature if curvature > 0 else (reach or 1.0) / (force or 1.0)
-        reach = max(reach, unit * largest(gradient)) or 1.0
+        reach = self.units.reach
+        force = max(largest(gradient), float(np.median(widths)) if len(widths) else self.units.force)
+        unit = 1.0 / self.units.curvature if self.units.curvature else reach / force
         if self.constant:
             far = np.abs(u) > 1e6 * reach
             far[lifted.bounded : lifted.boxes] = False
@@ -100,7 +96,7 @@ class _Barrier:
             -self.cones.margin(cone).min(initial=0.0),
             np.abs(u[: lifted.two_sided]).sum() / max(lifted.two_sided, 1),
         ]
-        shift = boldness * (max(*misses, 0.1 * largest(v)) or reach)
+        shift = boldness * max(*misses, 0.1 * largest(v), 0.1 * reach)
         force = boldness * (force or shift / unit)
         product = shift * (
             force
@@ -133,9 +129,8 @@ class _Barrier:
         self.primal_residual[: lifted.boxes] -= lifted.compliance * state.y[: lifted.boxes]
         self.primal_residual[lifted.boxes :] -= state.cone_slack
         gap = self.gap(state)
-        self.primal = largest(state.v) or largest(u) or 1.0
-        self.dual = max(largest(gradient), largest(state.y), self.least_force) or 1.0
-        self.peak = max(self.peak, self.primal * self.dual)
+        self.primal = max(largest(state.v), 0.1 * self.units.reach)
+        self.dual = max(largest(gradient), largest(state.y), 0.1 * self.units.force)
         size = (
             sum(map(abs, self.point.values))
             + abs(lifted.slope @ state.v)
@@ -144,7 +139,7 @@ class _Barrier:
         self.infeasibility = max(
             largest(self.primal_residual / (self.primal + np.abs(u))), largest(self.dual_residual) / self.dual
         )
-        return max(self.infeasibility, gap / (size + 1e-3 * self.primal * self.dual + 1e-12 * self.peak + TINY))
+        return max(self.infeasibility, gap / (size + 1e-3 * self.primal * self.dual))
 
     def _factor(self, state: _State, scaling: ConeScaling | None, tolerance: float) -> Solve:
         lifted, unit = self.lifted, self.primal / self.dual
@@ -256,7 +251,7 @@ class _Barrier:
 
 
 def interior_point(start: Iterate, tol: float) -> Iterator[Iterate]:
-    program, barrier = start.program, _Barrier(start)
+    barrier = _Barrier(start)
     for boldness in (1.0, 1e3):
         state, least, stalls, threshold = barrier.initial(boldness), np.inf, 0, 1e-8
         error, best, first = barrier.measure(state), None, None
@@ -276,11 +271,11 @@ def interior_point(start: Iterate, tol: float) -> Iterator[Iterate]:
             yield _feasible(raw, error)
             if error < threshold:
                 threshold, best = error / 100, None
-                yield from composite_steps(raw, Units(program, raw.x, barrier.scale))
+                yield from composite_steps(raw, barrier.units)
             if error < 1e-15 or stalls > (25 if least > 1e-5 else 4):
                 break
         if best is not None and least < 1e-3:
-            yield from composite_steps(best, Units(program, best.x, barrier.scale))
+            yield from composite_steps(best, barrier.units)
         if least < 1e-6:
             return
 

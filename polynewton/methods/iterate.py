@@ -5,11 +5,11 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from polynewton.arrays import Array
 from polynewton.methods.certificate import Certificate, certify
 from polynewton.methods.program import Program
+from polynewton.runtime import cached_property
 from polynewton.smooth.function import Point
 
 

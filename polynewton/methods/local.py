@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -16,6 +14,7 @@ from polynewton.linear.nullspace import NullSpace
 from polynewton.linear.reduced import ReducedSystem
 from polynewton.methods.iterate import Iterate
 from polynewton.penalties.base import Proximable
+from polynewton.runtime import cached_property
 
 
 def effective_face(penalty: Proximable, z: Array) -> Face:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from polynewton.linear import operators
 from polynewton.linear.hessian import Hessian, Sandwich
 from polynewton.linear.operators import Operator, widen
 from polynewton.penalties.base import Proximable
+from polynewton.runtime import cached_property
 from polynewton.smooth.curves import Curve
 from polynewton.smooth.function import SmoothSum
 

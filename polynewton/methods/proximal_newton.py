@@ -46,7 +46,9 @@ class ProximalNewton:
         for halvings in range(60):
             size = 0.5**halvings
             change = trial.value + penalty.value(trial.x) - point.value - own
-            if change <= 1e-4 * size * promised + noise or (halvings == 0 and change <= noise + point.value_noise()):
+            if halvings == 0 and not change <= 0.1 * promised + noise:
+                noise += point.value_noise()
+            if change <= 0.1 * size * promised + noise:
                 if all(np.isfinite(force.pull.sum()) for force in trial.forces):
                     self._adapt(halvings)
                     return trial

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, Matrix, largest, signs, spread
+from polynewton.arrays import TINY, Array, Matrix, Values, largest, signs, spread
 from polynewton.linear.hessian import Hessian
 from polynewton.linear.matrices import row_norms, scale_columns, with_entries
 from polynewton.linear.operators import Operator, Select
-from polynewton.methods.program import Program
+from polynewton.methods.program import Coupled, Program
 from polynewton.smooth.function import Point
 
 _SWEEPS = 30
@@ -77,23 +77,53 @@ def row_sizes(operator: Operator, scale: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-class Units:
-    """The scale of the variables, and of the rows of each coupled term and of the penalty, near one point."""
+def _typical(values: Values) -> float:
+    """The median size of the nonzero values, from a sample; zero if there are none."""
+    sizes = np.abs(np.atleast_1d(values))
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    return float(np.median(sizes[:: 1 + len(sizes) // 1000])) if len(sizes) else 0.0
 
-    def __init__(self, program: Program, x: Array, scale: Array | None = None) -> None:
-        self.program = program
-        self.scale = column_scale(program, x) if scale is None else scale
+
+def _least(sizes: list[float]) -> float:
+    return min((size for size in sizes if 0 < size < np.inf), default=1.0)
+
+
+class Units:
+    """The scale of the variables, and of the rows of each coupled term and of the penalty, near one point.
+
+    Typical sizes have floors that come from the data, because a solution or its duals may be zero.
+    """
+
+    def __init__(self, program: Program, x: Array) -> None:
+        self.program, self.scale = program, column_scale(program, x)
         self.rows = [row_sizes(term.jacobian(x), self.scale) for term in program.terms]
+        point = program.smooth.at(np.zeros(program.size))
+        if not np.isfinite(point.value + point.gradient.sum()):
+            point = program.smooth.at(x)
+        self.curvature = float(np.mean(np.abs(point.damped(1.0).diagonal) * self.scale**2))
+        self.curvature = self.curvature if 0 < self.curvature < np.inf else 0.0
+        pull = largest(self.scale * point.gradient) / self.curvature if self.curvature else 0.0
+        self.reach = _least([pull, *(self._distance(term, rows) for term, rows in zip(program.terms, self.rows))])
+        steepness = [_typical(term.penalty.steepness() * rows) for term, rows in zip(program.terms, self.rows)]
+        self.force = _least([self.curvature * self.reach, *steepness])
+
+    def _distance(self, term: Coupled, rows: Array) -> float:
+        """How far from the origin a term's kinks or edges typically are."""
+        origin, far = np.zeros(self.program.size), 1e30 * signs(len(rows))
+        u = term.argument(origin) if term.curve is None else spread(term.offset, len(rows))
+        if not term.penalty.constrained:
+            return _typical(u / rows)
+        edges = np.concatenate([(term.penalty.project(side * far) - u) / rows for side in (1.0, -1.0)])
+        return _typical(edges[np.abs(edges) * np.tile(rows, 2) < 1e19])
 
     def primal(self, x: Array) -> float:
         """A typical size of the scaled variables."""
-        offsets = [largest(term.offset / rows) for term, rows in zip(self.program.coupled, self.rows)]
-        return largest(x / self.scale) or max(offsets, default=0.0) or 1.0
+        return max(largest(x / self.scale), 0.1 * self.reach)
 
     def dual(self, point: Point, duals: list[Array]) -> float:
         """A typical size of the scaled forces."""
         forces = largest(self.scale * point.force_sizes(np.arange(len(self.scale))))
-        return max([forces, *(largest(y * rows) for y, rows in zip(duals, self.rows))]) or 1.0
+        return max([forces, 0.1 * self.force, *(largest(y * rows) for y, rows in zip(duals, self.rows))])
 
     def steps(self, unit: float) -> list[Array]:
         """A step for the prox of each term, from the ratio of primal to dual sizes."""

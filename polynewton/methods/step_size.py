@@ -2,35 +2,40 @@
 
 from __future__ import annotations
 
-from polynewton.arrays import EPS, TINY, Array, largest, length
+import numpy as np
+
+from polynewton.arrays import EPS, TINY, Array, Values, largest, length
 from polynewton.methods import options
+from polynewton.methods.envelope import safe_step, variable_weights
 from polynewton.methods.iterate import Iterate
-from polynewton.methods.linesearch import first_step
 from polynewton.smooth.function import Point
 
 
 class StepSize:
     """The user's step, or ``factor`` over the largest curvature.
 
-    Curvature that varies is measured again after 4, 8, 16, ... iterations, so a steep start does not keep the
-    step short for ever.
+    With ``rescale``, variables of very different curvatures get steps of their own. Curvature that varies is
+    measured again after 4, 8, 16, ... iterations, so a steep start does not keep the step short for ever.
     """
 
-    def __init__(self, point: Point, step: float | None, factor: float) -> None:
-        self.value = factor * first_step(point) if step is None else options.positive("step", step)
-        self._factor, self._count = factor, 0
-        self._settled = step is not None or point.function.quadratic
+    def __init__(self, start: Iterate, step: float | None, factor: float, rescale: bool) -> None:
+        self._penalty, self._factor, self._rescale = start.program.penalty, factor, rescale
+        self._count, self._settled = 0, step is not None or start.program.smooth.quadratic
+        self.value: Values = self._measure(start.point) if step is None else options.positive("step", step)
 
     def review(self, point: Point) -> bool:
         """Count an iteration, and say whether the step has changed."""
         self._count += 1
         if self._settled or self._count < 4 or self._count.bit_count() > 1:
             return False
-        step = min(self._factor * first_step(point), 1e6 * self.value)
-        if 0.5 * self.value <= step <= 2.0 * self.value:
+        step = np.minimum(self._measure(point), 1e6 * self.value)
+        if largest(np.log2(step / self.value)) <= 1.0:
             return False
         self.value = step
         return True
+
+    def _measure(self, point: Point) -> Values:
+        return self._factor * safe_step(point, variable_weights(point, self._penalty, self._rescale))
 
 
 def relative_move(old: Array, new: Array) -> float:

@@ -73,9 +73,11 @@ def _while_cheap(model: Quadratic, points: Points, goal: float, cost: float, alt
         errors.append(model.error(x, slope))
         if errors[-1] <= goal or errors[-1] <= model.noise(x):
             return x, True
+        if not errors[-1] < np.inf:
+            return model.origin, True
         span = min(len(errors) - 1, 3)
-        rate = math.log((errors[-1 - span] + TINY) / errors[-1]) / span if errors[-1] < np.inf else 0.0
-        needed = math.log(errors[-1] / max(goal, model.noise(x))) / max(rate, 1e-9)
+        rate = math.log((errors[-1 - span] + TINY) / errors[-1]) / span
+        needed = math.log(errors[-1] / (max(goal, model.noise(x)) + TINY)) / max(rate, 1e-9)
         spent = cost * (len(errors) - 1)
         if spent > 2 * alternative or (needed * cost > alternative and spent > 0.15 * alternative):
             break
@@ -103,7 +105,7 @@ def _on_sparse_columns(model: Quadratic, goal: float, schedule: Schedule) -> Arr
         weights = np.concatenate([spread(term.core, term.outer.shape[0]) for term in full])
     shift = sum((term.diagonal() for term in model.hessian.terms if term.is_diagonal), np.zeros(model.hessian.size))
     points = sparse_sweeps(columns.tocsc(), weights, shift, model, table_of(model.penalty), model.origin)
-    x, done = _while_cheap(model, points, goal, 8 * model.hessian.cost + 4 * _CALL, _newton_cost(model))
+    x, done = _while_cheap(model, points, goal, 3 * model.hessian.cost + 4 * _CALL, 3 * _newton_cost(model))
     return x if done else _by_ssnal(model, x, goal, schedule)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from polynewton.linear.face import Face
 from polynewton.linear.matrices import selection
 from polynewton.penalties.base import TIGHT, Multipliers, Proximable, worst
 from polynewton.penalties.lifting import BoxRows, Lift
+from polynewton.runtime import cached_property
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from polynewton.arrays import EPS, Array, Values, is_constant
 from polynewton.linear.hessian import Hessian, Sandwich
 from polynewton.linear.operators import Operator
 from polynewton.linear.stored import restrict
+from polynewton.runtime import cached_property
 from polynewton.smooth.losses import Force, Loss
 
 
@@ -36,17 +36,16 @@ class SmoothSum:
     def at(self, x: Array) -> Point:
         return Point(self, x)
 
-    def restrict(self, index: Array, x: Array) -> SmoothSum:
-        """The function of the entries ``index``, with the others held at their values in ``x``."""
-        if len(index) == self.size:
+    def restrict(self, index: Array, x: Array, operators: list[Operator] | None = None) -> SmoothSum:
+        """The function of the entries ``index``, the others held as in ``x``. Their columns may be given."""
+        if len(index) == self.size and operators is None:
             return self
         held = x.copy()
         held[index] = 0.0
         moved = held.any()
-        terms = [
-            SmoothTerm(t.loss, restrict(t.operator, index), t.argument(held) if moved else t.shift) for t in self.terms
-        ]
-        return SmoothSum(len(index), terms)
+        operators = operators or [restrict(term.operator, index) for term in self.terms]
+        shifts = [term.argument(held) if moved else term.shift for term in self.terms]
+        return SmoothSum(len(index), [SmoothTerm(t.loss, *rest) for t, *rest in zip(self.terms, operators, shifts)])
 
 
 class Point:
@@ -90,6 +89,20 @@ class Point:
             for part in term.loss.hessian(u)
         ]
         return Hessian(len(self.x), terms)
+
+    def restricted(self, index: Array, operators: list[Operator] | None = None) -> Point:
+        """This point, as one of the function of the entries ``index``."""
+        inner = self.function.restrict(index, self.x, operators).at(self.x[index])
+        vars(inner).update(arguments=self.arguments, values=self.values, gradient=self.gradient[index])
+        return inner
+
+    def extended(self, index: Array, inner: Point) -> Point:
+        """This point, with the entries ``index`` taken from a point of the restricted function."""
+        x = self.x.copy()
+        x[index] = inner.x
+        point = self.function.at(x)
+        vars(point).update(arguments=inner.arguments, values=inner.values)
+        return point
 
     def damped(self, damping: float) -> Hessian:
         """The Hessian without negative diagonal cores, plus a multiple of the losses' `Loss.damping`."""

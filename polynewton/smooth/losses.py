@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from polynewton.arrays import Array, Values, inner, is_constant, spread
 from polynewton.linear.hessian import Sandwich
 from polynewton.linear.operators import Operator, identity, scaled
 from polynewton.linear.stored import wrap
+from polynewton.runtime import cached_property
 from polynewton.smooth.kernels import Kernel, Square
 
 
