@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from polynewton.arrays import Array, length
+from polynewton.arrays import Array, Values
 from polynewton.linear.hessian import Hessian
 from polynewton.linear.structured import Symmetric
 
@@ -14,20 +14,20 @@ from polynewton.linear.structured import Symmetric
 class Lbfgs:
     """A positive definite matrix that maps the latest move to its change of gradient.
 
-    It is ``scale`` times the identity, updated with the last ``memory`` pairs.
+    It is a multiple of ``diag(1/step)``, updated with the last ``memory`` pairs.
     """
 
-    def __init__(self, size: int, memory: int, scale: float) -> None:
-        self.size, self.scale = size, scale
+    def __init__(self, size: int, memory: int, step: Values) -> None:
+        self.size, self.step, self.scale = size, step, 1.0 / step
         self.pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
 
     def update(self, move: Array, change: Array) -> None:
         """Take in a pair, unless it would cost the matrix its definiteness."""
-        curvature = float(move @ change)
-        if 1e-10 * length(move) * length(change) < curvature < np.inf:
+        curvature, energy = float(move @ change), float(change @ (self.step * change))
+        if 1e-10 * np.sqrt(move @ (move / self.step)) * np.sqrt(energy) < curvature < np.inf:
             root = np.sqrt(curvature)
             self.pairs.append((move / root, change / root))
-            self.scale = float(change @ change) / curvature
+            self.scale = energy / curvature / self.step
 
     def solve(self, v: Array) -> Array:
         """The inverse times ``v``, by the two-loop recursion."""
@@ -41,7 +41,7 @@ class Lbfgs:
         return v
 
     def hessian(self) -> Hessian:
-        """The matrix, as a multiple of the identity plus and minus one outer product for each pair."""
+        """The matrix, as its diagonal plus and minus one outer product for each pair."""
         scale, rows = self.scale, np.zeros((2 * len(self.pairs), self.size))
         signs = np.tile([1.0, -1.0], len(self.pairs))
 

@@ -14,19 +14,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, length
+from polynewton.arrays import TINY, Array, Values, length
 from polynewton.linear import factors
 from polynewton.linear.hessian import Hessian
 from polynewton.linear.krylov import conjugate_gradients
 from polynewton.linear.reduced import ReducedSystem
 from polynewton.methods import options
+from polynewton.methods.entrywise import parts_of
 from polynewton.methods.iterate import Iterate, Method, needs_prox
 from polynewton.methods.lbfgs import Lbfgs
 from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
 from polynewton.methods.program import Program
 from polynewton.methods.step_size import StepSize, is_still, objective_noise
-from polynewton.penalties.base import Proximable
-from polynewton.penalties.blocks import Blocks
 from polynewton.penalties.user import UserPenalty
 from polynewton.runtime import checkpoint
 
@@ -41,11 +40,11 @@ class _State:
     """A point ``z``, with the iterate ``prox(z)``."""
 
     z: Array
-    step: float
+    step: Values
     iterate: Iterate
 
     @classmethod
-    def at(cls, program: Program, z: Array, step: float) -> _State:
+    def at(cls, program: Program, z: Array, step: Values) -> _State:
         point = program.smooth.at(program.penalty.prox(z, step))
         return cls(z, step, Iterate(program, point, step=step / _REACH))
 
@@ -59,14 +58,18 @@ class _State:
 
     @cached_property
     def residual(self) -> float:
-        return length(self.normal_map)
+        return self.norm(self.normal_map)
 
-    def with_step(self, step: float) -> _State:
+    def norm(self, force: Array) -> float:
+        """The paper's norm times the root of the step, which has the units of a root of the objective."""
+        return length(np.sqrt(self.step) * force)
+
+    def with_step(self, step: Values) -> _State:
         """The same iterate and subgradient, for another step."""
         return _State.at(self.iterate.program, self.iterate.x + step * self.subgradient, step)
 
 
-def _nearest_state(iterate: Iterate, step: float) -> _State:
+def _nearest_state(iterate: Iterate, step: Values) -> _State:
     """Of the points whose prox is the iterate, the one with the least normal map."""
     program, pull = iterate.program, -iterate.point.gradient
     return _State.at(program, iterate.x + step * (pull - program.penalty.excess(iterate.x, pull)), step)
@@ -87,77 +90,92 @@ class _Inexactness:
         if face.width == 0:
             return np.zeros(face.size)
         system, rhs = ReducedSystem(hessian, face), -face.project(face.reduce(state.normal_map))
-        weights = factors.unit_scale(system.diagonal) ** 2 if preconditioned else 1.0
+        weights = factors.unit_scale(system.diagonal) ** 2 if preconditioned else face.mean(state.step)
         tolerance = length(rhs) * max(min(size ** (self.power - 1.0), self.cap), 1e-14)
         limit = self.far if size > _NEAR else self.near
         found = conjugate_gradients(system.apply, rhs, tolerance, limit, lambda r: face.project(weights * r))
-        return face.expand(state.step * rhs if found.bent is not None and found.iterations == 0 else found.solution)
+        return face.expand(
+            face.mean(state.step) * rhs if found.bent is not None and found.iterations == 0 else found.solution
+        )
 
 
 @dataclass
 class _Search:
-    """Algorithm 2, with the weight of its merit function and its estimate of the Lipschitz constant."""
+    """Algorithm 2, with the weight of its merit function."""
 
-    unit: float
     tau: float = _TAU
     lipschitz: float = 0.0
+    """The last estimate of the Lipschitz constant, times the step."""
+    alpha: float = 1.0
+    second_order: bool = True
+    """Whether the last direction passed the test (6)."""
 
-    def advance(self, state: _State, correction: Array, count: int) -> _State | None:
+    def advance(self, state: _State, correction: Array, count: int, unit: float) -> _State | None:
         """Backtrack along ``alpha*step*(d + alpha*e)``, where ``d`` is minus the normal map."""
         step, program = state.step, state.iterate.program
         weight = 1e-3 * (count * math.log(count + 1) ** 2) ** 0.2
-        if not length(correction) * min(weight * (state.residual / self.unit) ** 0.2, _ETA) <= state.residual:
-            correction = np.zeros(program.size)
-        for alpha in 0.5 ** np.arange(50):
+        eta = min(weight * (state.residual / unit) ** 0.2, _ETA)
+        self.second_order = eta * state.norm(correction) <= state.residual
+        correction = correction if self.second_order else np.zeros(program.size)
+        for halvings in range(50):
             checkpoint()
+            self.alpha = alpha = 0.5**halvings
             trial = _State.at(program, state.z + alpha * step * (alpha * correction - state.normal_map), step)
-            if self._accepts(state, trial, alpha, weight):
+            if self._accepts(state, trial, weight, unit):
                 return trial
         return None
 
-    def _accepts(self, state: _State, trial: _State, alpha: float, weight: float) -> bool:
+    def _accepts(self, state: _State, trial: _State, weight: float, unit: float) -> bool:
         """The test (32), which needs no gradient, and then (8)."""
-        old, new, step = state.iterate, trial.iterate, state.step
+        old, new = state.iterate, trial.iterate
         change, noise = new.objective - old.objective, 100 * objective_noise(old)
-        if not change < 0.5 * self.tau * step * state.residual**2 + noise or not np.isfinite(trial.residual):
+        if not change < 0.5 * self.tau * state.residual**2 + noise or not np.isfinite(trial.residual):
             return False
         move = new.x - old.x
-        distance, lipschitz = length(move), 1.0 / step
+        distance, lipschitz = state.norm(move / state.step), 1.0
         if abs(change) <= noise:  # The values cancel; the trapezoidal rule on their subgradients does not.
             change = 0.5 * float((state.normal_map + trial.normal_map) @ move)
         if not is_still(old.x, new.x):
-            bend = ProxStep(old.point, new.point, 1.0).curvature_share()
-            lipschitz = max(bend, length(new.point.gradient - old.point.gradient) / distance)
-        nu = min(_NU, weight**2 * (distance / (step * self.unit)) ** 0.4)
-        tau = min(2 * _GAMMA * (1 - nu) / ((lipschitz * step) ** 2 + 2), self.tau)
-        change += 0.5 * tau * step * (trial.residual**2 - state.residual**2)
-        if not change <= -0.5 * _SIGMA * step * tau * alpha * state.residual**2 - nu / (step * alpha) * distance**2:
+            bend = ProxStep(old.point, new.point, state.step).curvature_share()
+            lipschitz = max(bend, state.norm(new.point.gradient - old.point.gradient) / distance)
+        nu = min(_NU, weight**2 * (distance / unit) ** 0.4)
+        tau = min(2 * _GAMMA * (1 - nu) / (lipschitz**2 + 2), self.tau)
+        change += 0.5 * tau * (trial.residual**2 - state.residual**2)
+        if not change <= -0.5 * _SIGMA * tau * self.alpha * state.residual**2 - nu / self.alpha * distance**2:
             return False
         self.tau, self.lipschitz = tau, lipschitz
         return True
 
 
 def _run(
-    start: Iterate, step: float | None, adaptive: bool, inexactness: _Inexactness, memory: int | None
+    start: Iterate, size: StepSize, adaptive: bool, inexactness: _Inexactness, secant: Lbfgs | None
 ) -> Iterator[Iterate]:
-    program, size = start.program, StepSize(start.point, step, _REACH)
-    secant = Lbfgs(program.size, memory, _REACH / size.value) if memory else None
-    state, count, idle = _nearest_state(start, size.value), 0, 0
-    search = _Search(max(state.residual, length(start.point.gradient), TINY))
+    state, search, count, idle, damping = _nearest_state(start, size.value), _Search(), 0, 0, 0.0
+    force = np.abs(state.normal_map) + np.abs(start.point.gradient)
     while idle < 5:
         count += 1
-        point, relative = state.iterate.point, state.residual / search.unit
+        point, unit = state.iterate.point, state.norm(force) + TINY
         hessian = secant.hessian() if secant else point.hessian
-        move = inexactness.newton_move(state, hessian, relative, preconditioned=not secant)
-        following = search.advance(state, move / state.step - hessian.apply(move), count) or _restart(state)
+        hessian = hessian.shifted(damping / state.step) if damping else hessian
+        move = inexactness.newton_move(state, hessian, state.residual / unit, preconditioned=not secant)
+        following = search.advance(state, move / state.step - hessian.apply(move), count, unit) or _restart(state)
         if secant:
             secant.update(following.iterate.x - point.x, following.iterate.point.gradient - point.gradient)
+        else:
+            damping = _adapt(damping, search.alpha if search.second_order else 0.1)
         idle, state = idle + 1 if is_still(state.z, following.z) else 0, following
         yield state.iterate
-        if adaptive and relative > _NEAR and search.lipschitz > 0:
-            state = state.with_step(1.0 / search.lipschitz)
+        if adaptive and state.residual > _NEAR * unit and search.lipschitz > 0:
+            state = state.with_step(state.step / search.lipschitz)
         elif not adaptive and size.review(state.iterate.point):
             state, search.tau = state.with_step(size.value), _TAU
+
+
+def _adapt(damping: float, alpha: float) -> float:
+    """The shift of the Hessian. It grows while steps are cut short, as on a face where the Hessian is singular."""
+    if alpha < 0.2:
+        return min(max(damping, 1e-6) / alpha, 1.0)
+    return damping if alpha < 1 else 0.1 * damping * (damping > 1e-10)
 
 
 def _restart(state: _State) -> _State:
@@ -179,26 +197,31 @@ def lsssn(
     adaptive: bool = False,
     cg_iterations: int | None = None,
     memory: int = 10,
+    rescale: bool = True,
 ) -> Iterator[Iterate]:
     """``step`` is the paper's lambda. With ``adaptive`` it follows the local Lipschitz constant, as in section 4.3."""
-    inexactness = _Inexactness(2.5, 0.01, *_limits(cg_iterations, 10, 10))
-    return _run(start, step, adaptive, inexactness, options.whole("memory", memory))
+    size = StepSize(start, step, _REACH, rescale)
+    secant = Lbfgs(start.program.size, options.whole("memory", memory), size.value / _REACH)
+    return _run(start, size, adaptive, _Inexactness(2.5, 0.01, *_limits(cg_iterations, 10, 10)), secant)
 
 
 def lsssn_h(
-    start: Iterate, tol: float, *, step: float | None = None, adaptive: bool = False, cg_iterations: int | None = None
+    start: Iterate,
+    tol: float,
+    *,
+    step: float | None = None,
+    adaptive: bool = False,
+    cg_iterations: int | None = None,
+    rescale: bool = True,
 ) -> Iterator[Iterate]:
-    return _run(start, step, adaptive, _Inexactness(1.4, 0.1, *_limits(cg_iterations, 10, 100)), None)
-
-
-def _may_be_convex(penalty: Proximable) -> bool:
-    if isinstance(penalty, Blocks):
-        return all(_may_be_convex(part) for _, part in penalty.parts)
-    return penalty.convex or isinstance(penalty, UserPenalty)
+    inexactness = _Inexactness(1.4, 0.1, *_limits(cg_iterations, 10, 100))
+    return _run(start, StepSize(start, step, _REACH, rescale), adaptive, inexactness, None)
 
 
 def _obstacle(program: Program) -> str | None:
-    return needs_prox(program) or (None if _may_be_convex(program.penalty) else "it needs a convex penalty")
+    """A user's penalty may be convex, so it is let through."""
+    plausible = all(part.convex or isinstance(part, UserPenalty) for _, part in parts_of(program.penalty))
+    return needs_prox(program) or (None if plausible else "it needs a convex penalty")
 
 
 METHODS = [Method("lsssn", lsssn, _obstacle, 50_000), Method("lsssn_h", lsssn_h, _obstacle, 50_000)]

@@ -12,11 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, everywhere
+from polynewton.arrays import Array, Values, everywhere, largest
 from polynewton.linear.face import Face
 from polynewton.linear.hessian import Hessian
 from polynewton.methods import options
 from polynewton.methods.box_newton import BoxModel, Unboxed, unbox
+from polynewton.methods.entrywise import is_entrywise
 from polynewton.methods.iterate import Iterate, Method, needs_prox
 from polynewton.methods.lbfgs import Lbfgs
 from polynewton.methods.linesearch import backtrack, prox_step
@@ -29,6 +30,7 @@ _DESCENT = 1e-8
 _ARMIJO = 1e-4
 _SHIFT_POWER = 1 / 2
 _FORCING_POWER = 2 / 3
+_MERGES = 20
 
 
 def pgipn(
@@ -40,6 +42,7 @@ def pgipn(
     lbfgs: bool = False,
     memory: int = 10,
     regularization: float | None = None,
+    rescale: bool = True,
 ) -> Iterator[Iterate]:
     """``relaxed`` is the constant of the switch (69), where True means 0.01; ``regularization`` is the paper's b1."""
     program, point = start.program, start.point
@@ -51,9 +54,10 @@ def pgipn(
     if step is None and (exact := _exact_step(start)) is not None:
         point = prox_step(point, program.penalty, exact).point
         yield Iterate(program, point, step=exact)
-    size = StepSize(point, step, 0.95)
-    secant = Lbfgs(program.size, memory, 1.0 / size.value) if lbfgs else None
-    newton = _Newton(unbox(program.penalty), regularization, secant)
+    size = StepSize(start, step, 0.95, rescale)
+    secant = Lbfgs(program.size, memory, size.value) if lbfgs else None
+    has_ties = program.penalty.polyhedral and not is_entrywise(program.penalty)
+    newton = _Newton(unbox(program.penalty), regularization, secant, has_ties)
     face, idle, count = newton.face(point), 0, 0
     while idle < 5:
         count += 1
@@ -101,6 +105,14 @@ def _leaders(face: Face) -> Array:
     return leaders
 
 
+def _stop_at_kinks(current: Iterate, x: Array) -> Array:
+    """The point nearest to ``x`` that shares a subgradient with the iterate. A long prox step finds it."""
+    penalty, pull = current.program.penalty, -current.point.gradient
+    subgradient = pull - penalty.excess(current.x, pull)
+    step = 1e3 * largest(x - current.x) / (largest(subgradient) or largest(pull))
+    return penalty.prox(x + step * subgradient, step) if 0 < step < np.inf else penalty.project(x)
+
+
 @dataclass
 class _Newton:
     """Steps (2a) to (2c)."""
@@ -108,6 +120,8 @@ class _Newton:
     unboxed: Unboxed
     regularization: float
     secant: Lbfgs | None
+    has_ties: bool
+    """Whether the penalty is polyhedral, with kinks that the box does not describe."""
     trusted: bool = False
     """Whether the last step was whole. Then the next one keeps negative curvature, for a superlinear rate."""
     wait: int = 0
@@ -119,8 +133,16 @@ class _Newton:
     def improve(self, current: Iterate, face: Face, residual: float) -> Iterate:
         """A lower point on the face, or the same one. After failures some turns are left out."""
         self.wait -= 1
-        if face.width == 0 or self.wait >= 0:
-            return current
+        for _ in range(_MERGES if self.wait < 0 and face.width else 0):
+            current, previous = self._step(current, face, residual), current
+            if not self.has_ties or self.trusted or current is previous:
+                break
+            face, before = self.face(current.point), face  # A cut step goes on, on the smaller face.
+            if not 0 < face.width <= before.width:
+                break
+        return current
+
+    def _step(self, current: Iterate, face: Face, residual: float) -> Iterate:
         for halvings, candidate, promised in self._candidates(current, face, residual):
             noise = objective_noise(current) if halvings else objective_noise(current) + current.point.value_noise()
             if candidate.objective <= current.objective - _ARMIJO * promised + noise * (promised <= noise):
@@ -150,8 +172,8 @@ class _Newton:
         promised = float(pull @ direction)
         for halvings in range(30 if 0 < promised < np.inf else 0):
             x = point.x + 0.5**halvings * direction if halvings else target
-            candidate = Iterate(program, program.smooth.at(program.penalty.project(x)), step=current.step)
-            yield halvings, candidate, 0.5**halvings * promised
+            x = _stop_at_kinks(current, x) if halvings and self.has_ties else program.penalty.project(x)
+            yield halvings, Iterate(program, program.smooth.at(x), step=current.step), 0.5**halvings * promised
 
     def _hessian(self, point: Point) -> Hessian:
         if self.secant:

@@ -13,6 +13,7 @@ import numpy as np
 
 from polynewton.arrays import Array
 from polynewton.methods import options
+from polynewton.methods.envelope import envelope
 from polynewton.methods.iterate import Iterate, Method, needs_prox
 from polynewton.methods.lbfgs import Lbfgs
 from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
@@ -25,32 +26,28 @@ _SHARE = 0.95
 _HALVINGS = 12
 
 
-def zerofpr(start: Iterate, tol: float, *, step: float | None = None, memory: int = 10) -> Iterator[Iterate]:
+def zerofpr(
+    start: Iterate, tol: float, *, step: float | None = None, memory: int = 10, rescale: bool = True
+) -> Iterator[Iterate]:
     program, penalty = start.program, start.program.penalty
-    size, memory = StepSize(start.point, step, _SHARE), options.whole("memory", memory)
-    secant, idle = Lbfgs(program.size, memory, 1.0), 0
+    size, memory = StepSize(start, step, _SHARE, rescale), options.whole("memory", memory)
     outer = backtrack(partial(prox_step, start.point, penalty), size.value, _SHARE)
-    size.value = outer.step
+    size.value, secant, idle = outer.step, Lbfgs(program.size, memory, outer.step), 0
     while idle < 5:
         current = Iterate(program, outer.point, step=outer.step)
         yield current
         size.review(outer.point)
         inner = backtrack(partial(prox_step, outer.point, penalty), size.value, _SHARE)
         size.value, following = inner.step, inner
-        if inner.step != outer.step:  # Another step means another residual and another envelope.
-            secant = Lbfgs(program.size, memory, 1.0)
+        if not np.array_equal(inner.step, outer.step):  # The residual and the envelope have changed with it.
+            secant = Lbfgs(program.size, memory, inner.step)
         else:
-            goal = _envelope(outer, penalty) - 0.5 * (1.0 - _SHARE) * outer.energy + objective_noise(current)
-            following = _search(inner, secant.solve(inner.move), penalty, goal)
+            goal = envelope(outer, penalty) - 0.5 * (1.0 - _SHARE) * outer.energy + objective_noise(current)
+            following = _search(inner, secant.solve(inner.move / inner.step), penalty, goal)
             if following is inner:
-                secant = Lbfgs(program.size, memory, 1.0)
-            secant.update(following.origin.x - inner.origin.x, inner.move - following.move)
+                secant = Lbfgs(program.size, memory, inner.step)
+            secant.update(following.origin.x - inner.origin.x, (inner.move - following.move) / inner.step)
         idle, outer = idle + 1 if is_still(outer.point.x, following.point.x) else 0, following
-
-
-def _envelope(trial: ProxStep, penalty: Proximable) -> float:
-    origin = trial.origin
-    return origin.value + float(origin.gradient @ trial.move) + trial.energy + penalty.value(trial.point.x)
 
 
 def _search(inner: ProxStep, direction: Array, penalty: Proximable, goal: float) -> ProxStep:
@@ -60,7 +57,7 @@ def _search(inner: ProxStep, direction: Array, penalty: Proximable, goal: float)
         origin = inner.origin.function.at(inner.origin.x + 0.5**halvings * direction)
         if np.isfinite(origin.value) and np.isfinite(origin.gradient.sum()):
             trial = prox_step(origin, penalty, inner.step)
-            if _envelope(trial, penalty) <= goal and trial.curvature_share() <= 1.0:
+            if envelope(trial, penalty) <= goal and trial.curvature_share() <= 1.0:
                 if np.isfinite(trial.point.gradient.sum()):
                     return trial
     return inner
