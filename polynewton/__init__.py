@@ -5,5 +5,19 @@ from polynewton.penalties.user import Penalty
 from polynewton.problem import Problem
 from polynewton.result import Result
 from polynewton.smooth.user import Smooth
+from polynewton.tuning.criteria import Criteria
+from polynewton.tuning.path import Path
+from polynewton.tuning.validation import CrossValidation
 
-__all__ = ["ConvergenceWarning", "ModelError", "ModelWarning", "Penalty", "Problem", "Result", "Smooth"]
+__all__ = [
+    "ConvergenceWarning",
+    "Criteria",
+    "CrossValidation",
+    "ModelError",
+    "ModelWarning",
+    "Path",
+    "Penalty",
+    "Problem",
+    "Result",
+    "Smooth",
+]

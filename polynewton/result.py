@@ -10,15 +10,30 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array
-from polynewton.canonical.form import Form
 from polynewton.canonical.subspace import Subspace
 from polynewton.errors import ModelError
+from polynewton.instance import Instance, located
 from polynewton.language.syntax import normalise_name
 from polynewton.methods.driver import Record
 from polynewton.methods.iterate import Iterate
 from polynewton.methods.local import Local
+from polynewton.tuning.sensitivity import Sensitivity
 
 CERTIFIED = ("optimal", "stationary")
+
+
+class Summary:
+    """Prints as a few named rows, and shows in a notebook as a table."""
+
+    def _rows(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:<12} {text}" for name, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        cells = (f"<tr><th>{html.escape(name)}</th><td>{html.escape(text)}</td></tr>" for name, text in self._rows())
+        return f"<table>{''.join(cells)}</table>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +73,7 @@ class Progress(Variables):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Variables):
+class Result(Variables, Summary):
     """A solution with its certificate. ``result.x`` is the only variable, and ``result["w"]`` any of several.
 
     Attributes
@@ -99,22 +114,23 @@ class Result(Variables):
     iterations: int
     time: float
     history: list[Record]
-    _form: Form = field(kw_only=True)
+    _instance: Instance = field(kw_only=True)
     _solution: tuple[Array, list[Array]] = field(kw_only=True)
+    _reason: str = field(kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_local", "subspace")}
+        return {name: value for name, value in vars(self).items() if name not in ("_local", "_sensitivity", "subspace")}
 
     @cached_property
     def _local(self) -> Local:
-        program, (x, duals) = self._form.program, self._solution
+        program, (x, duals) = self._instance.form.program, self._solution
         with np.errstate(all="ignore"):
             return Local(Iterate(program, program.smooth.at(x), duals))
 
     @cached_property
     def subspace(self) -> Subspace:
         """The effective subspace at the solution, with ``dim`` and ``basis``."""
-        return Subspace(self._local, self._form.model.size)
+        return Subspace(self._local, self._instance.form.model.size)
 
     @cached_property
     def tilt_stable(self) -> bool | None:
@@ -123,10 +139,69 @@ class Result(Variables):
         None where the test does not apply: without a certified optimum, with nested nonsmooth atoms, at a
         degenerate point of a curved penalty, and on subspaces too large to factor.
         """
-        if self.status != "optimal" or self._form.program.size > self._form.model.size:
+        if self.status != "optimal" or self._instance.form.program.size > self._instance.form.model.size:
             return None
         with np.errstate(all="ignore"):
             return self._local.is_tilt_stable()
+
+    @cached_property
+    def _sensitivity(self) -> Sensitivity:
+        if self.status not in CERTIFIED:
+            raise ModelError(f"Only a certified solution has derivatives, and the status is '{self.status}'.")
+        return Sensitivity(self._instance, self._local)
+
+    def sensitivity(self, name: str, direction: Any = None) -> Any:
+        """The derivative of the solution with respect to a datum.
+
+        Parameters
+        ----------
+        name : str
+            A datum: a number or a dense array.
+        direction : array, optional
+            A change of the datum, to differentiate along.
+
+        Returns
+        -------
+        ndarray, or dict of them if there are several variables
+            Shaped like the variable. For an array without a ``direction`` it is the whole Jacobian, whose last
+            axes are the datum's.
+
+        Raises
+        ------
+        ModelError
+            If the solution is not certified or not unique, or if it jumps when the datum changes.
+
+        Warns
+        -----
+        ModelWarning
+            At a kink, where the solution is not differentiable. The answer then keeps the present zeros and ties.
+
+        Examples
+        --------
+        >>> import polynewton as pn
+        >>> result = pn.Problem("0.5*sum_squares(x - b) + lam*norm1(x)", b=[3, 0.5, -2], lam=1).solve()
+        >>> result.sensitivity("lam").round(6)
+        array([-1.,  0.,  1.])
+        """
+        with located(self._instance.syntax):
+            changes = self._sensitivity.forward(name, direction)
+        return changes if len(changes) > 1 else next(iter(changes.values()))
+
+    def vjp(self, name: str, vector: Any) -> Array:
+        """The gradient of ``sum(vector * x)`` with respect to a datum, shaped like the datum.
+
+        ``vector`` is shaped like the variable, or is a mapping by variable in which those left out count as zero.
+        Errors and warnings are those of `sensitivity`.
+
+        Examples
+        --------
+        >>> import polynewton as pn
+        >>> result = pn.Problem("0.5*sum_squares(x - b) + lam*norm1(x)", b=[3, 0.5, -2], lam=1).solve()
+        >>> result.vjp("b", [1, 2, 3]).round(6)
+        array([1., 0., 3.])
+        """
+        with located(self._instance.syntax):
+            return self._sensitivity.backward(name, vector)
 
     def _rows(self) -> list[tuple[str, str]]:
         certificate = f"residual {self.residual:.1e}" + ("" if self.gap is None else f", duality gap {self.gap:.1e}")
@@ -139,10 +214,3 @@ class Result(Variables):
                 (name, f"shape {value.shape}, {np.count_nonzero(value)} nonzero" if value.ndim else f"{value:.10g}")
             )
         return rows
-
-    def __repr__(self) -> str:
-        return "\n".join(f"{name:<12} {text}" for name, text in self._rows())
-
-    def _repr_html_(self) -> str:
-        cells = (f"<tr><th>{html.escape(name)}</th><td>{html.escape(text)}</td></tr>" for name, text in self._rows())
-        return f"<table>{''.join(cells)}</table>"

@@ -1,0 +1,145 @@
+"""From an instance to a result: the options, the starting point, progress, and the advice on failure."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from polynewton.arrays import Array
+from polynewton.canonical.form import Form
+from polynewton.errors import ModelError
+from polynewton.instance import Instance, located
+from polynewton.methods import options, registry
+from polynewton.methods.driver import Record, Run
+from polynewton.methods.iterate import Iterate
+from polynewton.result import CERTIFIED, Progress, Result
+
+_ADVICE = {
+    "optimal_inaccurate": "Try rescaling the data, another method from problem.canonical.methods, or a larger tol.",
+    "user_limit": "Raise the limit, or call solve again to go on from this point.",
+    "infeasible": "Check the bounds, or relax a constraint.",
+    "unbounded": "Check the signs in the objective, or add a bound or a penalty.",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `Problem.solve`."""
+
+    method: str = "auto"
+    tol: float = 1e-8
+    x0: Any = None
+    warm_start: bool = True
+    max_iter: int | None = None
+    time_limit: float | None = None
+    verbose: bool = False
+    callback: Callable[[Progress], Any] | None = None
+    method_options: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Settings:
+        """The settings from keywords, of which the unknown ones belong to the method."""
+        common = {name: value for name, value in keywords.items() if name in cls.__dataclass_fields__}
+        common.pop("method_options", None)
+        return cls(**common, method_options={name: value for name, value in keywords.items() if name not in common})
+
+    def run(self, form: Form) -> Run:
+        """Check the settings, and prepare a solve."""
+        method = registry.select(self.method, form.program, self.method_options)
+        run = Run(form.program, method, options.positive("tol", self.tol, 1.0), options=self.method_options)
+        if self.max_iter is not None:
+            run.max_iter = options.whole("max_iter", self.max_iter, 0)
+        if self.time_limit not in (None, math.inf):
+            run.time_limit = 0.0 if self.time_limit == 0 else options.positive("time_limit", self.time_limit)
+        if self.callback is not None and not callable(self.callback):
+            raise ModelError(f"callback must be a function, not {self.callback!r}.")
+        return run
+
+
+@dataclass
+class Solver:
+    """Solves instances that have the same variables, each from where the last one ended, even by an interrupt."""
+
+    last: tuple[Array, list[Array]] | None = None
+
+    def solve(self, instance: Instance, settings: Settings) -> Result:
+        started, form = time.perf_counter(), instance.form
+        run = settings.run(form)
+        with located(instance.syntax), _observer(form, settings) as run.observe:
+            start = self._start(form, settings)
+            try:
+                best = run.solve(*start)
+            finally:
+                if run.best is not None and np.isfinite(run.best.x.sum()):
+                    self.last = (run.best.x, run.best.duals)
+            result = _result(instance, run, best, started)
+        if result.status not in (*CERTIFIED, "user_limit"):
+            self.last = None
+        if settings.verbose:
+            print(result)
+        return result
+
+    def _start(self, form: Form, settings: Settings) -> tuple[Array, list[Array] | None]:
+        size, x0 = form.model.size, settings.x0
+        last = self.last if settings.warm_start else None
+        if x0 is not None or last is None:
+            default = np.zeros(size) if last is None else last[0][:size]
+            return form.extend(default if x0 is None else form.pack(x0, "x0", default)), None
+        fits = [len(y) for y in last[1]] == [term.penalty.size for term in form.program.coupled]
+        return last[0] if len(last[0]) == form.program.size else form.extend(last[0][:size]), last[1] if fits else None
+
+
+def complaint(result: Result) -> str:
+    """Why a result is not certified, and what to try."""
+    advice = "" if ". " in result._reason else f" {_ADVICE[result.status]}"
+    return f"The status is '{result.status}' (residual {result.residual:.1e}): {result._reason}.{advice}"
+
+
+@contextlib.contextmanager
+def _observer(form: Form, settings: Settings) -> Iterator[Any]:
+    """The function that the driver reports each iteration to, if anyone is listening."""
+    callback = settings.callback
+
+    def observe(iterate: Iterate, record: Record) -> bool:
+        value = form.value(iterate.x, record.value)
+        if settings.verbose:
+            bar.set_postfix_str(f"value {value:.10g}, residual {record.residual:.1e}", refresh=False)
+            bar.update()
+        if callback is None:
+            return False
+        answer = callback(Progress(form.unpack(iterate.x), record.iteration, value, record.residual, record.time))
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    if not settings.verbose:
+        yield None if callback is None else observe
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=settings.method, unit=" iterations") as bar:
+        yield observe
+
+
+def _result(instance: Instance, run: Run, best: Iterate, started: float) -> Result:
+    form, certificate = instance.form, best.certificate
+    objective = {"infeasible": np.inf, "unbounded": -np.inf}.get(run.status, best.objective)
+    return Result(
+        form.unpack(best.x),
+        run.status,
+        form.value(best.x, objective),
+        certificate.residual,
+        certificate.gap if np.isfinite(objective) and certificate.infeasibility <= run.tol else None,
+        form.ledger.duals(form.program, best.x, certificate),
+        run.method.name,
+        len(run.history),
+        time.perf_counter() - started,
+        [replace(record, value=-record.value) for record in run.history] if instance.syntax.maximize else run.history,
+        _instance=instance,
+        _solution=(best.x, certificate.duals),
+        _reason=run.reason,
+    )

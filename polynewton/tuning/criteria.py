@@ -1,0 +1,160 @@
+"""AIC and BIC for a squared loss.
+
+The degrees of freedom are the divergence of the fitted values, as in Tibshirani and Taylor, "Degrees of freedom in
+lasso problems". On the solution's subspace that is ``trace(G (G + M)^+)``, where ``G`` is the Hessian of the loss and
+``M`` that of all other terms. Without ``M`` it is the rank of ``G``.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from polynewton.arrays import Array, Matrix, collapse, is_constant, spread
+from polynewton.canonical.collect import collect
+from polynewton.canonical.pieces import LossPiece
+from polynewton.errors import ModelError
+from polynewton.instance import Instance
+from polynewton.linear.factors import unit_scale
+from polynewton.linear.hessian import Sandwich
+from polynewton.linear.matrices import dense
+from polynewton.linear.operators import Select, widen
+from polynewton.linear.stored import wrap
+from polynewton.methods import options
+from polynewton.methods.local import Local
+from polynewton.result import CERTIFIED, Result, Summary
+from polynewton.smooth.losses import Elementwise
+from polynewton.tuning.terms import summands
+
+_LARGEST = 8000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Criteria(Summary):
+    """Information criteria along a path, from `Path.criteria`. They are NaN at points that are not certified.
+
+    Attributes
+    ----------
+    name : str
+    values : ndarray
+        The weight's name and its values.
+    degrees_of_freedom, aic, bic : ndarray
+        With ``n`` samples, both criteria are ``n*log(2*pi*variance) + RSS/variance`` plus a price for each degree of
+        freedom: 2 for AIC, and ``log(n)`` for BIC.
+    variance : float
+        The variance of the noise, given or estimated.
+    best_aic, best_bic : float
+        The weights at which the criteria are least.
+    """
+
+    name: str
+    values: Array
+    degrees_of_freedom: Array
+    aic: Array
+    bic: Array
+    variance: float
+    best_aic: float
+    best_bic: float
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("variance", f"{self.variance:.6g}")]
+        for title, at in (("AIC", np.nanargmin(self.aic)), ("BIC", np.nanargmin(self.bic))):
+            freedom = f"{self.degrees_of_freedom[at]:.4g} degrees of freedom"
+            rows.append((title, f"least at {self.name} = {self.values[at]:.6g}, with {freedom}"))
+        return rows
+
+
+def criteria(name: str, values: Array, results: list[Result], response: str | None, variance: float | None) -> Criteria:
+    if not any(result.status in CERTIFIED for result in results):
+        raise ModelError("No point of the path is certified.")
+    counts, squares, freedom = np.array([_measure(result, response) for result in results]).T
+    count = np.nanmax(counts)
+    noise = _estimate_variance(count, squares, freedom) if variance is None else options.positive("variance", variance)
+    deviance = count * np.log(2 * np.pi * noise) + squares / noise
+    aic, bic = deviance + 2 * freedom, deviance + np.log(count) * freedom
+    best = float(values[np.nanargmin(aic)]), float(values[np.nanargmin(bic)])
+    return Criteria(name, values, freedom, aic, bic, noise, *best)
+
+
+def _estimate_variance(count: float, squares: Array, freedom: Array) -> float:
+    usable = np.flatnonzero((freedom <= count / 2) & (squares > 0))
+    if not len(usable):
+        raise ModelError("Every fit on the path is too close to estimate the noise from. Pass its variance.")
+    closest = usable[np.argmin(squares[usable])]
+    return float(squares[closest] / (count - freedom[closest]))
+
+
+def _measure(result: Result, response: str | None) -> tuple[float, float, float]:
+    """The number of samples, the residual sum of squares with weights of mean one, and the degrees of freedom."""
+    if result.status not in CERTIFIED:
+        return np.nan, np.nan, np.nan
+    piece, x = _squared_loss(result._instance, response), result._solution[0]
+    loss, operator = piece.loss, widen(piece.operator, len(x))
+    assert isinstance(loss, Elementwise)
+    u = operator.apply(x)
+    gains = spread(loss.weights * loss.scale**2, loss.size)
+    count = float(np.count_nonzero(gains))
+    squares = spread(loss.weights, loss.size) @ ((gains != 0) * loss.argument(u) ** 2) * count / gains.sum()
+    return count, squares, _degrees_of_freedom(result._local, Sandwich(operator, collapse(2 * gains)))
+
+
+def _squared_loss(instance: Instance, response: str | None) -> LossPiece:
+    pieces = [p for p in collect(instance.form.model).losses if isinstance(p.loss, Elementwise) and p.loss.quadratic]
+    if response is None:
+        pieces = [piece for piece in pieces if np.any(piece.loss.offset)]  # type: ignore[attr-defined]
+    else:
+        name = instance.find(response)[0]
+        spans = [term.span for term in summands(instance.syntax, instance.variables) if name in term.names]
+        whole = instance.syntax.objective.span
+        pieces = [p for p in pieces if any(a < (p.span or whole)[1] and (p.span or whole)[0] < b for a, b in spans)]
+    if not pieces:
+        raise ModelError("AIC and BIC need a squared loss, such as sum_squares(A@x - b). Use cross_validate instead.")
+    if len(pieces) > 1:
+        raise ModelError('Several squared terms hold data. Name the response of one, as in criteria("b").')
+    return pieces[0]
+
+
+def _degrees_of_freedom(local: Local, fit: Sandwich) -> float:
+    local = copy.copy(local)
+    local.effective = local.faces  # At a knot of the path, an entry that is about to join does not count.
+    program, iterate = local.program, local.iterate
+    terms = program.lagrangian_hessian(iterate.point.hessian, iterate.x, iterate.certificate.duals).terms
+    flat = len(terms) == 1 and all(not np.any(face.curvature) for face in local.faces)
+    sees_all = isinstance(fit.outer, Select) and bool((fit.diagonal() > 0).all())
+    if local.dim == 0 or (flat and sees_all):
+        return float(local.dim)
+    if not program.coupled and all(term.is_diagonal for term in terms) and _is_separable(local):
+        face = local.faces[-1]
+        own, whole = (diagonal[face.members] for diagonal in (fit.diagonal(), iterate.point.hessian.diagonal))
+        return float(np.sum(own / (whole + face.curvature), where=own != 0))
+    if local.dim > _LARGEST:
+        raise ModelError(f"The subspace has {local.dim:,} dimensions; degrees of freedom need at most {_LARGEST:,}.")
+    basis = local.basis()
+    own = _reduced(fit, basis)
+    whole = own if flat else sum((_reduced(term, basis) for term in terms), _curvature(local, basis))
+    scale = unit_scale(np.abs(whole.diagonal()))
+    sizes, vectors = np.linalg.eigh(whole * scale * scale[:, None])
+    kept = np.abs(sizes) > 1e-14 * len(sizes) * np.abs(sizes).max()
+    vectors = scale[:, None] * vectors[:, kept]
+    return float(kept.sum() if flat else ((own @ vectors) * vectors).sum(axis=0) @ (1.0 / sizes[kept]))
+
+
+def _is_separable(local: Local) -> bool:
+    face = local.faces[-1]
+    return face.cluster is None and face.flats is None and face.normals is None
+
+
+def _reduced(term: Sandwich, basis: Matrix) -> Array:
+    return dense(Sandwich(term.outer.after(wrap(basis)), term.core).matrix())
+
+
+def _curvature(local: Local, basis: Matrix) -> Array:
+    """The curvature of all the nonsmooth terms on the subspace."""
+    total = np.zeros((basis.shape[1], basis.shape[1]))
+    for term, face in zip(local.program.terms, local.faces):
+        if not is_constant(face.curvature, 0.0):
+            moved = face.matrix.T @ term.jacobian(local.iterate.x).apply(dense(basis))
+            total += moved.T @ face.bend(moved)
+    return total

@@ -1,0 +1,136 @@
+"""Solutions along a grid of weights."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from polynewton.arrays import Array
+from polynewton.errors import ConvergenceWarning, ModelError
+from polynewton.instance import Instance, located
+from polynewton.language.data import admit
+from polynewton.language.tree import Constant
+from polynewton.methods import options
+from polynewton.result import CERTIFIED, Result, Summary, Variables
+from polynewton.solving import Settings, Solver, complaint
+from polynewton.tuning.criteria import Criteria, criteria
+from polynewton.tuning.threshold import find_threshold, strength_sense
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path(Variables, Summary):
+    """The solutions for many values of one datum, from `Problem.path`.
+
+    ``path.x`` has one row for each value, and so has ``path["w"]`` for any of several variables.
+
+    Attributes
+    ----------
+    name : str
+        The datum.
+    values : ndarray
+    results : list of Result
+        One for each value, each with its own status and certificate.
+    """
+
+    name: str
+    values: Array
+    results: list[Result]
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def criteria(self, response: str | None = None, *, variance: float | None = None) -> Criteria:
+        """Akaike's and the Bayesian information criterion along the path of a model with a squared loss.
+
+        Parameters
+        ----------
+        response : str, optional
+            The datum that is fitted. It is needed only if several squared terms hold data.
+        variance : float, optional
+            The variance of the noise. By default it is estimated from the closest fit on the path that leaves at
+            least half of the degrees of freedom to the residuals.
+
+        Examples
+        --------
+        >>> import polynewton as pn
+        >>> problem = pn.Problem("0.5*sum_squares(x - b) + lam*norm1(x)", b=[9, 4, 0.3, -0.1], lam=1)
+        >>> problem.path("lam", [5, 1, 0.2]).criteria(variance=1).degrees_of_freedom
+        array([1., 2., 3.])
+        """
+        with located(self.results[0]._instance.syntax):
+            return criteria(self.name, self.values, self.results, response, variance)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        certified = sum(result.status in CERTIFIED for result in self.results)
+        return [
+            (self.name, f"{len(self)} values from {self.values[0]:.6g} to {self.values[-1]:.6g}"),
+            ("certified", f"{certified} of {len(self)}"),
+            ("time", f"{sum(result.time for result in self.results):.3g} s"),
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    name: str
+    values: Array
+    start: tuple[Array, list[Array]] | None = None
+    """The solution at the first value, if it is known."""
+
+    @classmethod
+    def choose(cls, instance: Instance, name: str, values: Any, count: int, ratio: float) -> Grid:
+        """The user's values, or a geometric grid from the weight at which the penalty vanishes."""
+        name, datum = instance.find(name)
+        if datum.shape:
+            raise ModelError(
+                f"A path needs a single number, but '{name}' has the shape {datum.shape}. "
+                "Multiply it by a scalar weight, and follow that.",
+                instance.syntax.names[name],
+            )
+        count, ratio = options.whole("count", count), options.positive("ratio", ratio, 1.0)
+        if values is None:
+            threshold = find_threshold(instance, name)
+            return cls(name, threshold.weight * np.geomspace(1.0, ratio**threshold.sense, count), threshold.solution)
+        given = admit("values", values)
+        if given.infinity or not isinstance(given.value, Constant) or len(given.value.shape) != 1:
+            raise ModelError("values must be a sequence of finite numbers.")
+        return cls(name, given.value.array)
+
+    def strengths(self, instance: Instance) -> Array:
+        """Numbers that rise as the values make the model simpler."""
+        return self.values * strength_sense(instance, self.name)
+
+
+def follow(instance: Instance, grid: Grid, settings: Settings, progress: bool | None) -> Path:
+    solver, results, later = Solver(grid.start), [], replace(settings, x0=None)
+    for value in shown(grid.values.tolist(), len(grid.values), grid.name, progress):
+        results.append(solver.solve(instance.at(grid.name, value), settings))
+        settings = later
+    stacked = {name: np.array([result._variables[name] for result in results]) for name in instance.variables}
+    return Path(stacked, grid.name, grid.values, results)
+
+
+def shown(items: Iterable[Item], total: int, title: str, progress: bool | None) -> Iterable[Item]:
+    """The items, behind a progress bar. If the user did not ask for one, it appears only in a long run."""
+    if progress is not None and not progress:
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, desc=title, total=total, delay=0 if progress else 2, leave=bool(progress))
+
+
+def failures(path: Path) -> list[str]:
+    """What went wrong at each point that is not certified."""
+    failed = [(value, result) for value, result in zip(path.values, path.results) if result.status not in CERTIFIED]
+    return [f"{path.name} = {value:.6g}. {complaint(result)}" for value, result in failed]
+
+
+def warn_of_failures(path: Path, others: Sequence[str] = ()) -> None:
+    if found := [*failures(path), *others]:
+        message = f"No certificate was reached at {len(found)} of the points, first at {found[0]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

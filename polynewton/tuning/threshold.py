@@ -1,0 +1,172 @@
+"""Finds the weight beyond which the solution no longer changes.
+
+Nothing is assumed about the penalty. A solve at a very heavy weight gives the limit, and a search finds the lightest
+weight at which the limit is still a solution. Weights are searched as strengths, which rise as the penalty gains:
+a strength is the weight itself, or its inverse where the weight multiplies the loss.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from polynewton.arrays import Array, length, signs
+from polynewton.errors import ModelError
+from polynewton.instance import Instance
+from polynewton.methods.iterate import Iterate
+from polynewton.methods.program import Program
+from polynewton.result import CERTIFIED, Result
+from polynewton.solving import Settings, Solver
+from polynewton.tuning.terms import names_in
+
+_MOST_RISES = 8
+_MOST_FALLS = 40
+
+Pull = Callable[[float], float]
+"""How hard the solution is pulled from the limit at a strength: zero where it stays, then rising about linearly."""
+
+
+@dataclass(frozen=True)
+class Threshold:
+    weight: float
+    sense: int
+    """1 if the penalty is in force below the weight, -1 if above."""
+    solution: tuple[Array, list[Array]]
+
+
+def find_threshold(instance: Instance, name: str) -> Threshold:
+    sense, guess, weighs = _first_guess(instance, name)
+    direct = weighs and not instance.at(name, guess**sense).form.program.coupled
+
+    def at(strength: float) -> Instance:
+        return instance.at(name, strength**sense)
+
+    solver, strength = Solver(), guess * (1e3 if direct else 10.0)
+    for _ in range(_MOST_RISES):
+        limit = solver.solve(at(strength), Settings())
+        if limit.status in CERTIFIED:
+            pull, noise = (_by_forces if direct else _by_solving)(at, limit)
+            if pull(2 * strength) <= noise:
+                break
+        strength *= 100.0
+    else:
+        if limit.status not in CERTIFIED:
+            raise _no_grid(name, f"at heavy weights the status is '{limit.status}'")
+        raise _no_grid(name, "the solution keeps changing at every weight, as with a ridge")
+    precision = 1e-10 if direct else 1e-5
+    found = _search(pull, noise, strength, precision)
+    if found is None:
+        raise _no_grid(name, "the solution does not change with it")
+    if pull(found / 2) <= 100 * noise:
+        raise _no_grid(name, "the solution only approaches a limit, as with a ridge")
+    return Threshold((found * (1 + precision)) ** sense, sense, limit._solution)
+
+
+def _no_grid(name: str, cause: str) -> ModelError:
+    return ModelError(
+        f"There is no value of '{name}' at which a penalty vanishes: {cause}. "
+        "Pass the values to solve for, such as np.geomspace(100, 0.01, 50)."
+    )
+
+
+def _first_guess(instance: Instance, name: str) -> tuple[int, float, bool]:
+    """The sense, a strength that balances loss and penalty along the gradient, and whether the datum is a weight."""
+    given = abs(float(instance.find(name)[1].array.item()))
+    weight = given if 0 < given < math.inf else 1.0
+    once, twice = (instance.at(name, factor * weight).form for factor in (1.0, 2.0))
+    size, program = once.model.size, once.program
+    origin = program.smooth.at(program.penalty.project(np.zeros(program.size)))
+    descent = np.nan_to_num(-origin.gradient[:size], posinf=0.0, neginf=0.0)
+    scaled = descent.any() and np.isfinite(origin.value)
+    probe = descent / length(descent) + 1e-3 * signs(size) / size if scaled else signs(size) + np.arange(size) / size
+    before, after = (form.program.nonsmooth_value(form.extend(probe)) for form in (once, twice))
+    if after > before:
+        balanced = scaled and program.penalty.convex
+        return 1, weight * length(descent) / (after - before) if balanced else weight, True
+    losses = [form.program.smooth.at(form.extend(probe)).value for form in (once, twice)]
+    if after < before or (before > 0 and losses[1] > losses[0]):
+        return -1, 1.0 / weight, True
+    return 1, weight, False
+
+
+def _by_forces(at: Callable[[float], Instance], limit: Result) -> tuple[Pull, float]:
+    """With an exact prox, the pull is the part of the gradient that the penalty cannot balance."""
+    x = limit._solution[0]
+
+    def unbalanced(program: Program) -> tuple[float, float]:
+        gradient = program.smooth.at(x).gradient
+        return length(program.penalty.excess(x, -gradient)), length(gradient)
+
+    def pull(strength: float) -> float:
+        instance = at(strength)
+        left, whole = unbalanced(instance.form.program)
+        if left > noise * whole or instance.form.program.penalty.convex:
+            return left / (whole or left) if left else 0.0
+        # A nonconvex penalty can balance any force, and still let the solution jump.
+        moved = Solver(limit._solution).solve(instance, Settings())._solution[0]
+        return float(length(moved - x) > 1e-6 * length(x))
+
+    left, whole = unbalanced(limit._instance.form.program)
+    noise = 1e-13 + (3 * left / (whole or left) if left else 0.0)
+    return pull, noise
+
+
+def _by_solving(at: Callable[[float], Instance], limit: Result) -> tuple[Pull, float]:
+    """In general, the pull is the root of the share of the objective that is gained by leaving the limit."""
+    anchor = limit._local.iterate
+
+    def pull(strength: float) -> float:
+        instance = at(strength)
+        program = instance.form.program
+        moved = Solver(limit._solution).solve(instance, Settings())
+        if moved.status not in CERTIFIED:
+            return 1.0
+        found = Iterate(program, program.smooth.at(moved._solution[0]), moved._solution[1])
+        gain = abs(_objective(program, anchor) - _objective(program, found))
+        return math.sqrt(gain / max(found.certificate.scale, anchor.point.value, 1e-300))
+
+    return pull, 1e-6
+
+
+def _objective(program: Program, iterate: Iterate) -> float:
+    """The objective with coupled arguments on their kinks, since a heavy weight would magnify their rounding."""
+    x, near = iterate.x, iterate.certificate.arguments
+    if [len(u) for u in near] != [term.penalty.size for term in program.coupled]:
+        near = [term.argument(x) for term in program.coupled]
+    total = program.smooth.at(x).value + program.penalty.value(x)
+    for term, u in zip(program.coupled, near):
+        own = term.argument(x)
+        total += term.penalty.value(np.where((u == 0) | (u == own), u, own))
+    return total
+
+
+def _search(pull: Pull, noise: float, high: float, precision: float) -> float | None:
+    """The least strength without a pull, by secants from below and bisection. ``high`` has none."""
+    for _ in range(_MOST_FALLS):
+        low = high / 10
+        if (size := pull(low)) > noise:
+            break
+        high = low
+    else:
+        return None
+    root, misses = math.nan, 0
+    while high > low * (1 + 3 * precision):
+        trusted = low < root < high * (1 + precision) and misses < 8
+        trial = min(max(root, low * (1 + precision)), high / (1 + precision)) if trusted else math.sqrt(low * high)
+        misses = misses + 1 if trusted else 0
+        if (found := pull(trial)) <= noise:
+            high = trial
+        else:
+            root = trial + found * (trial - low) / (size - found) if size > found else math.nan
+            low, size = trial, found
+    return high
+
+
+def strength_sense(instance: Instance, name: str) -> int:
+    """1 if the model grows simpler as the datum rises; -1 if it weighs the loss, or only bounds a constraint."""
+    sense, _, weighs = _first_guess(instance, name)
+    bounds = not weighs and name not in names_in(instance.syntax.objective)
+    return -1 if bounds else sense
