@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from polynewton.penalties.blocks import Blocks
 from polynewton.penalties.separable import Kink, Separable
 
 _MOST_KINKS = 8
+
+TAKEN = "another term already has the prox of some of these entries, and no rule merges the two"
 
 
 @dataclass
@@ -32,10 +35,11 @@ class Assembly:
     lower: Values = -np.inf
     upper: Values = np.inf
     ridge: Values = 0.0
+    constant: float = 0.0
 
     def absorb(self, piece: Piece, rule: str) -> None:
         """Move a waiting piece into the prox part."""
-        piece.rule += rule
+        piece.rule = rule
         self.prox.append(piece)
 
     def settle(self) -> None:
@@ -78,19 +82,19 @@ class Assembly:
         size = self.size if isinstance(index, slice) else len(index)
         return Separable(size, tuple(kinks), part(self.lower), part(self.upper), part(self.ridge))
 
+    @cached_property
     def claimed(self) -> Array:
-        mask = np.zeros(self.size, bool)
-        for index, _ in self.ledger.blocks:
-            mask[index] = True
-        return mask
+        """The mask of the entries that belong to a block."""
+        return np.zeros(self.size, bool)
 
     def is_free(self, index: Array) -> bool:
         """Whether no block has any of these entries yet."""
-        return not self.ledger.blocks or not self.claimed()[index].any()
+        return not self.ledger.blocks or not self.claimed[index].any()
 
     def add_block(self, index: Array, penalty: Proximable) -> tuple[str, int]:
         """Give entries to a penalty that includes their separable part. Returns the source of its multipliers."""
         self.ledger.blocks.append((index, penalty))
+        self.claimed[index] = True
         return "block", len(self.ledger.blocks) - 1
 
     def penalty(self) -> Proximable:
@@ -99,7 +103,7 @@ class Assembly:
         if not blocks:
             blocks.append((np.arange(self.size), self.separable(slice(None))))
             return blocks[0][1]
-        if len(rest := np.flatnonzero(~self.claimed())):
+        if len(rest := np.flatnonzero(~self.claimed)):
             blocks.append((rest, self.separable(rest)))
         in_order = len(blocks) == 1 and bool((np.diff(blocks[0][0]) == 1).all())
         return blocks[0][1] if in_order else Blocks(self.size, blocks)

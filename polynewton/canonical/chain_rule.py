@@ -8,7 +8,7 @@ import numpy as np
 
 from polynewton.arrays import Array, largest, length, returned, signs, spread
 from polynewton.language import tree
-from polynewton.language.tree import Expr
+from polynewton.language.tree import Expr, walk
 from polynewton.linear import operators
 from polynewton.linear.hessian import Sandwich
 from polynewton.linear.operators import Operator, scaled, widen
@@ -16,12 +16,6 @@ from polynewton.linear.stored import Dense
 from polynewton.linear.structured import Symmetric
 from polynewton.smooth.curves import Curve
 from polynewton.smooth.losses import Force
-
-
-def walk(node: Expr) -> Iterator[Expr]:
-    yield node
-    for child in node.children:
-        yield from walk(child)
 
 
 class TreeCurve(Curve):

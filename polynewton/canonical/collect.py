@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from dataclasses import dataclass
+
 import numpy as np
 
-from polynewton.arrays import Array, Values, collapse, everywhere, inner, is_constant, spread, take, uniform
-from polynewton.canonical.chain_rule import TreeCurve, walk
+from polynewton.arrays import Array, Values, collapse, everywhere, inner, is_constant, spread, uniform
+from polynewton.canonical import batching
+from polynewton.canonical.composition import composed_loss
+from polynewton.canonical.constraints import add_constraints
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
-from polynewton.canonical.pieces import LossPiece, PenaltyPiece, Pieces, whole_route
+from polynewton.canonical.pieces import LossPiece, PenaltyPiece, Pieces
 from polynewton.errors import ModelError, Span, locate
 from polynewton.language import algebra, tree
+from polynewton.language.checks import is_finite, overflow_error
 from polynewton.language.model import Model
 from polynewton.language.tree import Affine, Expr
 from polynewton.linear.operators import Operator, Product, Select, identity
@@ -21,29 +27,24 @@ from polynewton.penalties.sorted_sum import SortedNorm, SortedSum
 from polynewton.penalties.sparsity import Sparsity
 from polynewton.penalties.user import UserPenalty
 from polynewton.smooth import kernels
-from polynewton.smooth.curves import WeightedCurve
 from polynewton.smooth.losses import Elementwise, Linear, Loss, QuadraticForm
-from polynewton.smooth.symbolic import Composition, Formula
 
-_MOST_SYMBOLIC_NODES = 40
-_NAMES = {tree.LogSumExp: "log_sum_exp", tree.RelativeEntropy: "relative entropy"}
+
+@dataclass(slots=True)
+class _Term:
+    """``weights @ node``, for a node that is not linear in its children."""
+
+    node: Expr
+    weights: Values
+    span: Span | None
+
+    def form(self) -> Hashable:
+        return batching.form_of(self.node), everywhere(self.weights >= 0), everywhere(self.weights <= 0)
 
 
 def collect(model: Model) -> Pieces:
     collector = _Collector(model)
-    for number, constraint in enumerate(model.constraints):
-        collector.epigraphs.span = constraint.span
-        for comparison in constraint.comparisons:
-            difference, route = (
-                comparison.difference,
-                whole_route(number, comparison.difference.size, comparison.sign),
-            )
-            if comparison.equality:
-                collector.epigraphs.limit(algebra.as_affine(difference, model.size), route, equality=True)
-            elif difference.convex:
-                collector.epigraphs.constrain(difference, route)
-            else:
-                raise locate(why_not_convex(difference), span=constraint.span)
+    add_constraints(model, collector.epigraphs)
     collector.add(model.objective, -1.0 if model.syntax.maximize else 1.0, model.syntax.objective.span)
     collector.place_linear_terms()
     return collector.pieces
@@ -52,38 +53,55 @@ def collect(model: Model) -> Pieces:
 class _Collector:
     def __init__(self, model: Model) -> None:
         self.model, self.pieces = model, Pieces(model.size)
-        self.epigraphs = Epigraphs(self.pieces, model.lower)
+        self.epigraphs = Epigraphs(self.pieces, model.floors)
         self.linear: list[tuple[Span | None, Operator, Array]] = []
 
     def add(self, node: Expr, weights: Values, span: Span | None) -> None:
         """Add ``weights @ node`` to the objective."""
+        for batch in batching.batches(self._expand(node, weights, span), _Term.form):
+            node, weights, span = batch[0].node, batch[0].weights, batch[0].span
+            if len(batch) > 1:
+                node = batching.join([term.node for term in batch])
+                weights = batching.joined_values((term.weights, term.node.size) for term in batch)
+                self.pieces.repeats[span] = len(batch) - 1
+            self.epigraphs.span = span
+            if isinstance(node, tree.Mapped | tree.Scaled):
+                self.add(node, weights, span)
+            else:
+                (self._add_smooth if node.smooth else self._add_nonsmooth)(node, weights, span)
+
+    def _expand(self, node: Expr, weights: Values, span: Span | None) -> list[_Term]:
+        """Push the weights through linear operations. Affine parts are added, and the rest is returned."""
+        if not is_finite(weights):
+            raise locate(overflow_error(), span=span)
         if isinstance(node, tree.Total):
             self._add_constant(weights, node.offset, node.size)
-            for term in node.children:
-                own = term.span or (term.child.span if term.children else None)
-                self.add(term, weights, (own or span) if node.size == 1 else span)
-        elif isinstance(node, tree.Scaled):
-            self.add(node.child, weights * node.factor, span)
-        elif isinstance(node, tree.Mapped):
-            passes = isinstance(node.operator, Totals) and uniform(weights)
-            self.add(
-                node.child, weights if passes else collapse(node.operator.adjoint(spread(weights, node.size))), span
-            )
-        elif isinstance(node, Affine):
+            spans = [child.span or (child.child.span if child.children else None) for child in node.children]
+            return [
+                term
+                for child, own in zip(node.children, spans)
+                for term in self._expand(child, weights, (own or span) if node.size == 1 else span)
+            ]
+        if isinstance(node, tree.Scaled):
+            return self._expand(node.child, weights * node.factor, span)
+        if isinstance(node, tree.Mapped):
+            if not (isinstance(node.operator, Totals) and uniform(weights)):
+                weights = collapse(node.operator.adjoint(spread(weights, node.size)))
+            return self._expand(node.child, weights, span)
+        if isinstance(node, Affine):
             self._add_constant(weights, node.offset, node.size)
             self.linear.append((span, node.core, spread(weights * node.scale, node.size)))
         elif isinstance(node, tree.Constant):
             self._add_constant(weights, node.entries(node.shape), node.size)
         else:
-            self.epigraphs.span = span
-            (self._add_smooth if node.smooth else self._add_nonsmooth)(node, weights, span)
+            return [_Term(node, weights, span)]
+        return []
 
     def _add_constant(self, weights: Values, offset: Values, size: int) -> None:
         if not is_constant(offset, 0.0):
             self.pieces.constant += inner(weights, spread(offset, size))
 
     def _add_smooth(self, node: Expr, weights: Values, span: Span | None) -> None:
-        convex = _is_convex(node, weights)
         loss: Loss
         if isinstance(node, tree.Apply) and isinstance(node.child, Affine):
             loss, operator = self._elementwise(node.kernel, node.child, weights, span), node.child.core
@@ -91,35 +109,15 @@ class _Collector:
         elif is_constant(weights, 0.0):
             return
         elif isinstance(node, tree.QuadForm) and isinstance(node.child, Affine):
-            loss = QuadraticForm(node.matrix, float(np.sum(weights)), node.child.offset, convex)
+            loss = QuadraticForm(node.matrix, float(np.sum(weights)), node.child.offset, _is_convex(node, weights))
             operator, rule = node.child.operator, "known loss"
+        elif _is_convex(node, weights) and self.epigraphs.needs_variables(node):
+            self.add(self.epigraphs.smooth(node), weights, span)
+            return
         else:
             self.epigraphs.note_domains(node)
-            loss, operator, rule = self._composition(node, weights, convex)
+            loss, operator, rule = composed_loss(node, weights, _is_convex(node, weights), self.pieces.width)
         self.pieces.losses.append(LossPiece(span, loss, operator, rule=rule))
-
-    def _composition(self, node: Expr, weights: Values, convex: bool) -> tuple[Loss, Operator, str]:
-        nodes = list(walk(node))
-        cores = {part.core for part in nodes if isinstance(part, Affine)}
-        pointwise = all(
-            isinstance(part, Affine | tree.Apply | tree.Product | tree.Total | tree.Scaled) for part in nodes
-        )
-        if pointwise and len(cores) == 1 and len(nodes) <= _MOST_SYMBOLIC_NODES:
-            parameters: list[Values] = []
-            leaf = next(part for part in nodes if isinstance(part, Affine))
-            shared = all(part is leaf for part in nodes if isinstance(part, Affine))
-            kernel = Composition(_formula(node, parameters, shared), parameters, int(node.convex) - int(node.concave))
-            scale, offset = (leaf.scale, leaf.offset) if shared else (1.0, 0.0)
-            return (
-                Elementwise(node.size, kernel, weights, scale, offset, convex=convex),
-                leaf.core,
-                "differentiated by SymPy",
-            )
-        name = (
-            type(node.function).__name__ if isinstance(node, tree.External) else _NAMES.get(type(node), "composition")
-        )
-        width = self.pieces.width
-        return WeightedCurve(TreeCurve(node, width), weights, convex, name), identity(width), "chain rule"
 
     def _elementwise(self, kernel: kernels.Kernel, argument: Affine, weights: Values, span: Span | None) -> Loss:
         scale, offset = argument.scale, argument.offset
@@ -139,15 +137,16 @@ class _Collector:
         return Elementwise(argument.size, kernel, weights, scale, offset, convex=convex)
 
     def _keep_idle_rows_above(self, argument: Affine, rows: Array, floor: float) -> None:
-        lower = self.model.lower
-        if argument.core.explicit or lower is None or lower.min() < 0:
-            self.epigraphs.keep_above(algebra.gather(argument, rows), floor)
+        idle = algebra.as_affine(algebra.gather(argument, rows), self.pieces.width)
+        if argument.core.explicit or not self.model.floors.nonnegative:
+            self.epigraphs.keep_above(idle, floor)
         else:  # An imaging operator keeps nonnegative images nonnegative. The certificate checks that it does.
-            self.pieces.assumed.append((algebra.gather(argument, rows), floor))  # type: ignore[arg-type]
+            self.pieces.assumed.append((idle, floor))
 
     def _warn_of_zero_labels(self, argument: Affine, span: Span | None) -> None:
         labels = argument.scale
-        if not uniform(labels) and not isinstance(argument.core, Select) and not labels.all():
+        masks_variable = isinstance(argument.core, Select) and isinstance(argument.core.where, slice)
+        if not uniform(labels) and not masks_variable and not labels.all():
             if len(np.unique(labels)) == 2:
                 self.pieces.warnings.append(
                     f"In '{self.model.source(span)}', the {np.sum(labels == 0)} rows with label 0 have no effect. "
@@ -158,7 +157,7 @@ class _Collector:
         if everywhere(weights == 0):
             return
         is_penalty = isinstance(node, tree.Hinge | tree.Norms | tree.Sorted | tree.Sparsifier | tree.External)
-        if is_penalty and not everywhere(weights >= 0):
+        if (is_penalty or isinstance(node, tree.PowerNorms)) and not everywhere(weights >= 0):
             raise self._negative_weight(weights, span)
         opaque = isinstance(node, tree.Sparsifier | tree.External)
         if not (isinstance(node.child, Affine) if opaque else _is_convex(node, weights)):
@@ -181,8 +180,10 @@ class _Collector:
 
     def place_linear_terms(self) -> None:
         """A linear term of a loss's own argument becomes part of that loss; the others are added up."""
+        if not self.linear:
+            return
         hosts = {piece.operator: piece.loss for piece in self.pieces.losses if isinstance(piece.loss, Elementwise)}
-        coefficients, spans = np.zeros(self.pieces.width if self.linear else 0), []
+        coefficients, spans = np.zeros(self.pieces.width), []
         for span, core, weights in self.linear:
             while core not in hosts and isinstance(core, Product):
                 weights, core = core.left.adjoint(weights), core.right
@@ -214,24 +215,4 @@ def _penalty(node: Expr, weights: Values) -> Proximable:
         case tree.Sparsifier():
             return Sparsity(node.profile, weights, Separable(size))
     assert isinstance(node, tree.External)
-    return UserPenalty(node.function, node.child.shape, float(take(weights, 0)))  # type: ignore[arg-type]
-
-
-def _formula(node: Expr, parameters: list[Values], shared: bool) -> Formula:
-    """The node as a formula in its one affine leaf if that is shared, else in the leaves' common core."""
-
-    def datum(values: Values) -> Formula:
-        parameters.append(values)
-        return ("data", len(parameters) - 1)
-
-    operands = [_formula(child, parameters, shared) for child in node.children]
-    match node:
-        case Affine():
-            return ("u",) if shared else ("+", ("*", datum(node.scale), ("u",)), datum(node.offset))
-        case tree.Total():
-            return ("+", *operands, datum(node.offset))
-        case tree.Scaled():
-            return ("*", datum(node.factor), *operands)
-        case tree.Apply():
-            return (node.kernel, *operands)
-    return ("*", *operands)
+    return UserPenalty(node.function, node.child.shape, float(np.sum(weights)))

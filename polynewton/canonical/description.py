@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,15 @@ import numpy as np
 from polynewton.arrays import Array, everywhere
 from polynewton.canonical.form import Form
 from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece
-from polynewton.canonical.structure import note_on
+from polynewton.canonical.structure import edges_of, note_on
 from polynewton.canonical.subspace import Subspace
 from polynewton.language.latex import latex
+from polynewton.linear.operators import Operator
+from polynewton.linear.stored import as_select
 from polynewton.methods import auto, options, registry
 from polynewton.methods.local import effective_face
+from polynewton.penalties.cones import Cones
+from polynewton.penalties.separable import Separable
 
 _MOST_LINES = 30
 
@@ -82,21 +87,18 @@ class Canonical:
         self._form = form
         self.convex, self.polyhedral = form.program.convex, form.program.polyhedral
 
-    def _terms(self, pieces: list[Any], notes: bool = False) -> list[Term]:
-        return list(dict.fromkeys(self._term(piece, notes) for piece in pieces))
+    def _terms(self, pieces: Sequence[Piece], coupled: bool = False) -> list[Term]:
+        return list(dict.fromkeys(self._term(piece, coupled) for piece in pieces))
 
-    def _term(self, piece: Piece, notes: bool) -> Term:
-        if isinstance(piece, LossPiece):
-            atom, operator = piece.loss.describe(), piece.operator
-        elif isinstance(piece, PenaltyPiece):
-            atom, operator = piece.penalty.describe(), piece.argument.operator
-        else:
-            assert isinstance(piece, LimitPiece)
-            kind = "equality" if everywhere(piece.lower == piece.upper) else "inequality"
-            atom, operator = f"{'smooth convex' if piece.curve else 'linear'} {kind}", piece.core
-        note = note_on(operator) if notes else ""
-        described = operator.describe() + f", {note}" * bool(note)
-        return Term(self._form.model.source(piece.span), atom, described, piece.rule)
+    def _term(self, piece: Piece, coupled: bool) -> Term:
+        atom, operator = _recognised(piece)
+        source = self._form.model.source(piece.span)
+        if repeats := self._form.repeats.get(piece.span):
+            source += f" (and {repeats} more of its kind)"
+        note = note_on(operator) if coupled else ""
+        rule = _why_coupled(piece, operator) if coupled else piece.rule
+        rule = f"{piece.origin}; {rule}" if piece.origin else rule
+        return Term(source, atom, operator.describe() + f", {note}" * bool(note), rule)
 
     @cached_property
     def smooth(self) -> list[Term]:
@@ -104,15 +106,16 @@ class Canonical:
 
     @cached_property
     def prox(self) -> list[Term]:
-        return [_renamed(term) for term in self._terms(self._form.prox)]
+        return self._terms(self._form.prox)
 
     @cached_property
     def coupled(self) -> list[Term]:
-        return self._terms(self._form.coupled, notes=True)
+        return self._terms(self._form.coupled, coupled=True)
 
     @cached_property
     def methods(self) -> Methods:
-        methods, route = Methods(registry.fitting(self._form.program)), auto.choose(self._form.program)
+        with np.errstate(all="ignore"):
+            methods, route = Methods(registry.fitting(self._form.program)), auto.choose(self._form.program)
         methods.auto, methods.reason = route.name, route.reason
         return methods
 
@@ -125,7 +128,10 @@ class Canonical:
         form = self._form
         with np.errstate(all="ignore"):
             x = form.program.penalty.prox(self._read(v, "v"), options.positive("step", step))
-        return form.unpack(x) if hasattr(v, "keys") else (x[: form.model.size] + 0.0).reshape(np.shape(v))
+        if isinstance(v, Mapping):
+            return form.unpack(x)
+        x = x[: form.model.size] + 0.0
+        return x.reshape(np.shape(v)) if np.size(v) == len(x) else x
 
     def effective_subspace(self, z: Any) -> Subspace:
         """The effective subspace of the sum of the `prox` terms, for a subgradient ``z`` in the form of ``v`` above."""
@@ -152,11 +158,37 @@ class Canonical:
             lines.append(f"{title}:" + " none" * (not terms))
             for term in terms[:_MOST_LINES]:
                 source = term.source if len(term.source) <= 100 else term.source[:97] + "..."
-                lines += [f"  {source}", f"    {term.atom} of {term.operator}", f"    rule: {term.rule}"]
+                lines += [f"  {source}", f"    is:   {term.atom}; operator: {term.operator}"]
+                lines.append(f"    {'why: ' if title == 'coupled' else 'rule:'} {term.rule}")
             lines += [f"  and {len(terms) - _MOST_LINES} more"] * (len(terms) > _MOST_LINES)
         return "\n".join([*lines, f"methods: {self.methods}"])
 
 
-def _renamed(term: Term) -> Term:
-    """A term that turned out to be total variation is called so."""
-    return Term(term.source, "total variation", term.operator, term.rule) if "so total variation" in term.rule else term
+def _recognised(piece: Piece) -> tuple[str, Operator]:
+    """The name of the piece's function, and the operator that it is applied to."""
+    if isinstance(piece, LossPiece):
+        return piece.loss.describe(), piece.operator
+    if isinstance(piece, PenaltyPiece):
+        return piece.name or piece.penalty.describe(), piece.argument.operator
+    assert isinstance(piece, LimitPiece)
+    kind = "equality" if everywhere(piece.lower == piece.upper) else "inequality"
+    return f"{'smooth convex' if piece.curve else 'linear'} {kind}", piece.core
+
+
+def _why_coupled(piece: Piece, operator: Operator) -> str:
+    if piece.obstacle:
+        return piece.obstacle
+    if isinstance(piece, LimitPiece) and piece.curve:
+        return "a smooth nonlinear constraint has no direct projection"
+    if isinstance(piece, PenaltyPiece) and isinstance(piece.penalty, Cones):
+        return "a norm that is nested, or bounded by an expression or beside other norms, is kept as a cone"
+    if not operator.explicit:
+        return "the operator is matrix-free, so no structure can be read from it"
+    if (select := as_select(operator)) is None:
+        plain = not isinstance(piece, PenaltyPiece) or isinstance(piece.penalty, Separable)
+        if plain and edges_of(operator):
+            return "the differences are shifted, and only differences about zero have an exact prox"
+        return "the operator mixes entries, so there is no exact prox or projection"
+    if everywhere(select.scale != 0):
+        return "some entries are read more than once, as in groups that overlap"
+    return "some rows are constants that do not depend on the variables"

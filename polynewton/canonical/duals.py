@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -52,17 +54,21 @@ class Ledger:
                 self.claims.append(Claim(source, rows, piece.route, *sides))
 
     def duals(self, program: Program, x: Array, certificate: Certificate) -> list[Array]:
+        if not self.shapes:
+            return []
         sources: dict[Source, Array] = {("bounds", 0): np.zeros(len(x))}
         for number, (index, penalty) in enumerate(self.blocks if self.claims else ()):
             if penalty.constrained:
                 multipliers = penalty.multipliers(x[index], certificate.subgradient[index])
                 sources["bounds", 0][index] = multipliers.bounds
-                sources["block", number] = multipliers.own  # type: ignore[assignment]
+                if multipliers.own is not None:
+                    sources["block", number] = multipliers.own
         for number, (y, p) in enumerate(zip(certificate.duals, certificate.arguments)):
             sources["coupled", number], sources["price", number] = y, np.array([y @ p])
-        duals = [np.zeros(shape) for shape in self.shapes]
+        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        duals = np.zeros(ends[-1])
         for claim in self.claims:
             own = sources[claim.source][claim.rows]
             share = np.maximum(own, 0.0) * claim.positive + np.minimum(own, 0.0) * claim.negative
-            np.add.at(duals[claim.route.constraint].reshape(-1), claim.route.positions, claim.route.factor * share)
-        return [dual + 0.0 if dual.ndim else dual for dual in duals]
+            np.add.at(duals, claim.route.positions, claim.route.factor * share)
+        return [duals[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], self.shapes)]

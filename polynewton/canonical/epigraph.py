@@ -6,13 +6,12 @@ import copy
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, everywhere, spread, uniform
-from polynewton.canonical.chain_rule import walk
+from polynewton.arrays import Values, everywhere, spread, uniform
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece, Pieces, Route
 from polynewton.errors import ModelError, Span
 from polynewton.language import algebra, tree
-from polynewton.language.builder import stays_above
-from polynewton.language.tree import Affine, Constant, Expr, is_affine
+from polynewton.language.floors import Floors
+from polynewton.language.tree import Affine, Constant, Expr, is_affine, walk
 from polynewton.linear.operators import Select
 from polynewton.linear.structured import Totals
 from polynewton.penalties.budget import Budget
@@ -37,8 +36,8 @@ def why_not_convex(expression: Expr) -> ModelError:
 class Epigraphs:
     """Turns convex expressions into linear rows, cones and smooth convex constraints."""
 
-    def __init__(self, pieces: Pieces, lower: Array | None) -> None:
-        self.pieces, self.lower = pieces, lower
+    def __init__(self, pieces: Pieces, floors: Floors) -> None:
+        self.pieces, self.floors = pieces, floors
         self.span: Span | None = None
         self._bounds: dict[Expr, Expr] = {}
 
@@ -56,18 +55,41 @@ class Epigraphs:
         if is_affine(lowered):
             return algebra.as_affine(lowered, self.pieces.width)
         bound = self.variable(expression.shape, expression)
-        self.constrain(algebra.scale(algebra.subtract(lowered, bound), 1.0 if expression.convex else -1.0), None)
+        for sign, holds in ((1.0, expression.convex), (-1.0, expression.concave)):
+            if holds:
+                self.constrain(algebra.scale(algebra.subtract(lowered, bound), sign), None)
         return bound
 
     def smooth(self, node: Expr) -> Expr:
         """The expression with each nonsmooth atom replaced by a variable above it."""
-        if node.smooth:
+        if not self.needs_variables(node):
             return node
         if node not in self._bounds:
             self._bounds[node] = self._replace(node)
         return self._bounds[node]
 
+    def needs_variables(self, node: Expr) -> bool:
+        return not node.smooth or (node.height > 2 and any(map(self._hides_domain, walk(node))))
+
+    def _hides_domain(self, node: Expr) -> bool:
+        """Whether the node needs a concave argument to be above a floor, and it is not so at zero.
+
+        With a variable for that argument the domain is linear, and a start inside it can be found.
+        """
+        if isinstance(node, tree.RelativeEntropy):
+            floor = 0.0
+        else:
+            floor = node.kernel.floor if isinstance(node, tree.Apply) and node.kernel.steep else -np.inf
+        if floor == -np.inf or not (node.convex or node.concave):
+            return False
+        argument = node.children[-1]
+        if is_affine(argument) or not (argument.concave and argument.smooth):
+            return False
+        return not everywhere(argument.evaluate(np.zeros(self.pieces.width)) > floor)
+
     def _replace(self, node: Expr) -> Expr:
+        if isinstance(node, tree.PowerNorms):
+            return self._power_norms(node)
         if isinstance(node, tree.Sorted) and not _is_maximum(node):
             return self._sum_of_largest(node)
         if isinstance(node, tree.Hinge | tree.Norms | tree.Sorted):
@@ -84,6 +106,8 @@ class Epigraphs:
                 return algebra.mapped(children[0], node.operator, node.shape, node.sign)
         clone = copy.copy(node)
         clone.children, clone.smooth = tuple(children), True
+        if self._hides_domain(clone):
+            clone.children = (*children[:-1], self.bound(children[-1]))
         return clone
 
     def _sum_of_largest(self, node: tree.Sorted) -> Expr:
@@ -102,6 +126,34 @@ class Epigraphs:
             terms.append(algebra.scale(largest, weights[rank] - weights[rank + 1]))
         return algebra.gather(algebra.add(terms), algebra.positions(node.shape))
 
+    def _power_norms(self, node: tree.PowerNorms) -> Expr:
+        """For ``p = a/b``, the norm is the least ``t = sum(r)`` with ``abs(u)**a <= r**b * t**(a - b)``.
+
+        That geometric mean is a tower of three-dimensional cones; see Alizadeh and Goldfarb, "Second-order cone
+        programming".
+        """
+        a, b, count = node.order.numerator, node.order.denominator, node.child.size
+        sizes = algebra.gather(self.bound(tree.Hinge(-1.0, 1.0, node.child)), np.arange(count))
+        shares = self.variable((count,), None)
+        norms = algebra.mapped(shares, node.totals, node.shape)
+        levels = (a - 1).bit_length()
+        spread_norms = algebra.gather(norms, node.totals.spreading.index)
+        factors = [(spread_norms, a - b), (shares, b), (sizes, 2**levels - a)]
+        for _ in range(levels):
+            odd = [factor for factor, power in factors if power % 2]
+            means = [(self._geometric_mean(*pair), 1) for pair in zip(odd[::2], odd[1::2])]
+            factors = [(factor, power // 2) for factor, power in factors if power > 1] + means
+        self.constrain(algebra.subtract(sizes, factors[0][0]), None)
+        return norms
+
+    def _geometric_mean(self, left: Expr, right: Expr) -> Expr:
+        """A variable whose square is at most ``left * right``, which keeps both nonnegative."""
+        mean, count = self.variable(left.shape, None), left.size
+        tails = algebra.concatenate([algebra.scale(mean, 2.0), algebra.subtract(left, right)])
+        totals = Totals(2 * count, np.tile(np.arange(count), 2), count)
+        self._norms_below(tree.Norms((count,), totals, tails), algebra.add([left, right]), None)
+        return mean
+
     def _below(self, node: Expr, bound: Expr, route: Route | None) -> None:
         """Add ``node <= bound`` for a hinge, a maximum or norms, and an affine bound."""
         if isinstance(node, tree.Norms):
@@ -117,7 +169,7 @@ class Epigraphs:
         for slope in slopes:
             if slope == 0:
                 self.constrain(algebra.scale(bound, -1.0), route)
-            elif is_affine(entries) or entries.convex == (slope > 0):
+            elif entries.convex if slope > 0 else entries.concave:
                 self.constrain(algebra.subtract(algebra.scale(entries, slope), bound), route)
 
     def _norms_below(self, node: tree.Norms, bound: Expr, route: Route | None) -> None:
@@ -206,11 +258,11 @@ class Epigraphs:
 
     def keep_above(self, argument: Expr, floor: float) -> None:
         """Add the constraint that a domain implies, unless the user's bounds already do."""
-        if not stays_above(argument, floor, self.lower):
+        if not self.floors.keep_above(argument, floor):
             count = len(self.pieces.limits)
             self.constrain(algebra.subtract(Constant(floor), argument), None)
             for piece in self.pieces.limits[count:]:
-                piece.rule = "the domain of the atom; "
+                piece.origin = "the domain of the atom"
 
 
 def _where(condition: Values, value: Values, otherwise: float) -> Values:

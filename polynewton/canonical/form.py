@@ -12,11 +12,12 @@ import numpy as np
 from polynewton.arrays import Array, Shape, spread
 from polynewton.canonical.assembly import Assembly
 from polynewton.canonical.collect import collect
-from polynewton.canonical.coupling import as_term, couple, stack_small
+from polynewton.canonical.coupling import as_term, couple
 from polynewton.canonical.duals import Ledger
-from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece
+from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece, Pieces
 from polynewton.canonical.rules import RULES
-from polynewton.errors import ModelError
+from polynewton.errors import ModelError, Span
+from polynewton.language.checks import within_resources
 from polynewton.language.data import admit
 from polynewton.language.model import Model
 from polynewton.language.syntax import normalise_name
@@ -25,9 +26,6 @@ from polynewton.linear.operators import widen
 from polynewton.methods.program import Coupled, Program
 from polynewton.penalties.separable import box
 from polynewton.smooth.function import SmoothSum, SmoothTerm
-from polynewton.smooth.losses import Elementwise
-
-_FEW_LOSSES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +38,7 @@ class Form:
     ledger: Ledger
     auxiliaries: list[tuple[slice, Expr]]
     warnings: list[str]
+    repeats: dict[Span | None, int]
 
     def extend(self, x: Array) -> Array:
         """A value of the user's variables, followed by matching values of the auxiliary ones."""
@@ -88,7 +87,16 @@ def _read(value: Any, name: str, shape: Shape) -> Array:
 
 
 def canonicalize(model: Model) -> Form:
-    pieces = collect(model)
+    with within_resources(model.syntax.objective.span):
+        pieces = collect(model)
+        state = _sort(model, pieces)
+        program = _program(pieces, state)
+    parts = state.losses, state.prox, state.coupled
+    return Form(model, program, *parts, state.ledger, pieces.auxiliaries, pieces.warnings, pieces.repeats)
+
+
+def _sort(model: Model, pieces: Pieces) -> Assembly:
+    """Apply the rules, and couple what is left."""
     size, ledger = pieces.width, Ledger([constraint.shape for constraint in model.constraints])
     state = Assembly(size, pieces.losses, pieces.penalties, pieces.limits, ledger)
     for rule in RULES:
@@ -98,7 +106,11 @@ def canonicalize(model: Model) -> Form:
             state.settle()
     if state.penalties or state.limits:
         couple(state)
-    penalty = state.penalty()
+    return state
+
+
+def _program(pieces: Pieces, state: Assembly) -> Program:
+    size, penalty = state.size, state.penalty()
     if state.terms and not penalty.convex:
         raise ModelError(
             "No method fits this term together with a nonconvex penalty. Beside norm0, lq, mcp, scad or a user's "
@@ -106,39 +118,17 @@ def canonicalize(model: Model) -> Form:
             state.coupled[0].span,
         )
     merged = [piece for piece in state.prox if isinstance(piece, PenaltyPiece | LimitPiece)]
-    program = Program(
-        SmoothSum(size, _smooth_terms(state.losses, size)),
+    return Program(
+        SmoothSum(size, [SmoothTerm(piece.loss, widen(piece.operator, size)) for piece in state.losses]),
         penalty,
         state.terms,
-        pieces.constant,
+        pieces.constant + state.constant,
         domains=[_above(argument, floor, size) for argument, floor in pieces.domains],
         assumed=[_above(argument, floor, size) for argument, floor in pieces.assumed],
         parts=[as_term(piece, size) for piece in merged],
         ridge=state.ridge,
     )
-    return Form(model, program, state.losses, state.prox, state.coupled, ledger, pieces.auxiliaries, pieces.warnings)
 
 
 def _above(argument: Affine, floor: float, width: int) -> Coupled:
     return Coupled(box(argument.size, floor), widen(argument.operator, width), argument.offset)
-
-
-def _smooth_terms(pieces: list[LossPiece], width: int) -> list[SmoothTerm]:
-    """The terms, with many losses of one kind stacked into one."""
-    families: dict[object, list[LossPiece]] = {}
-    for piece in pieces:
-        loss = piece.loss
-        families.setdefault((loss.kernel, loss.convex) if isinstance(loss, Elementwise) else piece, []).append(piece)
-    terms = []
-    for family in families.values():
-        first = family[0].loss
-        if len(family) <= _FEW_LOSSES or not isinstance(first, Elementwise):
-            terms += [SmoothTerm(piece.loss, widen(piece.operator, width)) for piece in family]
-            continue
-        weights, scale, offset, tilt = (
-            np.concatenate([spread(getattr(piece.loss, name), piece.loss.size) for piece in family])
-            for name in ("weights", "scale", "offset", "tilt")
-        )
-        loss = Elementwise(len(weights), first.kernel, weights, scale, offset, tilt, first.convex)
-        terms.append(SmoothTerm(loss, stack_small([piece.operator for piece in family], width)))
-    return terms

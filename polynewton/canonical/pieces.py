@@ -16,17 +16,16 @@ from polynewton.smooth.losses import Loss
 
 @dataclass(frozen=True)
 class Route:
-    """Where multipliers go: row ``i`` adds ``factor[i]`` times its own to entry ``positions[i]`` of a dual."""
+    """Where multipliers go: row ``i`` adds ``factor[i]`` times its own to entry ``positions[i]`` of all the duals."""
 
-    constraint: int
     positions: Array
     factor: Values = 1.0
 
     def times(self, factor: Values) -> Route:
-        return replace(self, factor=self.factor * factor)
+        return Route(self.positions, self.factor * factor)
 
     def rows(self, index: Array) -> Route:
-        return Route(self.constraint, self.positions[index], take(self.factor, index))
+        return Route(self.positions[index], take(self.factor, index))
 
 
 @dataclass(eq=False)
@@ -34,6 +33,10 @@ class Piece:
     span: Span | None
     rule: str = field(default="", kw_only=True)
     """What was done with the piece, for the description."""
+    obstacle: str = field(default="", kw_only=True)
+    """Why a rule that was meant for the piece could not take it."""
+    origin: str = field(default="", kw_only=True)
+    """Why the piece exists, if the user did not write it."""
 
 
 @dataclass(eq=False)
@@ -49,6 +52,8 @@ class PenaltyPiece(Piece):
     penalty: Proximable
     argument: Affine
     route: Route | None = None
+    name: str = ""
+    """What the piece turned out to be, if its penalty alone does not say."""
 
 
 @dataclass(eq=False)
@@ -61,9 +66,15 @@ class LimitPiece(Piece):
     route: Route | None = None
     curve: Expr | None = None
 
+    def divided(self, gain: Values) -> LimitPiece:
+        """The bounds and the route for the rows divided by nonzero numbers."""
+        ends = [np.divide(end, gain) + 0.0 for end in (self.lower, self.upper)]
+        route = self.route and self.route.times(1.0 / gain)
+        return replace(self, lower=np.minimum(*ends), upper=np.maximum(*ends), route=route)
+
     def part(self, rows: Array, core: Operator) -> LimitPiece:
         route = self.route and self.route.rows(rows)
-        return LimitPiece(self.span, core, take(self.lower, rows), take(self.upper, rows), route, rule=self.rule)
+        return LimitPiece(self.span, core, take(self.lower, rows), take(self.upper, rows), route, origin=self.origin)
 
 
 @dataclass
@@ -81,7 +92,5 @@ class Pieces:
     auxiliaries: list[tuple[slice, Expr]] = field(default_factory=list)
     """The auxiliary variables that bound an expression."""
     warnings: list[str] = field(default_factory=list)
-
-
-def whole_route(constraint: int, size: int, sign: float) -> Route:
-    return Route(constraint, np.arange(size), sign)
+    repeats: dict[Span | None, int] = field(default_factory=dict)
+    """How many other terms or constraints were joined with the one at a place."""

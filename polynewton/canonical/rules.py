@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from polynewton.arrays import Array, Values, collapse, everywhere, is_constant, spread, take, uniform
-from polynewton.canonical.assembly import Assembly, tightest
+from polynewton.canonical.assembly import TAKEN, Assembly, tightest
+from polynewton.canonical.batching import MANY
 from polynewton.canonical.chain_rules import jump_counts, total_variation
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece
 from polynewton.canonical.structure import row_counts, selection_of
@@ -27,6 +28,8 @@ from polynewton.penalties.sparsity import Sparsity
 from polynewton.penalties.user import UserPenalty
 from polynewton.smooth.losses import Elementwise
 
+_NO_ROOM = "the bounds leave this constraint no room"
+
 
 def _selected(piece: PenaltyPiece) -> Select | None:
     """The entries that the piece reads, unless a row reads none and still adds a constant."""
@@ -43,51 +46,66 @@ def _centre(piece: PenaltyPiece, select: Select) -> Values:
     return 0.0 if is_constant(offset, 0.0) else collapse(-offset / np.where(select.scale == 0, 1.0, select.scale) + 0.0)
 
 
-def split_rows(state: Assembly) -> None:
-    """Rows that read a single entry are set apart from the other rows of their matrix."""
-    parts: dict[Operator, list[tuple[Array, Operator]]] = {}
+def _split(core: Operator) -> list[tuple[Array, Operator | None]]:
+    """The rows with one nonzero, with several, and with none, which have no operator. Empty if all are alike."""
+    counts = None if isinstance(core, Select) and everywhere(core.scale != 0) else row_counts(core)
+    if counts is None or counts.min() > 1 or (counts == 1).all():
+        return []
+    kinds = [np.flatnonzero(kind) for kind in (counts == 1, counts > 1, counts == 0)]
+    entries = core.sparse()
+    return [(rows, wrap(entries[rows]) if counts[rows[0]] else None) for rows in kinds if len(rows)]
 
-    def split(core: Operator) -> list[tuple[Array, Operator]]:
-        if core not in parts:
-            counts = None if isinstance(core, Select) and everywhere(core.scale != 0) else row_counts(core)
-            kinds = [] if counts is None else [np.flatnonzero(k) for k in (counts == 1, counts > 1, counts == 0)]
-            kinds = [rows for rows in kinds if len(rows)]
-            parts[core] = [(rows, wrap(core.sparse()[rows])) for rows in kinds] if len(kinds) > 1 else []
-        return parts[core]
+
+def split_rows(state: Assembly) -> None:
+    """Rows that read a single entry are set apart from the other rows of their matrix. Zero rows are constants."""
+    parts: dict[Operator, list[tuple[Array, Operator | None]]] = {}
+
+    def split(core: Operator) -> list[tuple[Array, Operator | None]]:
+        return parts[core] if core in parts else parts.setdefault(core, _split(core))
 
     limits, penalties = [], []
     for limit in state.limits:
-        pieces = [] if limit.curve else [limit.part(rows, core) for rows, core in split(limit.core)]
-        limits += pieces or [limit]
+        if limit.curve or not split(limit.core):
+            limits.append(limit)
+            continue
+        for rows, core in split(limit.core):
+            part = limit.part(rows, core or Select(np.zeros(len(rows), np.intp), state.size, 0.0))
+            if core or not everywhere((part.lower <= 0) & (part.upper >= 0)):
+                limits.append(part)
     for piece in state.penalties:
         penalty, argument = piece.penalty, piece.argument
         if not isinstance(penalty, Separable | Sparsity) or not split(argument.core):
             penalties.append(piece)
             continue
         for rows, core in split(argument.core):
-            if core.cost or not everywhere(take(argument.offset, rows) == 0):
-                part = Affine((len(rows),), core, take(argument.scale, rows), take(argument.offset, rows))
-                penalties.append(PenaltyPiece(piece.span, penalty.restrict(rows), part))
+            scale, offset = take(argument.scale, rows), take(argument.offset, rows)
+            if core is None:
+                state.constant += penalty.restrict(rows).value(spread(offset, len(rows)))
+            else:
+                entries = Affine((len(rows),), core, scale, offset)
+                penalties.append(PenaltyPiece(piece.span, penalty.restrict(rows), entries))
     state.limits, state.penalties = limits, penalties
 
 
 def bounds(state: Assembly) -> None:
     """Limits on single entries form a box, unless they contradict each other."""
+    if not state.limits:
+        return
     accepted: list[tuple[LimitPiece, Array]] = []
-    lower, upper = tightest(state.size if state.limits else 0, [])
+    lower, upper = tightest(state.size, [])
     for piece in state.limits:
         select = None if piece.curve else as_select(piece.core)
         if select is None or not everywhere(select.scale != 0):
             continue
-        ends = [np.divide(end, select.scale) + 0.0 for end in (piece.lower, piece.upper)]
-        route = piece.route and piece.route.times(1.0 / select.scale)
-        own = (replace(piece, lower=np.minimum(*ends), upper=np.maximum(*ends), route=route), select.index)
+        own = (piece.divided(select.scale), select.index)
         low, high = tightest(state.size, [own])
         low, high = np.maximum(low, lower), np.minimum(high, upper)
         if (low <= high).all():
             lower, upper = low, high
             accepted.append(own)
             state.absorb(piece, "bounds on single entries: clip")
+        else:
+            piece.obstacle = "these bounds contradict others"
     if accepted:
         state.lower, state.upper = collapse(lower), collapse(upper)
         state.ledger.share(("bounds", 0), accepted, lower, upper)
@@ -102,6 +120,8 @@ def separable(state: Assembly) -> None:
             left, right = sorted(ends) if uniform(ends[0]) else (np.minimum(*ends), np.maximum(*ends))
             if state.add_kink(select, Kink(left, right, _centre(piece, select))):
                 state.absorb(piece, "separable: one piecewise linear map for each entry")
+            else:
+                piece.obstacle = "these entries already have as many kinks as one piecewise map takes"
 
 
 def sorted_sums(state: Assembly) -> None:
@@ -114,48 +134,70 @@ def sorted_sums(state: Assembly) -> None:
             if uniform(scale) and is_constant(_centre(piece, select), 0.0):
                 weights = np.sort(scale * piece.penalty.weights)[::-1]
                 families.setdefault((absolute, np.sort(select.index).tobytes()), []).append((piece, weights))
+            else:
+                piece.obstacle = "the entries are shifted or weighted unequally before they are sorted"
     for (absolute, key), members in families.items():
-        index = np.frombuffer(key, np.intp)
-        base = state.separable(index)
-        if not (state.is_free(index) and base.is_uniform):
-            continue
-        weights = np.sum([own for _, own in members], axis=0)
+        index = np.frombuffer(key, np.intp).copy()
         name = " + ".join(dict.fromkeys(piece.penalty.describe() for piece, _ in members))
-        penalty: Proximable
-        if absolute and base.is_homogeneous and not base.constrained and all(k.left == -k.right for k in base.kinks):
-            penalty = SortedNorm(weights + sum(kink.right for kink in base.kinks), name + " + l1" * bool(base.kinks))
-            rule = "sorted l1" + " with the uniform l1 weight added" * bool(base.kinks) + ": sort, isotonic regression"
-        elif not absolute or base.lower >= 0:
-            penalty = SortedSum(weights, name) if base.is_zero else Layered(SortedSum(weights, name), base)
-            rule = "sorted sum: sort, isotonic regression" + ", then the uniform separable map" * (not base.is_zero)
-        else:
+        weights = np.sum([own for _, own in members], axis=0)
+        penalty, text = _sorted_with(state.separable(index), weights, absolute, name)
+        if penalty is None or not state.is_free(index):
+            for piece, _ in members:
+                piece.obstacle = TAKEN if penalty else text
             continue
         state.add_block(index, penalty)
         for piece, _ in members:
-            state.absorb(piece, rule)
+            state.absorb(piece, text)
+
+
+def _sorted_with(base: Separable, weights: Array, absolute: bool, name: str) -> tuple[Proximable | None, str]:
+    """A sorted sum merged with a separable function, and the rule; or none, and the reason."""
+    if not base.is_uniform:
+        return None, "the l1 weights or the bounds differ between the entries, so the two maps do not compose"
+    if absolute and base.is_homogeneous and not base.constrained and all(k.left == -k.right for k in base.kinks):
+        penalty = SortedNorm(weights + sum(kink.right for kink in base.kinks), name + " + l1" * bool(base.kinks))
+        added = " with the uniform l1 weight added" * bool(base.kinks)
+        return penalty, f"sorted l1{added}: sort, isotonic regression"
+    if absolute and base.lower < 0:
+        return None, "a sorted norm merges only with a plain l1 term, or with bounds that keep the entries nonnegative"
+    rule = "sorted sum: sort, isotonic regression" + ", then the uniform separable map" * (not base.is_zero)
+    return SortedSum(weights, name) if base.is_zero else Layered(SortedSum(weights, name), base), rule
+
+
+def _group_scales(norm: GroupNorm, select: Select) -> Array | None:
+    """The factor of each group, if its entries share one."""
+    sizes, scales = spread(np.abs(select.scale), norm.size), np.empty(len(norm.weights))
+    scales[norm.labels] = sizes
+    return scales if (scales[norm.labels] == sizes).all() else None
 
 
 def group_norms(state: Assembly) -> None:
     """Norms of groups that do not overlap, after any l1 term or sign constraint."""
-    labels, weights, count = np.full(state.size if state.penalties else 0, -1), [], 0
-    for piece in state.penalties:
-        if not isinstance(piece.penalty, GroupNorm) or not (select := _selected(piece)):
+    found = [(piece, piece.penalty) for piece in state.penalties if isinstance(piece.penalty, GroupNorm)]
+    if not found:
+        return
+    labels, weights, count = np.full(state.size, -1), [], 0
+    for piece, own in found:
+        if not (select := _selected(piece)):
             continue
-        own, sizes = piece.penalty, spread(np.abs(select.scale), select.shape[0])
-        scale = np.empty(len(own.weights))
-        scale[own.labels] = sizes
-        base, centre = state.separable(select.index), _centre(piece, select)
-        if (scale[own.labels] != sizes).any() or (labels[select.index] >= 0).any() or not state.is_free(select.index):
-            continue
-        if is_constant(centre, 0.0) and base.is_homogeneous:
-            labels[select.index], count = count + own.labels, count + len(scale)
-            weights.append(scale * own.weights)
-            state.absorb(
-                piece, "groups do not overlap: " + "separable map, then " * (not base.is_zero) + "group shrinkage"
-            )
+        base, centre, scales = state.separable(select.index), _centre(piece, select), _group_scales(own, select)
+        if scales is None:
+            piece.obstacle = "the entries of a group are weighted unequally"
+        elif (labels[select.index] >= 0).any():
+            piece.obstacle = "its groups overlap those of another term"
+        elif not state.is_free(select.index):
+            piece.obstacle = TAKEN
+        elif is_constant(centre, 0.0) and base.is_homogeneous:
+            labels[select.index], count = count + own.labels, count + len(scales)
+            weights.append(scales * own.weights)
+            first = "separable map, then " * (not base.is_zero)
+            state.absorb(piece, f"groups do not overlap: {first}group shrinkage")
         elif base.is_zero:
-            state.add_block(select.index, Centred(GroupNorm(own.labels, scale * own.weights), spread(centre, own.size)))
+            shifted = Centred(GroupNorm(own.labels, scales * own.weights), spread(centre, own.size))
+            state.add_block(select.index, shifted)
             state.absorb(piece, "groups do not overlap: group shrinkage towards the shift")
+        else:
+            piece.obstacle = "group shrinkage composes with l1 terms and bounds only if all are centred at zero"
     if weights:
         index = np.flatnonzero(labels >= 0)
         penalty, base = GroupNorm(labels[index], np.concatenate(weights)), state.separable(index)
@@ -167,18 +209,19 @@ def balls(state: Assembly) -> None:
     for piece in state.penalties:
         if not isinstance(piece.penalty, Ball | Budget) or not (select := _selected(piece)):
             continue
-        base, centre, sizes = (state.separable(select.index), _centre(piece, select), collapse(np.abs(select.scale)))
-        centred, route = is_constant(centre, 0.0), piece.route
-        if base.kinks or not state.is_free(select.index):
+        base, centre, sizes = state.separable(select.index), _centre(piece, select), collapse(np.abs(select.scale))
+        centred, route, round_ball = is_constant(centre, 0.0), piece.route, isinstance(piece.penalty, Ball)
+        if base.kinks or not state.is_free(select.index) or (base.constrained and (round_ball or not centred)):
+            piece.obstacle = TAKEN
             continue
-        penalty: Proximable
-        if isinstance(piece.penalty, Ball) and base.is_zero and uniform(sizes) and sizes > 0:
+        if not everywhere(sizes > 0) or (round_ball and not uniform(sizes)):
+            piece.obstacle = "with these weights on its entries, the set has no direct projection"
+            continue
+        penalty: Ball | Budget
+        if isinstance(piece.penalty, Ball):
             penalty, route = Ball(base.size, piece.penalty.radius / sizes), route and route.times(1.0 / sizes)
-        elif isinstance(piece.penalty, Budget) and (centred or base.is_zero) and everywhere(sizes > 0):
-            penalty = Budget(base, -sizes, sizes, piece.penalty.limit)
-            if not penalty.has_room():
-                continue
-        else:
+        elif not (penalty := Budget(base, -sizes, sizes, piece.penalty.limit)).has_room():
+            piece.obstacle = _NO_ROOM
             continue
         source = state.add_block(select.index, penalty if centred else Centred(penalty, spread(centre, base.size)))
         state.ledger.claim(source, np.zeros(1, np.intp), route)
@@ -187,18 +230,23 @@ def balls(state: Assembly) -> None:
 
 def budgets(state: Assembly) -> None:
     """One linear constraint within a box: the simplex, a half-space or a hyperplane."""
-    shared = [piece.core for piece in state.limits]
-    for piece in state.limits if len(state.limits) <= 8 else ():
-        if piece.curve or piece.core.shape[0] > 1 or shared.count(piece.core) > 1:
+    cores = Counter(piece.core for piece in state.limits)
+    for piece in state.limits if len(state.limits) <= MANY else ():
+        if piece.curve or piece.core.shape[0] > 1:
             continue
         lower, upper = collapse(piece.lower), collapse(piece.upper)
         sign, limit = (1.0, upper) if upper < np.inf else (-1.0, -lower)
         row = sign * piece.core.adjoint(np.ones(1))
         index = np.flatnonzero(row)
-        if not len(index) or limit == np.inf or not state.is_free(index) or (base := state.separable(index)).kinks:
+        if not len(index) or limit == np.inf:
             continue
-        budget = Budget(base, row[index], row[index], limit, exact=lower == upper)
-        if budget.has_room():
+        if cores[piece.core] > 1:
+            piece.obstacle = "the same sum has another bound, and the two are kept together"
+        elif not state.is_free(index) or (base := state.separable(index)).kinks:
+            piece.obstacle = TAKEN
+        elif not (budget := Budget(base, row[index], row[index], limit, exact=lower == upper)).has_room():
+            piece.obstacle = _NO_ROOM
+        else:
             route = piece.route and piece.route.times(sign)
             state.ledger.claim(state.add_block(index, budget), np.zeros(1, np.intp), route)
             state.absorb(piece, f"projection onto the {budget.describe()}")
@@ -237,7 +285,7 @@ def elastic_net(state: Assembly) -> None:
         if remaining > 1 and isinstance(loss, Elementwise) and isinstance(select, Select) and select.distinct:
             if loss.quadratic and loss.convex and is_constant(loss.offset, 0.0) and is_constant(loss.tilt, 0.0):
                 state.ridge = state.ridge + state.scatter(select, 2.0 * loss.weights * (loss.scale * select.scale) ** 2)
-                piece.rule, remaining = "", remaining - 1
+                remaining -= 1
                 state.absorb(piece, "elastic net: the ridge scales the separable map")
 
 

@@ -49,7 +49,12 @@ def row_counts(core: Operator) -> Array | None:
         return spread(core.scale != 0, core.shape[0]).astype(int)
     if isinstance(core, Differences) or not core.explicit or (not isinstance(core, Sparse) and core.cost > 1e6):
         return None
-    return np.asarray(((core.array if isinstance(core, Dense) else core.sparse()) != 0).sum(axis=1))
+    if isinstance(core, Dense):
+        return np.count_nonzero(core.array, axis=1)
+    matrix = core.array if isinstance(core, Sparse) else core.sparse()
+    if not matrix.data.all():
+        matrix = matrix != 0
+    return np.diff(matrix.indptr) if matrix.format == "csr" else np.bincount(matrix.indices, minlength=core.shape[0])
 
 
 @dataclass(frozen=True)
@@ -100,11 +105,19 @@ def _walk_paths(degree: Array, neighbours: Array, order: Array) -> None:
             count += 1
 
 
+def _kind_of_graph(edges: Edges, size: int) -> str:
+    if chains_of(edges.heads, edges.tails, size):
+        return "chain"
+    strides = np.abs(edges.heads - edges.tails)
+    width, first = strides.max(), min(edges.heads.min(), edges.tails.min())
+    row_ends = (np.maximum(edges.heads, edges.tails)[strides == 1] - first) % width == 0
+    return "grid" if np.isin(strides, (1, width)).all() and not row_ends.any() else "graph"
+
+
 def note_on(operator: Operator) -> str:
     """What is worth saying about the operator of a coupled term."""
     if (edges := edges_of(operator)) is not None:
-        strides = np.unique(np.abs(edges.heads - edges.tails))
-        return f"the incidence matrix of a {'grid' if len(strides) == 2 else 'chain' if len(strides) == 1 else 'graph'}"
+        return f"the incidence matrix of a {_kind_of_graph(edges, operator.shape[1])}"
     rows = short_rows(operator, 8) if operator.explicit else None
     width = 0 if rows is None else rows.nnz // rows.shape[0]
     if rows is not None and width > 2 and (np.diff(rows.indptr) == width).all():

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from polynewton.arrays import Array, Shape, Values, collapse, is_constant, spread, take, uniform
 from polynewton.errors import ModelError
+from polynewton.language import stacking
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total, check_size, is_affine
 from polynewton.linear import matrices, operators, stored
 from polynewton.linear.operators import Operator, Select, Transposed
@@ -77,6 +78,18 @@ def broadcast(expression: Expr, shape: Shape) -> Expr:
     return gather(expression, np.broadcast_to(positions(expression.shape), shape))
 
 
+def subscript(expression: Expr, index: tuple[Any, ...]) -> Expr:
+    """``expression[index]``. An entry or a run of a vector is taken without listing all positions."""
+    if len(index) == len(expression.shape) == 1 and not isinstance(expression, Constant):
+        part, size = index[0], expression.size
+        if isinstance(part, np.integer) and -size <= part < size:
+            start = int(part) % size
+            return mapped(expression, Select(slice(start, start + 1), size), ())
+        if isinstance(part, slice) and part.step is None and (run := range(size)[part]):
+            return mapped(expression, Select(slice(run.start, run.stop), size), (len(run),))
+    return rearrange(expression, lambda array: array[index])
+
+
 def rearrange(expression: Expr, how: Callable[[Any], Any]) -> Expr:
     """Apply a NumPy operation that only moves entries: indexing, a transpose, a reshape."""
     try:
@@ -88,19 +101,38 @@ def rearrange(expression: Expr, how: Callable[[Any], Any]) -> Expr:
             index = np.zeros(moved.shape, np.intp)
         else:
             index = np.asarray(how(positions(expression.shape)))
-    except (IndexError, ValueError, TypeError, OverflowError) as error:
+    except (IndexError, ValueError, TypeError, OverflowError, NotImplementedError) as error:
         if isinstance(error, ModelError):
             raise
         raise ModelError(f"This does not fit the shape {expression.shape}: {str(error).strip()}.") from None
     return gather(expression, index)
 
 
+def flatten(expression: Expr) -> Expr:
+    if isinstance(expression, Constant):
+        return Constant(expression.array.ravel())
+    return mapped(expression, operators.identity(expression.size), (expression.size,))
+
+
 def transpose(expression: Expr) -> Expr:
     if len(expression.shape) < 2:
         return expression
-    if isinstance(expression, Constant) and expression.lazy:
-        return Constant(stored.transpose(expression.value))
-    return rearrange(expression, lambda array: array.T)
+    if not isinstance(expression, Constant):
+        return rearrange(expression, lambda array: array.T)
+    if expression.multiple:
+        return scale(transpose(expression.multiple[1]), expression.multiple[0])
+    result = Constant(stored.transpose(expression.value) if expression.lazy else expression.value.T)
+    result.mirror = expression
+    return result
+
+
+def _is_large(constant: Constant) -> bool:
+    return len(constant.shape) == 2 and (constant.lazy or matrices.stored(constant.value) > _LARGE)
+
+
+def must_stay_lazy(constant: Constant) -> bool:
+    """Whether a dense array of the constant's shape would be a large copy, or far larger than the constant."""
+    return len(constant.shape) == 2 and min(constant.shape) > 1 and (constant.lazy or constant.size > 10 * _LARGE)
 
 
 def scale(expression: Expr, factor: Values) -> Expr:
@@ -116,9 +148,13 @@ def scale(expression: Expr, factor: Values) -> Expr:
         return Scaled(factor, expression)
     if not uniform(factor):
         return Constant(expression.array * factor.reshape(expression.shape))
-    if len(expression.shape) == 2 and (expression.lazy or matrices.stored(expression.value) > _LARGE):
-        return Constant(operators.scaled(expression.operator, factor))
-    return Constant(expression.value * factor)
+    if len(expression.shape) < 2:
+        return Constant(expression.value * factor)
+    earlier, matrix = expression.multiple or (1.0, expression)
+    factor = float(earlier * factor)
+    result = Constant(operators.scaled(matrix.operator, factor) if _is_large(matrix) else matrix.value * factor)
+    result.multiple = (factor, matrix)
+    return result
 
 
 def add(terms: list[Expr]) -> Expr:
@@ -135,13 +171,20 @@ def add(terms: list[Expr]) -> Expr:
         if isinstance(term, Total | Affine):
             offset = _sum([offset, term.offset])
         for part in term.children if isinstance(term, Total) else (term,):
-            (affine if isinstance(part, Affine) else others).append(part)  # type: ignore[arg-type]
+            if isinstance(part, Affine):
+                affine.append(part)
+            else:
+                others.append(part)
     if not others:
         return _add_affine(affine, shape, offset)
     if affine:
         others.append(_add_affine(affine, shape, 0.0))
         others[-1].span = affine[0].span if len(affine) == 1 else None
-    return Total(shape, others, offset)
+    result = Total(shape, others, offset)
+    # A term may know a sign that its parts do not, as kl_div does.
+    result.nonnegative = result.nonnegative or all(term.nonnegative for term in terms)
+    result.nonpositive = result.nonpositive or all(term.nonpositive for term in terms)
+    return result
 
 
 def subtract(left: Expr, right: Expr) -> Expr:
@@ -160,28 +203,40 @@ def _add_affine(terms: list[Affine], shape: Shape, offset: Values) -> Affine:
     if len(scales) == 1:
         return Affine(shape, terms[0].core, scales[terms[0].core], offset)
     width = max(core.shape[1] for core in scales)
-    parts = [operators.widen(operators.scaled(core, factor), width) for core, factor in scales.items()]
-    if len(parts) > 8 and all(part.explicit and part.cost < _LARGE for part in parts):
-        return Affine(shape, stored.wrap(operators.Sum(parts).sparse()), 1.0, offset)
-    return Affine(shape, operators.add(parts), 1.0, offset)
+    parts = [operators.scaled(core, factor) for core, factor in scales.items()]
+    return Affine(shape, stacking.summed(parts, width), 1.0, offset)
 
 
 def _add_constants(terms: list[Constant], shape: Shape) -> Constant:
-    if all(term.shape == shape and len(shape) == 2 for term in terms):
-        if any(term.lazy for term in terms):
-            return Constant(operators.add([term.operator for term in terms]))
+    whole = len(shape) == 2 and all(term.shape == shape for term in terms)
+    if whole and not any(term.lazy or (must_stay_lazy(term) and matrices.is_dense(term.value)) for term in terms):
         return Constant(matrices.add_matrices([term.value for term in terms]))
+    if whole or any(map(must_stay_lazy, terms)):
+        return Constant(operators.add([_broadcast_operator(term, shape) for term in terms]))
     return Constant(sum(term.array for term in terms))
+
+
+def _broadcast_operator(constant: Constant, shape: Shape) -> Operator:
+    """The constant as a matrix of this shape. A repeated row or column is a product of rank one."""
+    if constant.shape == shape:
+        return constant.operator
+    if constant.shape == (shape[0], 1):
+        return stored.Dense(constant.array).after(stored.Dense(np.ones((1, shape[1]))))
+    return stored.Dense(np.ones((shape[0], 1))).after(stored.Dense(constant.array + np.zeros((1, shape[1]))))
 
 
 def times_constant(expression: Expr, constant: Constant) -> Expr:
     shape = common_shape([expression, constant])
-    if isinstance(expression, Constant):
-        if constant.size > 1 and expression.size == 1:
-            return times_constant(constant, expression)
+    if isinstance(expression, Constant) and min(constant.size, expression.size) > 1:
         for first, second in ((expression, constant), (constant, expression)):
-            if sp.issparse(first.value) and second.size > 1:
+            if sp.issparse(first.value):
                 return Constant(sp.csr_array(first.value.multiply(second.stored)))
+            if must_stay_lazy(first) and second.shape != shape:
+                factors = operators.diagonal(second.array.ravel(), second.size)
+                by_rows = second.shape == (shape[0], 1)
+                return Constant(factors.after(first.operator) if by_rows else first.operator.after(factors))
+    if isinstance(expression, Constant) and constant.size > expression.size:
+        expression, constant = constant, expression
     return scale(broadcast(expression, shape), constant.entries(shape))
 
 
@@ -197,11 +252,12 @@ def product_shape(left: Shape, right: Shape) -> Shape:
 def matrix_product(left: Expr, right: Expr) -> Expr:
     """``left @ right``, of which at least one is constant."""
     shape = product_shape(left.shape, right.shape)
+    if isinstance(left, Constant) and left.multiple:
+        return scale(matrix_product(left.multiple[1], right), left.multiple[0])
+    if isinstance(right, Constant) and right.multiple:
+        return scale(matrix_product(left, right.multiple[1]), right.multiple[0])
     if isinstance(left, Constant) and isinstance(right, Constant) and len(left.shape) == len(right.shape) == 2:
-        small = not (left.lazy or right.lazy) and matrices.stored(left.value) * shape[1] <= 100 * _LARGE
-        if small or (not right.lazy and shape[1] == 1):
-            return Constant(left.value @ right.value if small else left.operator.apply(right.array))
-        return Constant(left.operator.after(right.operator))
+        return _product_of_matrices(left, right)
     if isinstance(left, Constant) and not (isinstance(right, Constant) and len(right.shape) == 2):
         matrix, other, operator = left, right, left.operator
         if len(right.shape) == 2:
@@ -213,6 +269,16 @@ def matrix_product(left: Expr, right: Expr) -> Expr:
         if len(left.shape) == 2:
             operator = Along(operator, 1, left.shape[0])
     return mapped(other, operator, shape, lambda: 1 if matrix.nonnegative else -int(matrix.nonpositive))
+
+
+def _product_of_matrices(left: Constant, right: Constant) -> Constant:
+    if not (left.lazy or right.lazy):
+        if max(matrices.stored(left.value), left.shape[0]) * right.shape[1] <= 100 * _LARGE:
+            return Constant(left.value @ right.value)
+    if not right.lazy and right.shape[1] == 1:
+        return Constant(left.operator.apply(right.array))
+    is_gram = left.mirror is right or right.mirror is left
+    return Constant((Transposed(right.operator) if is_gram else left.operator).after(right.operator))
 
 
 def along(expression: Expr, operator: Operator, axis: int, sign: int) -> Expr:
@@ -232,8 +298,12 @@ def totals(shape: Shape, axis: int | None, keepdims: bool = False) -> tuple[Tota
 
 
 def total(expression: Expr, axis: int | None = None, keepdims: bool = False) -> Expr:
-    if isinstance(expression, Constant) and not expression.lazy and not keepdims:
-        return Constant(np.asarray(expression.value.sum(axis=axis)))
+    if isinstance(expression, Constant) and len(expression.shape) == 2:
+        rows, columns = expression.shape
+        operator = expression.operator
+        sums = operator.adjoint(np.ones(rows)) if axis == 0 else operator.apply(np.ones(columns))
+        sums = np.asarray(sums.sum()) if axis is None else sums
+        return Constant(np.expand_dims(sums, (0, 1) if axis is None else axis) if keepdims else sums)
     return mapped(expression, *totals(expression.shape, axis, keepdims))
 
 
@@ -245,7 +315,7 @@ def concatenate(parts: list[Expr]) -> Expr:
     if all(map(is_affine, parts)):
         width = max(part.core.shape[1] for part in parts if isinstance(part, Affine))
         rows = [as_affine(part, width) for part in parts]
-        core = operators.stack([operators.widen(row.operator, width) for row in rows])
+        core = stacking.stacked([row.operator for row in rows], width)
         return Affine((size,), core, 1.0, collapse(np.concatenate([spread(row.offset, row.size) for row in rows])))
     ends = np.cumsum([part.size for part in parts]).tolist()
     return add([mapped(p, Transposed(Select(slice(end - p.size, end), size)), (size,)) for p, end in zip(parts, ends)])

@@ -7,14 +7,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from polynewton.arrays import Array, Shape, everywhere, spread
+from polynewton.arrays import Shape
 from polynewton.errors import ModelError, locate, suggest
-from polynewton.language import algebra, nonlinear
+from polynewton.language import algebra, nonlinear, quadratic
 from polynewton.language.atoms import ATOMS
 from polynewton.language.atoms.table import expression, integer, integers, number
+from polynewton.language.checks import check_result
 from polynewton.language.data import Datum, infinity_error
+from polynewton.language.floors import Floors
 from polynewton.language.syntax import CONSTANTS, Node
 from polynewton.language.tree import Affine, Apply, Constant, Expr, External, check_size
 from polynewton.linear.operators import Select
@@ -52,24 +53,7 @@ class Builder:
             start += math.prod(shape)
         self.values: dict[int, Any] = {}
         self.infinities: dict[int, str] = {}
-        self.lower: Array | None = None
-        """The lower bounds that the constraints so far put on the variables."""
-        self._visitors: dict[str, Callable[[Node], Any]] = {
-            "number": lambda node: Constant(node.value),
-            "string": lambda node: node.value,
-            "name": self._name,
-            "sum": self._sum,
-            "*": self._times,
-            "/": self._divide,
-            "**": self._power,
-            "@": self._matrix_product,
-            "transposed": lambda node: algebra.transpose(self.expression(node.children[0])),
-            "index": self._index,
-            "sequence": lambda node: [self.visit(child) for child in node.children],
-            "keyword": lambda node: self.visit(node.children[0]),
-            "slice": self._slice,
-            "call": self._call,
-        }
+        self.floors = Floors(self.size)
 
     def visit(self, node: Node) -> Any:
         if node.key in self.values:
@@ -79,9 +63,9 @@ class Builder:
                 self.visit(child)
                 if child.key in self.infinities:
                     self._carry_infinity(node, child)
-            value = self._visitors[node.kind](node)
-            if node.children and isinstance(value, Constant | Affine):
-                self._check_folded(node, value)
+            value = _VISITORS[node.kind](self, node)
+            if node.children and isinstance(value, Expr):
+                check_result(value, node.span, self.infinities.get(node.key))
         except ModelError as error:
             locate(error, span=node.span)
             raise
@@ -108,22 +92,9 @@ class Builder:
         if node.kind == "call" and node.value in ("norm", "mixed_norm") and child is not node.children[0]:
             return
         allowed = node.kind in _CARRY_INFINITY or (node.kind == "call" and node.value in _CALLS_WITH_INFINITY)
-        if not allowed:
+        if not allowed or (node.kind in ("*", "/") and not isinstance(self.values[child.key], Constant | list)):
             raise locate(infinity_error(where), span=child.span)
         self.infinities[node.key] = where
-
-    def _check_folded(self, node: Node, value: Constant | Affine) -> None:
-        if isinstance(value, Constant):
-            parts: list[Any] = [] if value.lazy else [value.value.data if sp.issparse(value.value) else value.value]
-        else:
-            parts = [value.offset, value.scale]
-        for i, part in enumerate(parts):
-            if math.isfinite(part if isinstance(part, float) else part.sum()) or everywhere(np.isfinite(part)):
-                continue
-            if node.key not in self.infinities:
-                raise ModelError("This evaluates to infinity or NaN. Look for an overflow, or a logarithm of zero.")
-            if i or np.isnan(part).any():
-                raise infinity_error(self.infinities[node.key])
 
     def _name(self, node: Node) -> Any:
         if node.value in self.variables:
@@ -161,7 +132,7 @@ class Builder:
             return nonlinear.multiply(left, self._raise(right, -1.0))
         if not right.array.all():
             raise ModelError("This divides by zero.", node.children[1].span)
-        if isinstance(left, Constant) and isinstance(left.value, np.ndarray) and len(left.shape) < 2:
+        if isinstance(left, Constant) and len(left.shape) < 2:
             algebra.common_shape([left, right])
             return Constant(left.value / right.array)
         return nonlinear.multiply(left, Constant(1.0 / right.array))
@@ -179,23 +150,26 @@ class Builder:
 
     def _raise(self, base: Expr, exponent: float) -> Expr:
         convex_if_positive = exponent < 0 or exponent % 2 != 0
-        return nonlinear.power(base, exponent, convex_if_positive and stays_above(base, 0.0, self.lower))
+        return nonlinear.power(base, exponent, convex_if_positive and self.floors.keep_above(base, 0.0))
 
     def _matrix_product(self, node: Node) -> Expr:
         left, right = self._operands(node)
-        if (
-            isinstance(left, Affine)
-            and isinstance(right, Affine)
-            and not algebra.product_shape(left.shape, right.shape)
-        ):
-            for product, vector, side in ((node.children[0], right, 1), (node.children[1], left, 0)):
-                if product.kind != "@":
-                    continue
-                matrix, other = (self.expression(product.children[i]) for i in (side, 1 - side))
-                if isinstance(matrix, Constant) and (factor := nonlinear.ratio(other, vector)) is not None:
-                    if np.ndim(factor) == 0:
-                        return algebra.scale(nonlinear.quadratic_form(vector, matrix, symmetrise=True), factor)
+        if isinstance(left, Affine) and isinstance(right, Affine):
+            shape = algebra.product_shape(left.shape, right.shape)
+            if math.prod(shape) == 1 and (form := self._quadratic(node, left, right)):
+                return algebra.broadcast(form, shape)
         return nonlinear.matrix_product(left, right)
+
+    def _quadratic(self, node: Node, left: Affine, right: Affine) -> Expr | None:
+        """The inner product of two affine vectors as a quadratic form, where it is one."""
+        first, second = node.children
+        form = None
+        if first.kind == "@":
+            vector, matrix = self._operands(first)
+            form = quadratic.sandwich(vector, matrix, right)
+        if form is None and second.kind == "@":
+            form = quadratic.sandwich(left, *self._operands(second))
+        return form or quadratic.expanded_product(left, right)
 
     def _slice(self, node: Node) -> slice:
         bounds: list[int | None] = [None] * 3
@@ -215,7 +189,7 @@ class Builder:
             )
 
         index = tuple(convert(self.visit(child)) for child in node.children[1:])
-        check_size((math.prod(np.shape(part)[0] for part in index if np.ndim(part) == 2),))
+        check_size((math.prod(len(part) for part in index if isinstance(part, np.ndarray) and part.ndim == 2),))
         return index
 
     def _index(self, node: Node) -> Any:
@@ -223,7 +197,7 @@ class Builder:
         if isinstance(target, list) and len(index) == 1 and isinstance(index[0], np.integer):
             if -len(target) <= index[0] < len(target):
                 return target[index[0]]
-        return algebra.rearrange(self.expression(node.children[0]), lambda array: array[index])
+        return algebra.subscript(self.expression(node.children[0]), index)
 
     def _call(self, node: Node) -> Expr:
         name = node.value
@@ -255,31 +229,25 @@ class Builder:
         hint = suggest(_OTHER_NAMES.get(name, name), list(ATOMS)) or " The atoms are listed in docs/atoms.md."
         return ModelError(f"There is no function called '{name}'.{hint}", span)
 
-    def note_bound(self, difference: Expr) -> None:
-        """Record ``difference <= 0`` if it is a lower bound on variables."""
-        if isinstance(difference, Affine) and isinstance(difference.core, Select):
-            slope = spread(difference.scale * difference.core.scale, difference.size)
-            rows = slope < 0
-            if self.lower is None:
-                self.lower = np.full(self.size, -np.inf)
-            bounds = -spread(difference.offset, difference.size)[rows] / slope[rows]
-            np.maximum.at(self.lower, difference.core.index[rows], bounds)
-
 
 def _is_fixed(result: Expr) -> bool:
     """Whether the expression is built from constants alone, and is not folded yet."""
     return bool(result.children) and all(isinstance(child, Constant) or _is_fixed(child) for child in result.children)
 
 
-def stays_above(expression: Expr, floor: float, lower: Array | None) -> bool:
-    """Whether lower bounds on the variables keep an affine expression at or above the floor."""
-    if lower is None or not isinstance(expression, Affine) or not expression.core.explicit:
-        return False
-    operator = expression.operator
-    lower = np.concatenate([lower, np.full(operator.shape[1] - len(lower), -np.inf)])
-    ones = np.ones(len(lower))
-    if (operator.magnitude(ones) > operator.apply(ones) * (1 + 1e-14)).any() or operator.apply(
-        1.0 * np.isinf(lower)
-    ).any():
-        return False
-    return everywhere(operator.apply(np.where(np.isinf(lower), 0.0, lower)) + expression.offset >= floor)
+_VISITORS: dict[str, Callable[[Builder, Node], Any]] = {
+    "number": lambda builder, node: Constant(node.value),
+    "string": lambda builder, node: node.value,
+    "name": Builder._name,
+    "sum": Builder._sum,
+    "*": Builder._times,
+    "/": Builder._divide,
+    "**": Builder._power,
+    "@": Builder._matrix_product,
+    "transposed": lambda builder, node: algebra.transpose(builder.expression(node.children[0])),
+    "index": Builder._index,
+    "sequence": lambda builder, node: [builder.visit(child) for child in node.children],
+    "keyword": lambda builder, node: builder.visit(node.children[0]),
+    "slice": Builder._slice,
+    "call": Builder._call,
+}

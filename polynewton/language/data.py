@@ -50,7 +50,7 @@ def admit(name: str, value: Any, *, as_labels: bool = False) -> Datum:
     labels = None
     if type(value).__module__.startswith("pandas") and hasattr(value, "axes"):
         labels = tuple(value.axes)
-        if hasattr(value, "columns") and hasattr(value, "sparse"):
+        if hasattr(value, "columns") and hasattr(value, "sparse") and all(t.fill_value == 0 for t in value.dtypes):
             return Datum(_finite(_sparse(name, value.sparse.to_coo())), None, labels)
     raw = _array(name, value, as_labels)
     array = _floats(name, raw)

@@ -19,6 +19,8 @@ _BY_NEXT_TEXT = (
     (r"\.[*/^]", "'*', '/' and '^' already act on each entry; drop the dot."),
     (r"\.dot\b", "Write the matrix product with '@'."),
     (r"\.\w+", "The only attribute is '.T'. Write a function as a call, such as sum(x)."),
+    (r"[¹³⁰-⁹⁻]+", "Write a power with '**'."),
+    (r"[¼-¾]", "Write a fraction with '/'."),
     (r"'", "Write the transpose as '.T'."),
     (r"[{}]", "Use round brackets."),
     (r"\\", "A model is plain text, not LaTeX."),
@@ -32,7 +34,7 @@ def explain(text: str, error: UnexpectedInput) -> ModelError:
     position = len(code.rstrip()) if ended else max(error.pos_in_stream or 0, 0)
     before, after = code[:position], code[position:]
     if not code.strip():
-        return ModelError("The model is empty. Write an expression to minimise, such as 'sum_squares(A@x - b)'.")
+        return ModelError("The model is empty. Write an objective, such as 'sum_squares(A@x - b)'.", (0, 1))
     unclosed = _unclosed(before)
     if unclosed is not None and (ended or re.match(r"subject\s|s\.t\b|[<>=]=", after)):
         closer = ")" if code[unclosed] == "(" else "]"

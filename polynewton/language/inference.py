@@ -1,21 +1,22 @@
-"""Guesses the shape of the one undeclared variable, by pushing the shapes of the data down to it."""
+"""Infers the shape of the one undeclared variable, by pushing the shapes of the data down to it."""
 
 from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from polynewton.arrays import Shape
-from polynewton.errors import ModelError
+from polynewton.arrays import Array, Shape
+from polynewton.errors import ModelError, locate
 from polynewton.language.atoms import ATOMS
-from polynewton.language.atoms.table import axis_of, constant, expression, integer, integers
+from polynewton.language.atoms.table import axis_of, expression, integer, integers
 from polynewton.language.builder import Builder
 from polynewton.language.data import Datum
 from polynewton.language.syntax import Node, Syntax
-from polynewton.language.tree import Constant
+from polynewton.language.tree import Constant, check_size
 from polynewton.penalties.user import Penalty
 from polynewton.smooth.user import Smooth
 
@@ -23,24 +24,29 @@ Partial = tuple[int | None, ...]
 """A shape with unknown sizes."""
 
 _MOST_CANDIDATES = 8
+_MOST_HINTS = 50
 
 
 class _Hints:
     def __init__(self, name: str, data: dict[str, Datum]) -> None:
         self.name, self.constants = name, Builder(data, {})
         self.firm: dict[Partial, None] = {}
-        self.least: list[Shape] = []
-        """Shapes that are just large enough for an index."""
+        self.weak: dict[Partial, None] = {}
+        """Shapes under which ``x[i]`` is a row. It is read as an entry where that builds."""
+        self.weighted: dict[Partial, None] = {}
+        """Shapes under which a matrix in a '*' weights the entries. Any other hint outranks them."""
+        self.named: list[list[Array | None]] = []
+        """For each subscript of the variable, the positions that it names along each axis, unless it is open-ended."""
+        self.whole = False
+        """Whether the variable stands without a subscript."""
         self.reduced = False
-        """Whether the variable stands in an atom that is meant for arrays."""
-        self.scalar = False
-        """Whether a named number is added to it."""
+        """Whether the variable stands in an operation that is meant for arrays."""
         self._contains: dict[int, bool] = {}
 
     def contains(self, node: Node) -> bool:
         if node.key not in self._contains:
             own = node.kind == "name" and node.value == self.name
-            self._contains[node.key] = own or any([self.contains(child) for child in node.children])  # noqa: C419
+            self._contains[node.key] = own or any(map(self.contains, node.children))
         return self._contains[node.key]
 
     def shape(self, node: Node) -> Shape:
@@ -48,130 +54,216 @@ class _Hints:
 
     def push(self, node: Node, want: Partial | None) -> None:
         """Note what follows for the variable if the node has the wanted shape."""
-        if not self.contains(node):
-            return
+        try:
+            if self.contains(node):
+                self._descend(node, want)
+        except ModelError as error:
+            locate(error, span=node.span)
+            raise
+
+    def _descend(self, node: Node, want: Partial | None) -> None:
         if node.kind == "name":
-            if want:
+            self.whole = True
+            if want is not None:
                 self.firm[want] = None
         elif node.kind == "@":
-            self._product(node.children[0], node.children[1], want)
+            self._product(node.children[0], node.children[1], want or ())
         elif node.kind == "transposed":
-            self.push(node.children[0], want and want[::-1])
+            self.push(node.children[0], want[::-1] if want else None)
         elif node.kind == "index":
-            self._index(node, want)
+            self._index(node, list(want or ()))
         elif node.kind == "call":
             self._call(node, want)
         elif node.kind == "sequence":
             for child in node.children:
-                self.push(child, want and want[1:])
+                self.push(child, want[1:] if want else None)
+        elif node.kind == "*" and len(want or ()) < 2:
+            self._times(node, want)
         else:
-            self._elementwise(node, list(node.children), want)
+            self._elementwise(node, want)
 
-    def _elementwise(self, node: Node, operands: list[Node], want: Partial | None) -> None:
-        fixed = [child for child in operands if not self.contains(child)]
-        self.scalar |= node.kind == "sum" and any(child.kind == "name" for child in fixed)
-        for shape in map(self.shape, fixed):
-            if len(shape) > len(want or ()) or (shape and want and len(shape) == len(want) and None in want):
-                want = shape
-        for child in operands:
+    def _times(self, node: Node, want: Partial | None) -> None:
+        """``matrix * x`` is most often a slip for '@', which must not turn the variable into a matrix."""
+        shapes = [self.shape(child) for child in node.children if not self.contains(child)]
+        if not shapes or len(shapes[0]) < 2 or min(shapes[0]) == 1:
+            self._elementwise(node, want)
+            return
+        for child in node.children:
+            self.push(child, shapes[0][1:] if want else None)
+        if not want and any(map(self._keeps_shape, node.children)):
+            self.weighted[shapes[0]] = None
+
+    def _keeps_shape(self, node: Node) -> bool:
+        """Whether the variable is reached through operations that act entry by entry."""
+        if node.kind == "name":
+            return node.value == self.name
+        atom = ATOMS.get(node.value) if node.kind == "call" else None
+        entrywise = node.kind in ("sum", "*", "/", "**") or (atom is not None and atom.elementwise)
+        return entrywise and any(map(self._keeps_shape, node.children))
+
+    def _elementwise(self, node: Node, want: Partial | None) -> None:
+        """A named number that is added says that the other terms are numbers too, unless an array says more."""
+        for child in node.children:
+            if not self.contains(child) and self.constants.visit(child) is not None:
+                if (shape := self.shape(child)) or (node.kind == "sum" and child.kind == "name"):
+                    want = _broadcast(shape, want or ())
+        for child in node.children:
             self.push(child, want)
 
-    def _product(self, left: Node, right: Node, want: Partial | None) -> None:
+    def _product(self, left: Node, right: Node, want: Partial) -> None:
+        self.reduced = True
         if not self.contains(left) and (shape := self.shape(left)):
-            self.push(right, (shape[-1], *(want or ())[len(shape) - 1 :]))
+            self.push(right, (shape[-1], *(() if want == (1,) else want[len(shape) - 1 :])))
         elif not self.contains(right) and (shape := self.shape(right)):
-            self.push(left, (*(want or ())[: max(len(want or ()) - len(shape) + 1, 0)], shape[0]))
+            self.push(left, (*(() if want == (1,) else want[: max(len(want) - len(shape) + 1, 0)]), shape[0]))
         else:
-            self.reduced = True
             self.push(left, None)
             self.push(right, None)
 
-    def _index(self, node: Node, want: Partial | None) -> None:
+    def _index(self, node: Node, wanted: list[int | None]) -> None:
         self.reduced = True
-        if any(map(self.contains, node.children[1:])):
+        target, parts = node.children[0], node.children[1:]
+        if any(map(self.contains, parts)):
             raise ModelError(f"An index cannot depend on the variable '{self.name}'.", node.span)
-        sizes, least, wanted = [], [], list(want or ())
-        for part in self.constants.subscripts(node):
-            if part is None:
-                wanted = wanted[1:]
-                continue
-            count = wanted.pop(0) if wanted and (isinstance(part, slice) or np.ndim(part)) else None
-            size, reach = _length_for(part, count)
-            sizes.append(size)
-            least.append(size or reach)
-        self.push(node.children[0], tuple(sizes + wanted))
-        if node.children[0].kind == "name" and not wanted:
-            self.least.append(tuple(least))
+        index = self.constants.subscripts(node)
+        sizes: list[int | None] = []
+        for part in index:
+            keeps_axis = part is None or isinstance(part, slice) or part.ndim > 0
+            count = wanted.pop(0) if wanted and keeps_axis else None
+            sizes += [] if part is None else _lengths(part, count)
+        is_entry = all(isinstance(part, np.integer) for part in index)
+        if target.kind != "name":
+            self.push(target, tuple(sizes if is_entry else sizes + wanted))
+            return
+        (self.weak if is_entry and wanted else self.firm)[tuple(sizes + wanted)] = None
+        self.named.append([_named_positions(part) for part in index if part is not None])
 
     def _call(self, node: Node, want: Partial | None) -> None:
         datum = self.constants.data.get(node.value)
         if datum is not None and isinstance(datum.value, Smooth | Penalty):
-            self.reduced = True
             declared = datum.value.shape
-            for child in node.children:
-                self.push(child, None if declared is None else tuple(np.atleast_1d(declared).tolist()))
-            return
-        if node.value not in ATOMS:
+            inner = None if declared is None else tuple(np.atleast_1d(declared).tolist())
+        elif node.value not in ATOMS:
             raise self.constants.unknown_function(node)
-        atom = ATOMS[node.value]
-        if atom.elementwise:
-            self._elementwise(node, list(node.children), want)
+        elif ATOMS[node.value].elementwise:
+            self.reduced |= node.value == "cumsum"
+            self._elementwise(node, want)
             return
+        elif node.value in ("hstack", "vstack"):
+            self._stack(node, want or ())
+            return
+        else:
+            try:
+                inner = self._argument_shape(node, want or ())
+            except ModelError:  # Building the model reports it, with its place.
+                inner = None
         self.reduced = True
-        if len(node.children) == 1 and node.value not in ("diff", "convolve"):
-            self.push(node.children[0], None)
-            return
-        plain = [child for child in node.children if child.kind != "keyword"]
-        named = {child.value: child for child in node.children if child.kind == "keyword"}
-        try:
-            arguments = atom.bind(plain, named)
-            fixed = {
-                k: self.constants.visit(n) for k, n in arguments.items() if isinstance(n, Node) and not self.contains(n)
-            }
-            inner = self._argument_shape(node.value, fixed, want)
-        except ModelError:  # Building the model reports it, with its place.
-            inner = None
         for child in node.children:
             self.push(child, inner)
 
-    def _argument_shape(self, atom: str, fixed: dict[str, Any], want: Partial | None) -> Partial | None:
-        if atom == "diff" and want:
-            axis = axis_of(fixed.get("axis", 0), Constant(np.zeros((1,) * len(want))))
-            order = integer(fixed.get("k", 1), "k")
-            return tuple(size + order if size and i == axis else size for i, size in enumerate(want))
-        if atom == "reshape" and "shape" in fixed:
-            sizes = integers(fixed["shape"], "shape").ravel().tolist()
-            known = sizes if min(sizes) > 0 else want
-            return (math.prod(known),) if known and None not in known else None  # type: ignore[arg-type]
-        if atom == "convolve" and want and want[0] and fixed:
-            return (want[0] + 1 - expression(next(iter(fixed.values()))).size,)
-        if atom == "quad_form" and "P" in fixed:
-            return expression(fixed["P"]).shape[:1]
-        if atom in ("slope", "dotsort") and "w" in fixed:
-            shape = constant(fixed["w"], "w").shape
-            self.least.append(shape)
-            return shape if atom == "slope" else None
-        if atom == "group_norm" and "groups" in fixed:
-            groups = fixed["groups"]
-            if not isinstance(groups, list) or not any(isinstance(g, list) or expression(g).shape for g in groups):
-                if len(shape := expression(groups).shape) == 1:
-                    return shape
-            parts = groups if isinstance(groups, list) else [groups]
-            self.least.append((max(int(integers(part, "index").max()) for part in parts) + 1,))
-        if fixed.get("axis") is not None and want and len(want) == 1:
-            return (None, want[0]) if integer(fixed["axis"], "axis") in (0, -2) else (want[0], None)
+    def _stack(self, node: Node, want: Partial) -> None:
+        """The one part with the variable takes the room that the others leave."""
+        self.reduced = True
+        parts = node.children[0].children if node.children[0].kind == "sequence" else node.children
+        varying = [part for part in parts if self.contains(part)]
+        shapes = [self.shape(part) for part in parts if not self.contains(part)]
+        axis = int(node.value == "hstack" and len(want) == 2)
+        inner = None
+        if len(varying) == 1 and len(want) > (node.value == "vstack") and (length := want[axis]):
+            taken = sum(shape[axis] if len(shape) == len(want) else 1 for shape in shapes)
+            inner = tuple(length - taken if i == axis else size for i, size in enumerate(want))
+        elif len(want) == 2 and node.value == "vstack" and want[0] == len(parts):
+            inner = want[1:]
+        for part in varying:
+            self.push(part, inner)
+
+    def _argument_shape(self, node: Node, want: Partial) -> Partial | None:
+        if len(node.children) == 1 and node.value != "diff":
+            return None
+        plain = [child for child in node.children if child.kind != "keyword"]
+        named = {child.value: child for child in node.children if child.kind == "keyword"}
+        arguments = ATOMS[node.value].bind(plain, named).arguments
+        fixed = {name: self.constants.visit(child) for name, child in arguments.items() if not self.contains(child)}
+        if node.value != "group_norm" or "groups" not in fixed:
+            return _argument_shape(node.value, fixed, want)
+        groups = fixed["groups"]
+        ragged = isinstance(groups, list) and any(expression(group).shape for group in groups)
+        if not ragged and len(shape := expression(groups).shape) == 1:
+            return shape
+        if node.children[0].kind == "name":
+            members = [integers(group, "An index").ravel() for group in (groups if ragged else [groups])]
+            self.named.append([_named_positions(np.concatenate(members))])
         return None
 
+    def from_subscripts(self) -> Partial:
+        """The shape that ends at the last entries named."""
+        rank = max(map(len, self.named), default=0)
+        return tuple(self._extent([axes[i] for axes in self.named if i < len(axes)]) for i in range(rank))
 
-def _length_for(part: Any, count: int | None) -> tuple[int | None, int]:
-    """The length of an axis from which a subscript takes ``count`` entries, and the least length that it needs."""
+    def _extent(self, subscripts: list[Array | None]) -> int | None:
+        """If the variable also stands whole, the subscripts must name every position, and more than one."""
+        closed = [positions for positions in subscripts if positions is not None]
+        if len(closed) < len(subscripts):
+            return None
+        named = np.unique(np.concatenate(closed))
+        return int(named[-1]) + 1 if not self.whole or 1 < len(named) == named[-1] + 1 else None
+
+
+def _broadcast(shape: Shape, want: Partial) -> Partial:
+    pairs = itertools.zip_longest(shape[::-1], want[::-1], fillvalue=1)
+    return tuple(wanted if size == 1 else size for size, wanted in pairs)[::-1]
+
+
+def _argument_shape(atom: str, fixed: dict[str, Any], want: Partial) -> Partial | None:
+    """The shape of an atom's argument, from its fixed arguments and the shape that its result should have."""
+    if atom == "diff" and want:
+        axis = axis_of(fixed.get("axis", 0), Constant(np.zeros((1,) * len(want))))
+        order = integer(fixed.get("k", 1), "k")
+        return tuple(size + order if size and i == axis else size for i, size in enumerate(want))
+    if atom == "reshape" and "shape" in fixed:
+        sizes = integers(fixed["shape"], "shape").ravel().tolist()
+        if len(want) == len(sizes):
+            sizes = [size if size > 0 else wanted or -1 for size, wanted in zip(sizes, want)]
+        return (math.prod(sizes),) if min(sizes) > 0 else None
+    if atom == "convolve" and want and want[0] and fixed:
+        return (want[0] + 1 - expression(next(iter(fixed.values()))).size,)
+    if atom == "quad_form" and "P" in fixed:
+        return expression(fixed["P"]).shape[:1]
+    if atom == "slope" and "w" in fixed:
+        return expression(fixed["w"]).shape
+    if fixed.get("axis") is not None and want:
+        down = integer(fixed["axis"], "axis") in (0, -2)
+        return (None, want[-1]) if down else (want[0], None)
+    return None
+
+
+def _lengths(part: Any, count: int | None) -> list[int | None]:
+    """The lengths of the axes from which a subscript takes ``count`` entries."""
     if not isinstance(part, slice):
-        if part.dtype == bool:
-            return (len(part), len(part)) if part.ndim else (None, 1)
-        return None, int(np.max(np.maximum(part + 1, -part)))
+        return list(part.shape) if part.dtype == bool else [None]
     start, stop = part.start or 0, part.stop or 0
-    open_ended = start >= 0 >= stop and part.step in (None, 1) or (part.step == -1 and not start and not stop)
-    return (count + start - stop if count and open_ended else None), max(abs(start) + 1, abs(stop))
+    open_ended = (start >= 0 >= stop and part.step in (None, 1)) or (part.step == -1 and not start and not stop)
+    return [count + start - stop if count and open_ended else None]
+
+
+def _named_positions(part: Any) -> Array | None:
+    """The positions that a subscript takes, unless they depend on the length of the axis."""
+    if not isinstance(part, slice):
+        return None if part.dtype == bool or part.min() < 0 else part.ravel()
+    start, stop, step = part.start or 0, part.stop or 0, part.step or 1
+    return np.arange(start, check_size((stop,)), step) if 0 <= start < stop and step > 0 else None
+
+
+def _completions(hints: Iterable[Partial]) -> list[Shape]:
+    """The complete shapes among the hints, and those that two hints give together. The largest come first."""
+    partial = list(hints)[:_MOST_HINTS]
+    candidates = list(partial)
+    for first, second in itertools.permutations(partial, 2):
+        if len(first) == 2 and second:  # A vector's length can stand for either axis.
+            candidates.append((first[0] or second[0], first[1] or second[-1]))
+    shapes = [tuple(size or 0 for size in candidate) for candidate in candidates if 0 < len(candidate) <= 2]
+    complete = dict.fromkeys(shape for shape in shapes if min(shape) > 0)
+    return sorted(complete, key=lambda shape: (-len(shape), shape.count(1)))
 
 
 def candidate_shapes(syntax: Syntax, name: str, data: dict[str, Datum]) -> list[Shape]:
@@ -179,21 +271,17 @@ def candidate_shapes(syntax: Syntax, name: str, data: dict[str, Datum]) -> list[
     hints = _Hints(name, data)
     for root in (syntax.objective, *syntax.constraints):
         hints.push(root, None)
-    partial = list(hints.firm)[:50]
-    candidates = [shape for shape in partial if None not in shape]
-    for first, second in itertools.permutations([s for s in partial if len(s) == 2 or None not in s], 2):
-        if len(first) == 2 and None in first:  # A vector's length is a matrix's number of rows.
-            candidates.append((first[0] or second[0], first[1] or (second[1] if len(second) == 2 else None)))
-    complete: list[Any] = [shape for shape in candidates if all(size is not None and size > 0 for size in shape)]
-    if not complete and hints.least:
-        rank = max(map(len, hints.least))
-        complete = [tuple(map(max, zip(*(shape for shape in hints.least if len(shape) == rank))))]
-    if not complete and (hints.scalar or not hints.reduced):
-        complete = [()]
-    if not complete:
+    known = list(hints.firm)
+    if not (shapes := _completions(known)):
+        known.append(hints.from_subscripts())
+        shapes = _completions(known) or _completions([*known, *hints.weighted])
+    if hints.weak:
+        shapes += _completions([*known, *hints.weak])
+    if not hints.reduced or (not shapes and () in hints.firm and not hints.named):
+        shapes.append(())
+    if not shapes:
         raise ModelError(
             f"The shape of '{name}' cannot be inferred from the data. Declare it, as in variables={{'{name}': (10,)}}.",
             syntax.names[name],
         )
-    ranked = sorted(dict.fromkeys(complete), key=lambda shape: -len(shape))
-    return [shape for shape in ranked if len(shape) <= 2][:_MOST_CANDIDATES] or [()]
+    return list(dict.fromkeys(shapes))[:_MOST_CANDIDATES]

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from polynewton.arrays import Array, Shape, everywhere
+from polynewton.arrays import Shape, everywhere
 from polynewton.errors import ModelError, Span, locate, suggest
 from polynewton.language import algebra
 from polynewton.language.builder import Builder
+from polynewton.language.checks import within_resources
 from polynewton.language.data import Datum, infinity_error
+from polynewton.language.floors import Floors
 from polynewton.language.inference import candidate_shapes
 from polynewton.language.labels import check_labels
 from polynewton.language.syntax import CONSTANTS, Node, Syntax, normalise_name
@@ -43,15 +46,12 @@ class Model:
     size: int
     objective: Expr
     constraints: list[Constraint]
-    lower: Array | None
-    """Lower bounds on the variables, where constraints give some."""
+    floors: Floors
 
     def source(self, span: Span | None) -> str:
         """The text of a part of the model, on one line and without comments."""
         text = self.syntax.text[slice(*(span or self.syntax.objective.span))]
-        return (
-            " ".join(" ".join(line.partition("#")[0] for line in text.splitlines()).split()) if "\n" in text else text
-        )
+        return " ".join(re.sub("#.*", "", text).split()) if "\n" in text else text
 
 
 def read_variables(variables: Any) -> dict[str, Shape]:
@@ -77,18 +77,23 @@ def build_model(syntax: Syntax, data: dict[str, Datum], variables: dict[str, Sha
     unknown = [
         name for name in syntax.names if name not in data and name not in CONSTANTS and name not in (variables or ())
     ]
-    if variables is not None:
-        _check_declared(syntax, data, variables, unknown)
-        return _build(syntax, data, variables)
-    if len(unknown) != 1 or _run_together(unknown[0], data, unknown, syntax):
-        raise _missing(syntax, data, unknown, declared=False)
+    with within_resources(syntax.objective.span):
+        if variables is not None:
+            _check_declared(syntax, data, variables, unknown)
+            return _build(syntax, data, variables)
+        if len(unknown) != 1 or _run_together(unknown[0], data, unknown, syntax):
+            raise _missing(syntax, data, unknown, declared=False)
+        return _build_inferred(syntax, data, unknown[0])
+
+
+def _build_inferred(syntax: Syntax, data: dict[str, Datum], name: str) -> Model:
     errors = []
-    for shape in candidate_shapes(syntax, unknown[0], data):
+    for shape in candidate_shapes(syntax, name, data):
         try:
             check_size(shape)
-            return _build(syntax, data, {unknown[0]: shape})
+            return _build(syntax, data, {name: shape})
         except ModelError as error:
-            errors.append(locate(error, span=syntax.names[unknown[0]]))
+            errors.append(locate(error, span=syntax.names[name]))
     raise errors[0]
 
 
@@ -96,13 +101,14 @@ def _check_declared(syntax: Syntax, data: dict[str, Datum], variables: dict[str,
     for name in variables:
         if name in data:
             raise ModelError(
-                f"'{name}' is declared as a variable, but it also has a value. Use x0 for a starting point."
+                f"'{name}' is declared as a variable, but it also has a value. Use x0 for a starting point.",
+                syntax.names.get(name),
             )
     if unknown:
         raise _missing(syntax, {**data, **dict.fromkeys(variables)}, unknown, declared=True)
     for name in variables:
         if name not in syntax.names:
-            raise ModelError(f"The variable '{name}' is declared, but the model does not use it.")
+            raise ModelError(f"The variable '{name}' is declared, but never used.", syntax.objective.span)
 
 
 def _run_together(name: str, data: Mapping[str, Any], unknown: list[str], syntax: Syntax) -> str | None:
@@ -119,7 +125,8 @@ def _run_together(name: str, data: Mapping[str, Any], unknown: list[str], syntax
 def _missing(syntax: Syntax, data: Mapping[str, Any], unknown: list[str], declared: bool) -> ModelError:
     if not unknown:
         return ModelError(
-            "Every name in the model has a value, so there is no variable. Leave out the one to solve for."
+            "Every name in the model has a value, so there is no variable. Leave out the one to solve for.",
+            syntax.names.get("x", syntax.objective.span),
         )
     unused = [name for name in data if name not in syntax.names and name not in syntax.called]
     for name in unknown:
@@ -141,7 +148,10 @@ def _missing(syntax: Syntax, data: Mapping[str, Any], unknown: list[str], declar
 
 def _build(syntax: Syntax, data: dict[str, Datum], variables: dict[str, Shape]) -> Model:
     builder = Builder(data, variables)
-    constraints = [_constraint(builder, node) for node in syntax.constraints]
+    # Bounds come first, wherever they are written, because they can show a power in another constraint to be convex.
+    in_order = sorted(syntax.constraints, key=lambda node: _has_power(node, variables))
+    built = {node: _constraint(builder, node) for node in in_order}
+    constraints = [built[node] for node in syntax.constraints]
     objective = builder.expression(syntax.objective)
     if syntax.objective.key in builder.infinities:
         raise locate(infinity_error(builder.infinities[syntax.objective.key]), span=syntax.objective.span)
@@ -153,8 +163,18 @@ def _build(syntax: Syntax, data: dict[str, Datum], variables: dict[str, Shape]) 
     if any(datum.labels for datum in data.values()):
         shapes = {key: value.shape for key, value in builder.values.items() if isinstance(value, Expr)}
         shapes |= {node.key: constraint.shape for node, constraint in zip(syntax.constraints, constraints)}
-        check_labels(syntax, data, shapes)
-    return Model(syntax, variables, builder.size, objective, constraints, builder.lower)
+        check_labels(syntax, builder, shapes)
+    return Model(syntax, variables, builder.size, objective, constraints, builder.floors)
+
+
+def _has_power(node: Node, variables: dict[str, Shape], inside: bool = False) -> bool:
+    """Whether a variable stands in a power or a denominator."""
+    if node.kind == "name":
+        return inside and node.value in variables
+    return any(
+        _has_power(child, variables, inside or node.kind == "**" or (node.kind == "/" and position == 1))
+        for position, child in enumerate(node.children)
+    )
 
 
 def _constraint(builder: Builder, node: Node) -> Constraint:
@@ -170,7 +190,7 @@ def _constraint(builder: Builder, node: Node) -> Constraint:
         for left, right, sign in zip(sides, sides[1:], signs):
             difference = algebra.broadcast(algebra.subtract(left, right), shape)
             _check_comparison(difference, relations[0] == "==")
-            builder.note_bound(difference)
+            builder.floors.note(difference)
             comparisons.append(Comparison(difference, relations[0] == "==", sign))
     except ModelError as error:
         locate(error, span=node.span)
@@ -182,6 +202,7 @@ def _check_comparison(difference: Expr, equality: bool) -> None:
     if equality and not is_affine(difference):
         raise ModelError("An equality must be affine on both sides; this one is not convex, and no method fits it.")
     offset = difference.offset if isinstance(difference, Affine | Total) else 0.0
-    offset = difference.array if isinstance(difference, Constant) else offset
+    if isinstance(difference, Constant):
+        offset = difference.array
     if not everywhere(np.isfinite(offset) if equality else offset < np.inf):
         raise ModelError("This has an infinite bound on the wrong side, or in an equality, so nothing can satisfy it.")

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
-from polynewton.arrays import Values, everywhere, is_constant, largest, length, signs
+from polynewton.arrays import Array, Values, everywhere, is_constant, take
 from polynewton.errors import ModelError
 from polynewton.language import algebra
 from polynewton.language.tree import (
@@ -18,15 +17,10 @@ from polynewton.language.tree import (
     Mapped,
     Norms,
     Product,
-    QuadForm,
     Scaled,
     Sparsifier,
     Total,
 )
-from polynewton.linear import factors, operators
-from polynewton.linear.matrices import is_dense
-from polynewton.linear.operators import Operator, Transposed
-from polynewton.linear.stored import read_structure, transpose
 from polynewton.linear.structured import Totals
 from polynewton.penalties.sparsity import Root
 from polynewton.smooth import kernels
@@ -57,13 +51,15 @@ def _summed(expression: Expr, kernel: Kernel) -> tuple[Totals, Expr] | None:
     return None
 
 
-def ratio(left: Expr, right: Expr) -> Values | None:
-    """``c``, if two affine expressions are plainly related by ``left == c * right``."""
+def relation(left: Expr, right: Expr) -> tuple[Values, Values] | None:
+    """``c`` and ``d``, if two affine expressions are plainly related by ``left == c * right + d``."""
     if not (isinstance(left, Affine) and isinstance(right, Affine) and left.core is right.core):
         return None
-    factor = np.divide(left.scale, right.scale)
-    related = everywhere(np.isfinite(factor)) and everywhere(np.isclose(left.offset, factor * right.offset, 1e-15, 0.0))
-    return factor if related else None
+    factor = np.where((left.scale == 0) & (right.scale == 0), 0.0, np.divide(left.scale, right.scale))[()]
+    if not everywhere(np.isfinite(factor)):
+        return None
+    related = everywhere(np.isclose(left.offset, factor * right.offset, 1e-15, 0.0))
+    return factor, 0.0 if related else left.offset - factor * right.offset
 
 
 def multiply(left: Expr, right: Expr) -> Expr:
@@ -77,17 +73,22 @@ def multiply(left: Expr, right: Expr) -> Expr:
     for first, second in ((left, right), (right, left)):
         if _inside(second, kernels.Log()) is first:
             return algebra.scale(Apply(kernels.Entropy(), first), -1.0)
-    if (factor := ratio(left, right)) is not None:
-        return algebra.scale(power(right, 2.0), factor)
-    return Product(algebra.broadcast(left, shape), algebra.broadcast(right, shape))
+    left, right = algebra.broadcast(left, shape), algebra.broadcast(right, shape)
+    for first, second in ((left, right), (right, left)):
+        if (related := relation(first, second)) is not None:
+            square = algebra.scale(power(second, 2.0), related[0])
+            return square if is_constant(related[1], 0.0) else algebra.add([square, algebra.scale(second, related[1])])
+    return Product(left, right)
 
 
 def matrix_product(left: Expr, right: Expr) -> Expr:
     if isinstance(left, Constant) or isinstance(right, Constant):
         return algebra.matrix_product(left, right)
     shape = algebra.product_shape(left.shape, right.shape)
-    if not shape:
-        return algebra.total(multiply(left, right))
+    if left.size == right.size == right.shape[0]:
+        if shape:
+            left, right = algebra.flatten(left), algebra.flatten(right)
+        return algebra.broadcast(algebra.total(multiply(left, right)), shape)
     inner = right.shape[0]
     triple = (left.size // inner, right.size // inner, inner)
     algebra.check_size(triple)
@@ -112,11 +113,49 @@ def power(base: Expr, exponent: float, positive: bool = False) -> Expr:
         return known
     if isinstance(base, Norms) and exponent >= 2:
         return power(algebra.mapped(power(base.child, 2.0), base.totals, base.shape), exponent / 2)
-    if exponent == 0.5 and (squares := _summed(base, kernels.Square())):
-        return Norms(base.shape, *squares)
+    if exponent == 0.5 and (root := _root_of_squares(base)):
+        return root
     if exponent == -1 and (rest := _one_plus(base)) and (argument := _inside(rest, kernels.Exp())):
         return Apply(kernels.Sigmoid(), algebra.scale(argument, -1.0))
     return Apply(_power_kernel(exponent, positive, base), base)
+
+
+def _squares(node: Expr, owner: Array, weights: Values, constant: Array) -> list[tuple[Array, Expr]] | None:
+    """If ``weights * node`` is a nonnegative sum of squares: their roots, with the entry that each belongs to.
+
+    Constant terms are added to their owners' entries of ``constant``.
+    """
+    if (argument := _inside(node, kernels.Square())) is not None:
+        return [(owner, algebra.scale(argument, np.sqrt(weights)))]
+    if isinstance(node, Scaled) and everywhere(node.factor >= 0):
+        return _squares(node.child, owner, weights * node.factor, constant)
+    if isinstance(node, Mapped) and isinstance(node.operator, Totals):
+        labels = node.operator.spreading.index
+        return _squares(node.child, owner[labels], take(weights, labels), constant)
+    if not isinstance(node, Total) or not everywhere(node.offset >= 0):
+        return None
+    np.add.at(constant, owner, weights * node.offset)
+    parts = [_squares(child, owner, weights, constant) for child in node.children]
+    return [square for part in parts for square in part or ()] if all(parts) else None
+
+
+def _root_of_squares(base: Expr) -> Expr | None:
+    """The root of a sum of squares is a norm. With a positive constant under it, it is smooth and still convex."""
+    constant = np.zeros(base.size)
+    squares = _squares(base, np.arange(base.size), 1.0, constant)
+    if squares is None:
+        return None
+    if constant.all():
+        root = Apply(kernels.SteepPower(0.5), base)
+        root.convex = base.convex
+        return root
+    if constant.any():
+        squares.append((np.arange(base.size), Constant(np.sqrt(constant))))
+    owners = np.concatenate([owner for owner, _ in squares])
+    entries = squares[0][1] if len(squares) == 1 else algebra.concatenate([root for _, root in squares])
+    if entries.shape == base.shape:
+        return hinge(-1.0, 1.0, entries)
+    return Norms(base.shape, Totals(len(owners), owners, base.size), entries)
 
 
 def _power_kernel(exponent: float, confined: bool, base: Expr) -> Kernel:
@@ -144,6 +183,8 @@ def _power_of_hinge(hinge: Hinge, exponent: float) -> Expr | None:
 def log(argument: Expr) -> Expr:
     if (rest := _one_plus(argument)) is not None:
         return log1p(rest)
+    if (rest := _inside(argument, kernels.SteepPower(-1.0))) is not None and rest.nonnegative:
+        return algebra.scale(log(rest), -1.0)
     if (inner := _inside(argument, kernels.Sigmoid())) is not None:
         return algebra.scale(Apply(kernels.Logistic(), algebra.scale(inner, -1.0)), -1.0)
     if (inner := _inside(argument, kernels.Exp())) is not None:
@@ -162,50 +203,15 @@ def log1p(argument: Expr) -> Expr:
     return Apply(kernels.Log(-1.0), argument)
 
 
+def magnitude_of(expression: Expr) -> Expr | None:
+    """``e``, if the expression is ``abs(e)`` or a nonnegative multiple that can move inside it."""
+    factor, inner = _unscale(expression)
+    if isinstance(inner, Hinge) and inner.left == -inner.right and everywhere(factor >= 0):
+        return algebra.scale(inner.child, factor)
+    return None
+
+
 def hinge(left: float, right: float, argument: Expr) -> Expr:
     if not isinstance(argument, Constant) and (argument.nonnegative or argument.nonpositive):
         return algebra.scale(argument, right if argument.nonnegative else left)
     return Hinge(left, right, argument)
-
-
-def quadratic_form(vector: Expr, matrix: Constant, symmetrise: bool = False) -> Expr:
-    size = vector.size
-    if matrix.shape != (size, size) and (size, matrix.size) != (1, 1) or max(vector.shape, default=1) != size:
-        raise ModelError(
-            f"quad_form needs a vector and a square matrix of its size, not {vector.shape} and {matrix.shape}."
-        )
-    if size == 1:
-        return algebra.total(algebra.scale(power(vector, 2.0), matrix.entries(())))
-    operator = matrix.operator
-    if isinstance(operator, operators.Product) and isinstance(operator.left, Transposed):
-        if operator.left.operator is operator.right:
-            return algebra.total(power(algebra.mapped(vector, operator.right, operator.right.shape[:1]), 2.0))
-    if not operator.explicit:
-        return QuadForm(_symmetric_operator(operator, symmetrise), 0, vector)
-    entries = matrix.stored
-    skew = entries - entries.T
-    if skew.max() > 0:
-        if skew.max() > 1e-8 * abs(entries).max() and not symmetrise:
-            i, j = np.unravel_index(skew.argmax(), skew.shape)
-            raise ModelError(
-                f"The matrix of quad_form is not symmetric: its entry [{i}, {j}] is {entries[i, j]:g}, "
-                f"but [{j}, {i}] is {entries[j, i]:g}. Pass (P + P.T)/2."
-            )
-        entries = entries - 0.5 * skew
-    diagonal = entries.diagonal()
-    if np.count_nonzero(diagonal) == (np.count_nonzero(entries) if is_dense(entries) else entries.count_nonzero()):
-        return algebra.total(algebra.scale(power(vector, 2.0), diagonal.copy()))
-    sign = 1 if diagonal.max() > 0 else -1
-    entries = entries if is_dense(entries) else sp.csr_array(entries)
-    semidefinite = not abs(entries)[np.flatnonzero(diagonal == 0)].sum() and factors.exceeds(sign * entries, -1e-11)
-    return QuadForm(read_structure(entries), sign * semidefinite, vector)
-
-
-def _symmetric_operator(operator: Operator, symmetrise: bool) -> Operator:
-    probe = signs(operator.shape[0])
-    image = operator.apply(probe)
-    if length(image - operator.adjoint(probe)) <= 1e-8 * length(image) or not largest(image):
-        return operator
-    if not symmetrise:
-        raise ModelError("The operator of quad_form is not symmetric. Pass (P + P.T)/2.")
-    return operators.scaled(operators.add([operator, transpose(operator)]), 0.5)

@@ -83,7 +83,7 @@ def _over(kind: str, value: Any, items: list[Any]) -> Node:
     return _node(kind, value, [item for item in items if type(item) is Node], _start(items[0]), _end(items[-1]))
 
 
-class _Nodes(Transformer):  # type: ignore[type-arg]
+class _Nodes(Transformer):
     def number(self, items: list[Any]) -> Node:
         value = float(items[0])
         if value == float("inf"):

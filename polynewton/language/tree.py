@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from polynewton.arrays import Array, Shape, Values, everywhere, returned, spread
+from polynewton.arrays import TINY, Array, Shape, Values, everywhere, returned, spread
 from polynewton.errors import ModelError, Span
 from polynewton.linear import matrices
 from polynewton.linear.operators import Operator, scaled
 from polynewton.linear.stored import read_structure
 from polynewton.linear.structured import Totals
-from polynewton.smooth.kernels import Kernel
+from polynewton.smooth.kernels import Kernel, Log
 
 MAX_ENTRIES = 50_000_000
+MAX_HEIGHT = 120
 
 
 def check_size(shape: Shape) -> int:
@@ -35,6 +38,8 @@ class Expr(ABC):
     convex = concave = nonnegative = nonpositive = False
     smooth = True
     span: Span | None = None
+    height = count = 1
+    """The levels and the nodes of the tree. A shared node counts each time that it is used."""
 
     @property
     def size(self) -> int:
@@ -49,11 +54,23 @@ class Expr(ABC):
 
     def _adopt(self, shape: Shape, *children: Expr) -> None:
         self.shape, self.children = shape, children
-        self.smooth = self.smooth and all(child.smooth for child in children)
+        for child in children:
+            self.smooth = self.smooth and child.smooth
+            self.height, self.count = max(self.height, child.height + 1), self.count + child.count
 
     @property
     def child(self) -> Expr:
         return self.children[0]
+
+
+def walk(root: Expr) -> Iterator[Expr]:
+    """Each node once, and before its children."""
+    seen, waiting = set(), [root]
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            waiting += reversed(node.children)
+            yield node
 
 
 class Constant(Expr):
@@ -64,6 +81,10 @@ class Constant(Expr):
     """Whether the user gave truth values, which select entries when they are an index."""
     nested = False
     """Whether the user gave a list of lists, which `group_norm` reads as lists of indices."""
+    multiple: tuple[float, Constant] | None = None
+    """The number and the matrix, if this is their product. Terms in ``A@x`` and ``-A@x`` then share one operator."""
+    mirror: Constant | None = None
+    """The matrix that this is the transpose of."""
 
     def __init__(self, value: Any) -> None:
         self.value: Any = np.asarray(value, float) if isinstance(value, float | int | np.number) else value
@@ -179,7 +200,7 @@ def is_affine(expression: Expr) -> bool:
 def _composes(child: Expr, trend: int, even: bool = False) -> bool:
     """Whether a convex function of this trend stays convex around the child."""
     rising, falling = trend > 0 or (even and child.nonnegative), trend < 0 or (even and child.nonpositive)
-    return is_affine(child) or (rising and child.convex) or (falling and child.concave)
+    return (child.convex and child.concave) or (rising and child.convex) or (falling and child.concave)
 
 
 class Apply(Expr):
@@ -190,6 +211,8 @@ class Apply(Expr):
         self.kernel, self.nonnegative = kernel, kernel.nonnegative
         self.convex = kernel.bend > 0 and _composes(child, kernel.trend, kernel.even)
         self.concave = kernel.bend < 0 and _composes(child, -kernel.trend)
+        if kernel == Log(-1.0):
+            self.nonnegative, self.nonpositive = child.nonnegative, child.nonpositive
 
     def combine(self, x: Array, inputs: list[Array]) -> Array:
         return self.kernel.value(inputs[0])
@@ -218,14 +241,21 @@ class RelativeEntropy(Expr):
         return rel_entr(*inputs)
 
 
+def _maxima(totals: Totals, u: Array) -> Array:
+    top = np.full(totals.shape[0], -np.inf)
+    np.maximum.at(top, totals.spreading.index, u)
+    return top
+
+
 class LogSumExp(Expr):
+    """The logarithm of the sum of exponentials, over each group of entries that ``totals`` adds up."""
+
     def __init__(self, shape: Shape, totals: Totals, child: Expr) -> None:
         self._adopt(shape, child)
-        self.totals, self.convex = totals, child.convex
+        self.totals, self.convex, self.nonnegative = totals, child.convex, child.nonnegative
 
     def combine(self, x: Array, inputs: list[Array]) -> Array:
-        u, top = inputs[0], np.full(self.size, -np.inf)
-        np.maximum.at(top, self.totals.spreading.index, u)
+        u, top = inputs[0], _maxima(self.totals, inputs[0])
         return top + np.log(self.totals.apply(np.exp(u - self.totals.adjoint(top))))
 
 
@@ -235,7 +265,10 @@ class QuadForm(Expr):
     def __init__(self, matrix: Operator, sign: int, child: Expr) -> None:
         self._adopt((), child)
         self.matrix, self.nonnegative, self.nonpositive = matrix, sign > 0, sign < 0
-        self.convex, self.concave = sign > 0 and is_affine(child), sign < 0 and is_affine(child)
+        composes = is_affine(child) or (
+            sign != 0 and _composes(child, 0, even=True) and (sign * matrix.matrix()).min() >= 0
+        )
+        self.convex, self.concave = sign > 0 and composes, sign < 0 and composes
 
     def combine(self, x: Array, inputs: list[Array]) -> Array:
         u = inputs[0]
@@ -284,6 +317,21 @@ class Norms(Expr):
         return np.sqrt(self.totals.apply(inputs[0] ** 2))
 
 
+class PowerNorms(Expr):
+    """The norm of a rational order above one, of each group of entries that ``totals`` adds up."""
+
+    smooth, nonnegative = False, True
+
+    def __init__(self, shape: Shape, totals: Totals, order: Fraction, child: Expr) -> None:
+        self._adopt(shape, child)
+        self.totals, self.order, self.convex = totals, order, _composes(child, 0, even=True)
+
+    def combine(self, x: Array, inputs: list[Array]) -> Array:
+        sizes, order = np.abs(inputs[0]), float(self.order)
+        top = _maxima(self.totals, sizes) + TINY
+        return top * self.totals.apply((sizes / self.totals.adjoint(top)) ** order) ** (1 / order)
+
+
 class Sorted(Expr):
     """For each run of ``len(weights)`` entries, the weights times the entries, or their sizes, in falling order."""
 
@@ -295,6 +343,7 @@ class Sorted(Expr):
         trend = 0 if absolute else int(weights[-1] >= 0) - int(weights[0] <= 0)
         self.convex = _composes(child, trend, even=absolute)
         self.nonnegative = absolute or (trend > 0 and child.nonnegative) or weights.sum() == 0
+        self.nonpositive = trend > 0 and child.nonpositive
 
     def combine(self, x: Array, inputs: list[Array]) -> Array:
         runs = inputs[0].reshape(-1, len(self.weights))

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from polynewton.arrays import Shape
 from polynewton.errors import ModelError
 from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.table import atom, axis_of, expression, flag, integer, integers
 from polynewton.language.tree import Constant, Expr
 from polynewton.linear import operators
-from polynewton.linear.operators import Select
+from polynewton.linear.matrices import is_dense
+from polynewton.linear.operators import Operator, Select
 from polynewton.linear.stored import transpose
 from polynewton.linear.structured import Convolution, Differences, RunningSum
 
@@ -38,21 +41,29 @@ def diff(x: Expr, k: Any = 1, axis: Any = 0) -> Expr:
         raise ModelError(
             f"diff needs an axis with more than k = {order} entries, and k up to {_MAX_ORDER}; the shape is {x.shape}."
         )
+    operator: Operator = operators.identity(x.size)
+    shape = x.shape
     for _ in range(order):
-        if len(x.shape) == 1:
-            heads, tails, shape = slice(1, x.size), slice(0, x.size - 1), (x.size - 1,)
-        else:
-            grid = algebra.positions(x.shape)
-            later, earlier = np.delete(grid, 0, along), np.delete(grid, -1, along)
-            heads, tails, shape = later.ravel(), earlier.ravel(), later.shape  # type: ignore[assignment]
-        x = algebra.mapped(x, Differences(Select(heads, x.size), Select(tails, x.size)), shape, 0)
-    return x
+        step, shape = _differences(shape, along)
+        operator = step.after(operator)
+    return algebra.mapped(x, operator, shape, 0) if order else x
+
+
+def _differences(shape: Shape, axis: int) -> tuple[Differences, Shape]:
+    """The operator of first differences along an axis, and the shape of its result."""
+    size = math.prod(shape)
+    result = tuple(count - (i == axis) for i, count in enumerate(shape))
+    if axis == 0:
+        stride = size // shape[0]
+        return Differences(Select(slice(stride, size), size), Select(slice(0, size - stride), size)), result
+    earlier = algebra.positions(shape)[:, :-1].ravel()
+    return Differences(Select(earlier + 1, size), Select(earlier, size)), result
 
 
 @atom("cumsum", elementwise=True)
 def cumsum(x: Expr, axis: Any = 0) -> Expr:
     if axis is None or not x.shape:
-        x, axis = algebra.rearrange(x, np.ravel), 0
+        x, axis = algebra.flatten(x), 0
     along = axis_of(axis, x) or 0
     return algebra.along(x, RunningSum(x.shape[along]), along, 1)
 
@@ -67,6 +78,8 @@ def reshape(x: Expr, shape: Any, order: Any = "C") -> Expr:
     if not isinstance(order, str) or order not in ("C", "F"):
         raise ModelError('The order of reshape must be "C" or "F".')
     sizes = tuple(integers(shape, "The shape").ravel().tolist()) if shape != [] else ()
+    if len(sizes) > 2:
+        raise ModelError(f"Expressions have at most two dimensions, but this shape has {len(sizes)}.")
     return algebra.rearrange(x, lambda array: array.reshape(sizes, order=order))
 
 
@@ -76,7 +89,7 @@ def _join(items: tuple[Any, ...], how: Callable[[list[Any]], Any], axis: int) ->
         raise ModelError("There is nothing to stack.")
     matrices = [part for part in parts if isinstance(part, Constant) and len(part.shape) == 2]
     if len(matrices) == len(parts) and len({part.shape[1 - axis] for part in parts}) == 1:
-        if any(part.lazy for part in matrices):
+        if any(part.lazy or (is_dense(part.value) and algebra.must_stay_lazy(part)) for part in matrices):
             rows = operators.stack([transpose(part.operator) if axis else part.operator for part in matrices])
             return Constant(transpose(rows) if axis else rows)
         if any(sp.issparse(part.value) for part in matrices):

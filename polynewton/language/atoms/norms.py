@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.affine import diff
 from polynewton.language.atoms.piecewise import absolute, largest, sorted_sum
 from polynewton.language.atoms.table import atom, axis_of, constant, flag, integers, number
-from polynewton.language.tree import Constant, Expr, Norms, is_affine
+from polynewton.language.tree import Constant, Expr, Norms, PowerNorms
 from polynewton.linear.structured import Totals
+
+_FINEST_ORDER = 1000
 
 
 @atom("norm1")
@@ -48,10 +51,11 @@ def norm(x: Expr, p: Any = 2.0, axis: Any = None, keepdims: Any = False) -> Expr
     if order == np.inf:
         return norm_inf(x, axis, keepdims)
     if order == 2:
-        return Norms(shape, totals, x)
-    result = nonlinear.power(algebra.total(nonlinear.power(absolute(x), order), along, keep), 1 / order)
-    result.convex = is_affine(x) or (x.convex and x.nonnegative)
-    return result
+        return Norms(shape, totals, nonlinear.magnitude_of(x) or x)
+    ratio = Fraction(order).limit_denominator(_FINEST_ORDER)
+    if order > _FINEST_ORDER or abs(ratio - order) > 1e-14 * order or ratio == 1:
+        raise ModelError(f"The order p of a norm must be a fraction a/b with p and b up to {_FINEST_ORDER}, or inf.")
+    return PowerNorms(shape, totals, ratio, x)
 
 
 def _induced(x: Expr, order: float) -> Expr:

@@ -36,6 +36,8 @@ def sorted_sum(
     shape = algebra.totals(x.shape, axis, keepdims)[1]
     count = x.size if axis is None else x.shape[axis]
     weights = np.sort(np.concatenate([weights, np.zeros(count - len(weights))]))[::-1].copy()
+    if weights[-1] >= 0 and (inside := nonlinear.magnitude_of(x)):
+        x, absolute, name = inside, True, "sorted l1" if weights[1:].any() else "l-infinity"
     if weights[0] == weights[-1]:
         return algebra.scale(
             algebra.total(nonlinear.hinge(-1.0, 1.0, x) if absolute else x, axis, keepdims), weights[0]

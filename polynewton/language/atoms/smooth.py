@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.errors import ModelError
-from polynewton.language import algebra, nonlinear
+from polynewton.language import algebra, nonlinear, quadratic
 from polynewton.language.atoms.table import atom, axis_of, constant, flag, number
 from polynewton.language.tree import Apply, Constant, Expr, LogSumExp, RelativeEntropy
 from polynewton.smooth import kernels
@@ -66,9 +66,10 @@ def sum_squares(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
 @atom("quad_form")
 def quad_form(x: Expr, P: Expr) -> Expr:
     if isinstance(P, Constant):
-        return nonlinear.quadratic_form(x, P)
+        return quadratic.quadratic_form(x, P)
     if not isinstance(x, Constant):
         raise ModelError("The matrix of quad_form must be data.")
+    x = algebra.flatten(x)
     return nonlinear.matrix_product(x, nonlinear.matrix_product(P, x))
 
 
@@ -92,7 +93,7 @@ def rel_entr(x: Expr, y: Expr) -> Expr:
             position = np.argwhere(np.atleast_1d(side.array) < 0)[0].tolist()
             raise ModelError(f"The data of a relative entropy must not be negative, but the entry {position} is.")
     if isinstance(x, Constant) and not isinstance(y, Constant):
-        own = Constant(-kernels.Entropy().value(x.array))
+        own = Constant(np.asarray(-kernels.Entropy().value(x.array)))
         return algebra.subtract(own, algebra.times_constant(Apply(kernels.Log(), y), x))
     if isinstance(y, Constant) and not isinstance(x, Constant):
         if not constant(y, "y").all():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,21 +26,24 @@ class Atom:
     elementwise: bool
     """Whether the result has the shape of the arguments."""
 
-    def bind(self, arguments: list[Any], keywords: dict[str, Any]) -> dict[str, Any]:
-        """The arguments by name."""
+    def bind(self, arguments: list[Any], keywords: dict[str, Any]) -> inspect.BoundArguments:
         parameters = self.signature.parameters
         try:
-            return dict(self.signature.bind(*arguments, **keywords).arguments)
+            return self.signature.bind(*arguments, **keywords)
         except TypeError as error:
             usage = ", ".join(str(p.replace(annotation=p.empty)) for p in parameters.values())
             raise ModelError(f"Wrong arguments for {self.name}({usage}): {error}.") from None
 
+    @cached_property
+    def _takes_one_expression(self) -> bool:
+        first, *others = self.signature.parameters.values()
+        return first.annotation == "Expr" and all(other.default is not other.empty for other in others)
+
     def __call__(self, arguments: list[Any], keywords: dict[str, Any]) -> Expr:
         """Build the atom. Arguments that are annotated as expressions are checked to be."""
-        parameters = list(self.signature.parameters.values())
-        if not keywords and len(arguments) == 1 and all(p.default is not p.empty for p in parameters[1:]):
-            return self.build(expression(arguments[0]) if parameters[0].annotation == "Expr" else arguments[0])
-        bound = inspect.BoundArguments(self.signature, self.bind(arguments, keywords))  # type: ignore[arg-type]
+        if self._takes_one_expression and len(arguments) == 1 and not keywords:
+            return self.build(expression(arguments[0]))
+        bound = self.bind(arguments, keywords)
         for name, value in bound.arguments.items():
             if self.signature.parameters[name].annotation == "Expr":
                 bound.arguments[name] = expression(value)

@@ -1,0 +1,149 @@
+"""Joins many terms or constraints of one form into a single vector one, as a user would have by hand."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from polynewton.arrays import Values, collapse, spread
+from polynewton.canonical.pieces import LimitPiece, Route
+from polynewton.language import algebra, stacking, tree
+from polynewton.language.tree import Expr
+from polynewton.linear.factors import square_root
+from polynewton.linear.matrices import dense
+from polynewton.linear.operators import Operator, Select
+from polynewton.linear.stored import Dense
+from polynewton.linear.structured import Totals
+from polynewton.smooth.kernels import Square
+
+MANY = 12
+"""More items of one form than this are joined."""
+
+_LARGEST_FACTORED = 100
+
+Item = TypeVar("Item")
+
+
+def batches(items: list[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """The items in order, each alone unless many share its key."""
+    if len(items) <= MANY:
+        return [[item] for item in items]
+    keys = [key(item) for item in items]
+    families: dict[Hashable, list[Item]] = {}
+    for own, item in zip(keys, items):
+        families.setdefault(own, []).append(item)
+    result = []
+    for own, item in zip(keys, items):
+        if len(families[own]) <= MANY:
+            result.append([item])
+        elif item is families[own][0]:
+            result.append(families[own])
+    return result
+
+
+def form_of(node: Expr) -> Hashable:
+    """Equal for expressions that `join` can join."""
+    if isinstance(node, tree.Affine):
+        return isinstance(node.core, Select)
+    flags = (node.convex, node.concave, node.nonnegative, node.nonpositive)
+    return type(node).__name__, _parameters(node), flags, tuple(map(form_of, node.children))
+
+
+def _parameters(node: Expr) -> Hashable:
+    """What joined nodes must share. A node that cannot be joined gets an object that equals no other."""
+    match node:
+        case tree.Apply():
+            return node.kernel
+        case tree.Hinge():
+            return node.left, node.right
+        case tree.Sorted():
+            return node.absolute, node.weights.tobytes()
+        case tree.Sparsifier():
+            return type(node.profile), *vars(node.profile).values()
+        case tree.PowerNorms():
+            return node.order
+        case tree.Mapped():
+            return (node.sign, isinstance(node.operator, Totals)) if stacking.is_small(node.operator) else object()
+        case tree.QuadForm():
+            factors = (node.convex or node.concave) and tree.is_affine(node.child)
+            return None if factors and node.child.size <= _LARGEST_FACTORED else object()
+        case tree.Constant() | tree.External():
+            return object()
+    return None
+
+
+def joined_values(parts: Iterable[tuple[Values, int]]) -> Values:
+    return collapse(np.concatenate([spread(values, size) for values, size in parts]))
+
+
+def joined_routes(routes: Sequence[Route]) -> Route:
+    factor = joined_values((route.factor, len(route.positions)) for route in routes)
+    return Route(np.concatenate([route.positions for route in routes]), factor)
+
+
+def join(nodes: Sequence[Any], done: dict[tuple[Expr, ...], Expr] | None = None) -> Expr:
+    """One vector with the entries of expressions of the same form. What they share stays shared."""
+    done, key = {} if done is None else done, tuple(nodes)
+    if key not in done:
+        children = [join(column, done) for column in zip(*(node.children for node in nodes))]
+        done[key] = _join_above(nodes, children) if children else algebra.concatenate(list(nodes))
+    return done[key]
+
+
+def _join_above(nodes: Sequence[Any], children: list[Expr]) -> Expr:
+    result = copy.copy(nodes[0])
+    result.shape, result.children = (sum(node.size for node in nodes),), tuple(children)
+    match result:
+        case tree.Total():
+            result.offset = joined_values((node.offset, node.size) for node in nodes)
+        case tree.Scaled():
+            result.factor = joined_values((node.factor, node.size) for node in nodes)
+        case tree.Mapped():
+            parts = [node.operator for node in nodes]
+            result.operator = _joined_totals(parts) if isinstance(parts[0], Totals) else stacking.block_diagonal(parts)
+        case tree.Norms() | tree.PowerNorms() | tree.LogSumExp():
+            result.totals = _joined_totals([node.totals for node in nodes])
+        case tree.QuadForm():
+            return _as_squares(nodes, children[0])
+    return result
+
+
+def _joined_totals(parts: list[Totals]) -> Totals:
+    starts = np.cumsum([0] + [part.shape[0] for part in parts])
+    labels = np.concatenate([start + part.spreading.index for start, part in zip(starts, parts)])
+    return Totals(len(labels), labels, int(starts[-1]))
+
+
+def _as_squares(forms: Sequence[tree.QuadForm], vectors: Expr) -> Expr:
+    sign = 1.0 if forms[0].convex else -1.0
+    roots = {matrix: Dense(square_root(sign * dense(matrix.matrix()))) for matrix in {form.matrix for form in forms}}
+    operator = stacking.block_diagonal([roots[form.matrix] for form in forms])
+    squares = tree.Apply(Square(), algebra.mapped(vectors, operator, operator.shape[:1], 0))
+    totals = _joined_totals([Totals(roots[form.matrix].shape[0]) for form in forms])
+    return algebra.scale(algebra.mapped(squares, totals, totals.shape[:1]), sign)
+
+
+def stack_limits(limits: list[LimitPiece], width: int) -> list[LimitPiece]:
+    """Linear limits with routes as one or two on the same rows, so that opposite bounds still meet."""
+    pairs: list[list[LimitPiece]] = []
+    single: dict[Operator, list[LimitPiece]] = {}
+    for piece in limits:
+        if piece.core in single:
+            single.pop(piece.core).append(piece)
+        else:
+            pairs.append(single.setdefault(piece.core, [piece]))
+    core = stacking.stacked([pair[0].core for pair in pairs], width)
+    layers = [[pair[side] for pair in pairs] for side in ((0, -1) if len(pairs) < len(limits) else (0,))]
+    return [
+        LimitPiece(
+            limits[0].span,
+            core,
+            joined_values((piece.lower, piece.core.shape[0]) for piece in layer),
+            joined_values((piece.upper, piece.core.shape[0]) for piece in layer),
+            joined_routes([piece.route for piece in layer if piece.route]),
+        )
+        for layer in layers
+    ]

@@ -1,0 +1,52 @@
+"""Smooth terms that are no known loss: SymPy differentiates the elementwise ones, and the chain rule the rest."""
+
+from __future__ import annotations
+
+from polynewton.arrays import Values
+from polynewton.canonical.chain_rule import TreeCurve
+from polynewton.language import tree
+from polynewton.language.tree import Affine, Expr, walk
+from polynewton.linear.operators import Operator, identity
+from polynewton.smooth.curves import WeightedCurve
+from polynewton.smooth.losses import Elementwise, Loss
+from polynewton.smooth.symbolic import Composition, Formula
+
+_MOST_SYMBOLIC_NODES = 40
+_MOST_SYMBOLIC_LEVELS = 10
+_POINTWISE = Affine | tree.Apply | tree.Product | tree.Total | tree.Scaled
+_NAMES = {tree.LogSumExp: "log_sum_exp", tree.RelativeEntropy: "relative entropy"}
+
+
+def composed_loss(node: Expr, weights: Values, convex: bool, width: int) -> tuple[Loss, Operator, str]:
+    """``weights @ node`` as a loss of an operator, and how it is differentiated."""
+    leaves = [part for part in walk(node) if isinstance(part, Affine)]
+    simple = node.count <= _MOST_SYMBOLIC_NODES and node.height <= _MOST_SYMBOLIC_LEVELS
+    if simple and len({leaf.core for leaf in leaves}) == 1 and all(isinstance(part, _POINTWISE) for part in walk(node)):
+        parameters: list[Values] = []
+        leaf, shared = leaves[0], len(leaves) == 1
+        kernel = Composition(_formula(node, parameters, shared), parameters, int(node.convex) - int(node.concave))
+        scale, offset = (leaf.scale, leaf.offset) if shared else (1.0, 0.0)
+        loss = Elementwise(node.size, kernel, weights, scale, offset, convex=convex)
+        return loss, leaf.core, "differentiated by SymPy"
+    name = type(node.function).__name__ if isinstance(node, tree.External) else _NAMES.get(type(node), "composition")
+    return WeightedCurve(TreeCurve(node, width), weights, convex, name), identity(width), "chain rule"
+
+
+def _formula(node: Expr, parameters: list[Values], shared: bool) -> Formula:
+    """The node as a formula in its one affine leaf if that is shared, else in the leaves' common core."""
+
+    def datum(values: Values) -> Formula:
+        parameters.append(values)
+        return ("data", len(parameters) - 1)
+
+    operands = [_formula(child, parameters, shared) for child in node.children]
+    match node:
+        case Affine():
+            return ("u",) if shared else ("+", ("*", datum(node.scale), ("u",)), datum(node.offset))
+        case tree.Total():
+            return ("+", *operands, datum(node.offset))
+        case tree.Scaled():
+            return ("*", datum(node.factor), *operands)
+        case tree.Apply():
+            return (node.kernel, *operands)
+    return ("*", *operands)

@@ -1,0 +1,58 @@
+"""Takes the user's constraints apart, and gives each entry its place among the duals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from polynewton.canonical import batching
+from polynewton.canonical.epigraph import Epigraphs, why_not_convex
+from polynewton.canonical.pieces import Pieces, Route
+from polynewton.errors import Span, locate
+from polynewton.language import algebra, stacking
+from polynewton.language.model import Model
+from polynewton.language.tree import Expr, is_affine
+
+
+@dataclass(frozen=True)
+class _Inequality:
+    difference: Expr
+    route: Route
+    span: Span
+
+    def form(self) -> Hashable:
+        return batching.form_of(self.difference)
+
+
+def add_constraints(model: Model, epigraphs: Epigraphs) -> None:
+    start, nonlinear = 0, []
+    for constraint in model.constraints:
+        positions = np.arange(start, start + math.prod(constraint.shape))
+        start, epigraphs.span = start + len(positions), constraint.span
+        for comparison in constraint.comparisons:
+            difference, route = comparison.difference, Route(positions, comparison.sign)
+            if is_affine(difference):
+                epigraphs.limit(algebra.as_affine(difference, model.size), route, comparison.equality)
+            elif difference.convex:
+                nonlinear.append(_Inequality(difference, route, constraint.span))
+            else:
+                raise locate(why_not_convex(difference), span=constraint.span)
+    _stack_linear(epigraphs.pieces)
+    for batch in batching.batches(nonlinear, _Inequality.form):
+        difference, route, epigraphs.span = batch[0].difference, batch[0].route, batch[0].span
+        if len(batch) > 1:
+            difference = batching.join([own.difference for own in batch])
+            route = batching.joined_routes([own.route for own in batch])
+            epigraphs.pieces.repeats[epigraphs.span] = len(batch) - 1
+        epigraphs.constrain(difference, route)
+
+
+def _stack_linear(pieces: Pieces) -> None:
+    small = [piece for piece in pieces.limits if stacking.is_small(piece.core)]
+    if len(small) > batching.MANY:
+        large = [piece for piece in pieces.limits if not stacking.is_small(piece.core)]
+        pieces.limits = batching.stack_limits(small, pieces.width) + large
+        pieces.repeats[small[0].span] = len({piece.span for piece in small}) - 1

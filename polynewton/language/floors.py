@@ -1,0 +1,42 @@
+"""The lower bounds that constraints put on the variables, which can show ``1/x`` or ``x**3`` to be convex."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polynewton.arrays import Array, everywhere, spread
+from polynewton.language.tree import Affine, Expr
+from polynewton.linear.operators import Select
+
+
+class Floors:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.lower: Array | None = None
+
+    def note(self, difference: Expr) -> None:
+        """Record ``difference <= 0`` if it is a lower bound on variables."""
+        if isinstance(difference, Affine) and isinstance(difference.core, Select):
+            slope = spread(difference.scale * difference.core.scale, difference.size)
+            rows = slope < 0
+            if self.lower is None:
+                self.lower = np.full(self.size, -np.inf)
+            bounds = -spread(difference.offset, difference.size)[rows] / slope[rows]
+            np.maximum.at(self.lower, difference.core.index[rows], bounds)
+
+    @property
+    def nonnegative(self) -> bool:
+        return self.lower is not None and self.lower.min() >= 0
+
+    def keep_above(self, expression: Expr, floor: float) -> bool:
+        """Whether the bounds keep an affine expression at or above the floor."""
+        if self.lower is None or not isinstance(expression, Affine) or not expression.core.explicit:
+            return False
+        operator = expression.operator
+        lower = np.full(operator.shape[1], -np.inf)
+        lower[: self.size] = self.lower
+        ones, free = np.ones(len(lower)), np.isinf(lower)
+        has_negative_entry = (operator.magnitude(ones) > operator.apply(ones) * (1 + 1e-14)).any()
+        if has_negative_entry or operator.apply(1.0 * free).any():
+            return False
+        return everywhere(operator.apply(np.where(free, 0.0, lower)) + expression.offset >= floor)

@@ -1,0 +1,65 @@
+"""Joins many small operators into one stored matrix, so that a generated model is as quick as a vectorised one."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import Array
+from polynewton.linear import operators
+from polynewton.linear.operators import Operator, Select, widen
+from polynewton.linear.stored import wrap
+
+_FEW = 8
+_SMALL_COST = 1e5
+
+
+def is_small(operator: Operator) -> bool:
+    return operator.explicit and operator.cost < _SMALL_COST
+
+
+def _worth_storing(parts: list[Operator]) -> bool:
+    return len(parts) > _FEW and all(map(is_small, parts))
+
+
+def stacked(parts: list[Operator], width: int) -> Operator:
+    """The operators one below another."""
+    if not _worth_storing(parts) or all(isinstance(part, Select) for part in parts):
+        return operators.stack([widen(part, width) for part in parts])
+    starts = np.cumsum([0] + [part.shape[0] for part in parts])
+    return _assemble(parts, starts, np.zeros_like(starts), (starts[-1], width))
+
+
+def summed(parts: list[Operator], width: int) -> Operator:
+    if not _worth_storing(parts):
+        return operators.add([widen(part, width) for part in parts])
+    corner = np.zeros(len(parts), np.intp)
+    return _assemble(parts, corner, corner, (parts[0].shape[0], width))
+
+
+def block_diagonal(parts: list[Operator]) -> Operator:
+    rows, columns = np.cumsum([(0, 0)] + [part.shape for part in parts], axis=0).T
+    return _assemble(parts, rows, columns, (rows[-1], columns[-1]))
+
+
+def _assemble(parts: list[Operator], tops: Array, lefts: Array, shape: tuple[int, int]) -> Operator:
+    """The sum of the operators, each placed with its first entry at its top and left."""
+    placed = [
+        (rows + top, columns + left, values)
+        for part, top, left in zip(parts, tops, lefts)
+        for rows, columns, values in _entries(part)
+    ]
+    rows, columns, values = map(np.concatenate, zip(*placed))
+    matrix = sp.csr_array((values, (rows, columns)), shape=shape)
+    return wrap(matrix.toarray() if 3 * matrix.nnz > shape[0] * shape[1] else matrix)
+
+
+def _entries(operator: Operator) -> list[tuple[Array, Array, Array]]:
+    """Rows, columns and values of the nonzeros. For a few rows, products are quicker than sparse arithmetic."""
+    count, width = operator.shape
+    if count > _FEW or count * width > _SMALL_COST:
+        entries = operator.sparse().tocoo()
+        return [(entries.row, entries.col, entries.data)]
+    rows = [operator.adjoint(unit) for unit in np.eye(count)]
+    supports = [np.flatnonzero(row != 0) for row in rows]
+    return [(np.full(len(support), i), support, rows[i][support]) for i, support in enumerate(supports)]
