@@ -69,7 +69,7 @@ def entry_forces(penalty: Proximable, curvature: Array) -> Array:
     return gather(penalty, lambda index, part: part.entry_force(curvature[index]) if isinstance(part, Sparsity) else 0)
 
 
-def relaxation(penalty: Proximable, weights: Array) -> Proximable:
+def l1_relaxation(penalty: Proximable, weights: Array) -> Proximable:
     """The penalty with a weighted l1 norm in place of each nonconvex part."""
     parts = [(i, part.relaxed(weights[i]) if isinstance(part, Sparsity) else part) for i, part in parts_of(penalty)]
     joined = Blocks(penalty.size, parts)

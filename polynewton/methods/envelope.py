@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import EPS, Values
+from polynewton.arrays import EPS, Array, Values
+from polynewton.methods.entrywise import parts_of
 from polynewton.methods.linesearch import ProxStep, first_step
 from polynewton.methods.scaling import metric
 from polynewton.penalties.base import Proximable
+from polynewton.penalties.user import UserPenalty
 from polynewton.smooth.function import Point
 
 _HARMLESS_SPREAD = 1e3
-_PATIENCE = 12
 _RUNAWAY = 1e150
 
 
@@ -22,6 +23,18 @@ def envelope(trial: ProxStep, penalty: Proximable) -> float:
     origin = trial.origin
     value = origin.value + float(origin.gradient @ trial.move) + trial.energy + penalty.value(trial.point.x)
     return value if np.isfinite(value) else np.inf
+
+
+def face_residual(trial: ProxStep, penalty: Proximable) -> Array:
+    """The gradient plus a subgradient at the end of a step. Along the face there, it is the objective's gradient.
+
+    The step's own subgradient is a difference of points, which loses the last digits.
+    """
+    point = trial.point
+    far = trial.energy > 1e-16 * float(point.x @ (point.x / trial.step))
+    if far or any(isinstance(part, UserPenalty) for _, part in parts_of(penalty)):
+        return point.gradient + trial.subgradient
+    return -penalty.excess(point.x, -point.gradient)
 
 
 def rounding(point: Point, penalty: Proximable, promised: float) -> float:
@@ -52,13 +65,14 @@ def safe_step(point: Point, weights: Values) -> Values:
 class Stall:
     """Notices when neither a value nor an error has fallen for a while, or the value has run away."""
 
+    patience: int = 15
     value: float = np.inf
     error: float = np.inf
     idle: int = 0
 
     def reached(self, value: float, error: float) -> bool:
-        better = value + 64 * EPS * abs(value) < self.value or error < 0.8 * self.error
+        better = value + 64 * EPS * abs(value) < self.value or error < 0.95 * self.error
         self.idle = 0 if better else self.idle + 1
         if better:
             self.value, self.error = min(value, self.value), error if error < self.error else min(error, 4 * self.error)
-        return self.idle >= _PATIENCE or not value > -_RUNAWAY
+        return self.idle >= self.patience or not value > -_RUNAWAY

@@ -20,7 +20,7 @@ from polynewton.linear.hessian import Hessian
 from polynewton.linear.matrices import dense
 from polynewton.linear.reduced import newton_direction
 from polynewton.methods import options
-from polynewton.methods.envelope import Stall, envelope, rounding, safe_step, variable_weights
+from polynewton.methods.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
 from polynewton.methods.iterate import Iterate, Method, needs_convex, needs_prox
 from polynewton.methods.linesearch import ProxStep, prox_step
 from polynewton.methods.program import Program
@@ -107,7 +107,8 @@ def _composite(start: Iterate, newton: _Newton, step: Values) -> Iterator[Iterat
         gradient = end.gradient + current.subgradient
         first = first or length(gradient)
         face, reach = penalty.face(end.x, current.subgradient), np.abs(end.x) + np.abs(current.move)
-        direction = current.move + newton.direction(hessian, face, gradient, reach, _forcing(length(gradient), first))
+        residual = face_residual(current, penalty)
+        direction = current.move + newton.direction(hessian, face, residual, reach, _forcing(length(gradient), first))
         slope = min(float(gradient @ direction), 0.0)
         found: ProxStep | None = newton.search(
             lambda size: prox_step(program.smooth.at(origin.x + size * direction), penalty, current.step),  # noqa: B023

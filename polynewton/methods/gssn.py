@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, Values, largest, length, take
+from polynewton.arrays import TINY, Array, Values, everywhere, largest, length, take
 from polynewton.linear.face import Face
 from polynewton.linear.reduced import ReducedSystem
 from polynewton.methods import options
 from polynewton.methods.entrywise import kink_offsets
-from polynewton.methods.envelope import Stall, envelope, rounding, safe_step, variable_weights
+from polynewton.methods.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
 from polynewton.methods.iterate import Iterate, Method, needs_prox
 from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
 from polynewton.methods.trust_region import Region
@@ -74,6 +74,12 @@ class _Damping:
             self.zeta *= math.sqrt(max(ratio, 0.01 * largest(ratios), 1e-12))
 
 
+def _is_indefinite(system: ReducedSystem, convex: bool) -> bool:
+    """Whether negative curvature may draw the exact Newton step to a saddle."""
+    bounded = convex or all(term.factored for term in system.hessian.terms)
+    return not (bounded and everywhere(system.face.curvature >= 0)) and not system.is_definite()
+
+
 class _Descent:
     """Algorithm 1, with the radius rule (5.38)."""
 
@@ -102,8 +108,7 @@ class _Descent:
     def _direction(self, current: ProxStep) -> Array:
         point, settings = current.point, self.settings
         face = self.penalty.face(point.x, current.subgradient)
-        residual = point.gradient + current.subgradient
-        gradient = face.project(face.reduce(residual))
+        gradient = face.project(face.reduce(face_residual(current, self.penalty)))
         if not gradient.any() or not np.isfinite(gradient.sum()):
             return np.zeros(face.size)
         unit = max(self._length(point.x), self._length(current.move)) or 1.0
@@ -113,7 +118,8 @@ class _Descent:
         radius = min(self.radius, settings.max_radius * unit)
         region = Region(system, gradient, root, radius, min(radius, unit))
         cheap = face.width <= _SMALL_FACE and system.hessian.explicit
-        if settings.direction == "exact" or (settings.direction == "auto" and cheap):
+        exact = settings.direction == "exact" or (settings.direction == "auto" and cheap)
+        if exact and not _is_indefinite(system, point.function.convex):
             u = region.exact()
         else:
             u = region.truncated(self._forcing(length(gradient / root)))
@@ -130,14 +136,15 @@ class _Descent:
         """Steps 5 and 6: halve the direction until the envelope falls, and the step until the model holds."""
         settings, penalty, end = self.settings, self.penalty, current.point
         promised = settings.beta * (1 - settings.alpha) * current.energy
-        level = envelope(current, penalty) - promised + rounding(end, penalty, promised)
-        step = current.step
-        for halvings in range(_MOST_HALVINGS if direction.any() else 0):
+        level, noise = envelope(current, penalty) - promised, rounding(end, penalty, promised)
+        step, limit = current.step, _MOST_HALVINGS if promised > noise else _MOST_HALVINGS // 4
+        for halvings in range(limit if direction.any() else 0):
             origin = end.function.at(end.x + 0.5**halvings * direction)
             for _ in range(_MOST_HALVINGS if np.isfinite(origin.value) else 0):
                 checkpoint()
                 trial = prox_step(origin, penalty, step)
-                if envelope(trial, penalty) > level:
+                # Where rounding hides the decrease, a shorter proximal gradient move must stand in for it.
+                if envelope(trial, penalty) > level + (noise if trial.energy <= current.energy else -noise):
                     break
                 if self._holds(trial):
                     return trial, 0.5**halvings
@@ -176,15 +183,10 @@ def until_certified(iterates: Iterator[Iterate], start: Iterate, tol: float) -> 
     """Pass iterates on as not final, and return the first that is certified, or else the last."""
     last = start
     for last in iterates:
-        yield provisional(last, last.certificate.residual)
-        if last.certificate.residual <= tol:
+        yield replace(last, estimate=last.estimate or last.certificate.residual)
+        if last.estimate is None and last.certificate.residual <= tol:
             break
     return last
-
-
-def provisional(iterate: Iterate, residual: float) -> Iterate:
-    """The iterate, marked so that the driver does not stop at it."""
-    return replace(iterate, estimate=residual)
 
 
 def _restart_point(local: Iterate) -> Iterate:
