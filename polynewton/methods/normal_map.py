@@ -25,7 +25,7 @@ from polynewton.methods.iterate import Iterate, Method, needs_prox
 from polynewton.methods.lbfgs import Lbfgs
 from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
 from polynewton.methods.program import Program
-from polynewton.methods.step_size import StepSize, is_still, objective_noise
+from polynewton.methods.step_size import StepSize, is_still, objective_noise, screened
 from polynewton.penalties.user import UserPenalty
 from polynewton.runtime import checkpoint
 
@@ -148,7 +148,7 @@ class _Search:
 
 
 def _run(
-    start: Iterate, size: StepSize, adaptive: bool, inexactness: _Inexactness, secant: Lbfgs | None
+    start: Iterate, tol: float, size: StepSize, adaptive: bool, inexactness: _Inexactness, secant: Lbfgs | None
 ) -> Iterator[Iterate]:
     state, search, count, idle, damping = _nearest_state(start, size.value), _Search(), 0, 0, 0.0
     force = np.abs(state.normal_map) + np.abs(start.point.gradient)
@@ -164,7 +164,7 @@ def _run(
         else:
             damping = _adapt(damping, search.alpha if search.second_order else 0.1)
         idle, state = idle + 1 if is_still(state.z, following.z) else 0, following
-        yield state.iterate
+        yield screened(state.iterate, point.x, tol)
         if adaptive and state.residual > _NEAR * unit and search.lipschitz > 0:
             state = state.with_step(state.step / search.lipschitz)
         elif not adaptive and size.review(state.iterate.point):
@@ -202,7 +202,7 @@ def lsssn(
     """``step`` is the paper's lambda. With ``adaptive`` it follows the local Lipschitz constant, as in section 4.3."""
     size = StepSize(start, step, _REACH, rescale)
     secant = Lbfgs(start.program.size, options.whole("memory", memory), size.value / _REACH)
-    return _run(start, size, adaptive, _Inexactness(2.5, 0.01, *_limits(cg_iterations, 10, 10)), secant)
+    return _run(start, tol, size, adaptive, _Inexactness(2.5, 0.01, *_limits(cg_iterations, 10, 10)), secant)
 
 
 def lsssn_h(
@@ -215,7 +215,7 @@ def lsssn_h(
     rescale: bool = True,
 ) -> Iterator[Iterate]:
     inexactness = _Inexactness(1.4, 0.1, *_limits(cg_iterations, 10, 100))
-    return _run(start, StepSize(start, step, _REACH, rescale), adaptive, inexactness, None)
+    return _run(start, tol, StepSize(start, step, _REACH, rescale), adaptive, inexactness, None)
 
 
 def _obstacle(program: Program) -> str | None:

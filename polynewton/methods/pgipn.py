@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, everywhere, largest
+from polynewton.arrays import Array, Values, everywhere, largest, length
 from polynewton.linear.face import Face
 from polynewton.linear.hessian import Hessian
 from polynewton.methods import options
@@ -22,7 +22,7 @@ from polynewton.methods.iterate import Iterate, Method, needs_prox
 from polynewton.methods.lbfgs import Lbfgs
 from polynewton.methods.linesearch import backtrack, prox_step
 from polynewton.methods.scaling import metric
-from polynewton.methods.step_size import StepSize, is_still, objective_noise, relative_move
+from polynewton.methods.step_size import StepSize, is_still, objective_noise, relative_move, screened
 from polynewton.runtime import Breakdown
 from polynewton.smooth.function import Point
 
@@ -68,7 +68,8 @@ def pgipn(
         if _agree(previous, face, slack * program.size / count):
             current = newton.improve(current, face, residual)
             face = face if current.point is trial.point else newton.face(current.point)
-        elif residual > 1e-6:
+            current = screened(current, point.x, tol)
+        elif residual > max(1e-6, tol):
             current = replace(current, estimate=residual)
         if secant:
             secant.update(current.x - point.x, current.point.gradient - point.gradient)
@@ -113,6 +114,20 @@ def _stop_at_kinks(current: Iterate, x: Array) -> Array:
     return penalty.prox(x + step * subgradient, step) if 0 < step < np.inf else penalty.project(x)
 
 
+def _is_better(candidate: Iterate, current: Iterate, promised: float) -> bool:
+    """Armijo's test (39). Where rounding hides the decrease, the optimality conditions decide."""
+    decrease, noise = current.objective - candidate.objective, objective_noise(current)
+    if promised < 1e6 * noise:
+        noise += current.point.value_noise()
+    if promised > noise:
+        return decrease >= _ARMIJO * promised and bool(np.isfinite(candidate.point.gradient.sum()))
+    return decrease >= -noise and _violation(candidate, current.step) < _violation(current, current.step)
+
+
+def _violation(iterate: Iterate, step: Values) -> float:
+    return length(np.sqrt(step) * iterate.program.penalty.excess(iterate.x, -iterate.point.gradient))
+
+
 @dataclass
 class _Newton:
     """Steps (2a) to (2c)."""
@@ -144,11 +159,9 @@ class _Newton:
 
     def _step(self, current: Iterate, face: Face, residual: float) -> Iterate:
         for halvings, candidate, promised in self._candidates(current, face, residual):
-            noise = objective_noise(current) if halvings else objective_noise(current) + current.point.value_noise()
-            if candidate.objective <= current.objective - _ARMIJO * promised + noise * (promised <= noise):
-                if np.isfinite(candidate.point.gradient.sum()):
-                    self.trusted, self.pause = halvings == 0, self.pause // 2
-                    return candidate
+            if _is_better(candidate, current, promised):
+                self.trusted, self.pause = halvings == 0, self.pause // 2
+                return candidate
         self.trusted = False
         self.wait, self.pause = self.pause, min(2 * self.pause + 1, 50)
         return current
@@ -171,6 +184,8 @@ class _Newton:
         direction = target - point.x
         promised = float(pull @ direction)
         for halvings in range(30 if 0 < promised < np.inf else 0):
+            if halvings > 3 and 0.5**halvings * promised < objective_noise(current):
+                return
             x = point.x + 0.5**halvings * direction if halvings else target
             x = _stop_at_kinks(current, x) if halvings and self.has_ties else program.penalty.project(x)
             yield halvings, Iterate(program, program.smooth.at(x), step=current.step), 0.5**halvings * promised

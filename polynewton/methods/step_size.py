@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from polynewton.arrays import EPS, TINY, Array, Values, largest, length
@@ -41,6 +43,12 @@ class StepSize:
 def relative_move(old: Array, new: Array) -> float:
     """The distance between two points, relative to the longer."""
     return length(new - old) / (max(length(old), length(new)) + TINY)
+
+
+def screened(iterate: Iterate, previous: Array, tol: float) -> Iterate:
+    """The iterate, spared a certificate that would take many products if it has just moved a long way."""
+    move = relative_move(previous, iterate.x)
+    return replace(iterate, estimate=move) if move > max(1e-6, tol) and not iterate.point.hessian.explicit else iterate
 
 
 def is_still(old: Array, new: Array) -> bool:

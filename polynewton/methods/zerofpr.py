@@ -17,7 +17,7 @@ from polynewton.methods.envelope import envelope
 from polynewton.methods.iterate import Iterate, Method, needs_prox
 from polynewton.methods.lbfgs import Lbfgs
 from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
-from polynewton.methods.step_size import StepSize, is_still, objective_noise
+from polynewton.methods.step_size import StepSize, is_still, objective_noise, screened
 from polynewton.penalties.base import Proximable
 from polynewton.runtime import checkpoint
 
@@ -35,7 +35,7 @@ def zerofpr(
     size.value, secant, idle = outer.step, Lbfgs(program.size, memory, outer.step), 0
     while idle < 5:
         current = Iterate(program, outer.point, step=outer.step)
-        yield current
+        yield screened(current, outer.origin.x, tol)
         size.review(outer.point)
         inner = backtrack(partial(prox_step, outer.point, penalty), size.value, _SHARE)
         size.value, following = inner.step, inner

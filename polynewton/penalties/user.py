@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from polynewton.arrays import Array, Shape, Values, largest, returned, signs
+from polynewton.arrays import EPS, Array, Shape, Values, largest, returned, signs
 from polynewton.errors import ModelError
 from polynewton.linear.face import Face
 from polynewton.penalties.base import Proximable, one_step
@@ -76,45 +76,105 @@ class UserPenalty(Proximable):
     def _shaped(self, x: Array) -> Array:
         return x.reshape(self.shape).copy()
 
-    def value(self, x: Array) -> float:
+    def _value(self, x: Array) -> float:
         return self.weight * float(returned(self.penalty, "value", self.penalty.value(self._shaped(x)), 1)[0])
+
+    def value(self, x: Array) -> float:
+        value = self._value(x)
+        if value < np.inf or not np.isfinite(x.sum()):
+            return value
+        near = self.project(x)
+        if not largest(near - x) <= 1e-13 * largest(x):
+            return np.inf
+        # Rounding has left the point just outside the domain, as a projection onto a ball often does.
+        for inside in (near, (1.0 - 1e-13) * near):
+            if (value := self._value(inside)) < np.inf:
+                return value
+        raise ModelError(
+            f"{self.describe()}.value is not finite at a point that its prox leaves in place. "
+            "If it tests a constraint, let the test allow for rounding."
+        )
 
     def prox(self, v: Array, step: Values) -> Array:
         result = self.penalty.prox(self._shaped(v), one_step(step) * self.weight)
         return returned(self.penalty, "prox", result, self.size)
 
     def project(self, x: Array) -> Array:
-        return x if np.isfinite(self.value(x)) else self.prox(x, 1e-12 / self.weight)
+        """The prox for a vanishing step. It knows the domain even if the value leaves the constraints out."""
+        near, finite = self.prox(x, 1e-100 / self.weight), self._value(x) < np.inf
+        if not np.isfinite(near.sum()):
+            return x if finite else self.prox(x, 1e-12 / self.weight)
+        return x if finite and largest(near - x) <= 1e-12 * largest(x) else near
+
+    def excess(self, x: Array, z: Array) -> Array:
+        return self._quotient(x, z)[0]
+
+    def _quotient(self, x: Array, z: Array) -> tuple[Array, float]:
+        """``(prox(x + step*z) - x)/step``, and a step so short that the prox does not jump within it.
+
+        The step falls until the quotient settles. One from a shortened step is raised by its rounding error, so
+        that rounding never makes it vanish.
+        """
+        step = 1e-3 * (largest(x) or 1.0) / (largest(z) or 1.0)
+        last = (self.prox(x + step * z, step) - x) / step
+        if not np.isfinite(last.sum()):
+            raise ModelError(f"{self.describe()}.prox returned numbers that are not finite, for the step {step:.1e}.")
+        best = last, step
+        for _ in range(16):
+            step /= 10.0
+            noise = EPS * np.abs(x) / step
+            if largest(best[0]) <= largest(noise):
+                break
+            quotient = (self.prox(x + step * z, step) - x) / step
+            if largest(quotient - last) <= 0.5 * largest(last):
+                return (last, 10.0 * step) if last is best[0] else (quotient + np.copysign(noise, quotient), step)
+            last, raised = quotient, quotient + np.copysign(noise, quotient)
+            best = (raised, step) if largest(raised) < largest(best[0]) else best
+        return best
 
     def face(self, x: Array, z: Array) -> Face:
         answer = self.penalty.subspace(self._shaped(x), self._shaped(z / self.weight))
         if answer is None:
             return self._probe(x, z)
         parts = answer if isinstance(answer, dict) else {"free": answer}
-        free = np.asarray(parts.get("free", np.ones(self.size, bool))).ravel()
-        members = np.flatnonzero(free) if free.dtype == bool else np.unique(free.astype(np.intp))
-        fits = (
-            free.size == self.size if free.dtype == bool else ((free >= 0) & (free < self.size) & (free % 1 == 0)).all()
-        )
-        if not fits or set(parts) - {"free", "labels", "curvature"}:
-            raise ModelError(f"{self.describe()}.subspace must return a mask, indices or a dict; see its docstring.")
-        cluster = None
+        if unknown := set(parts) - {"free", "labels", "curvature"}:
+            raise ModelError(
+                f"{self.describe()}.subspace returned the key {unknown.pop()!r}; it may use free, labels and curvature."
+            )
+        members, cluster = self._members(parts.get("free", np.ones(self.size, bool))), None
         if "labels" in parts:
             labels = returned(self.penalty, "subspace", parts["labels"], self.size)
             cluster = np.unique(labels[members], return_inverse=True)[1]
-        curvature = self.weight * np.broadcast_to(parts.get("curvature", 0.0), self.shape).ravel()
+        curvature = parts.get("curvature", 0.0)
+        curvature = returned(self.penalty, "subspace", curvature, self.size if np.ndim(curvature) else 1)
+        curvature = self.weight * np.broadcast_to(curvature, self.size)
         return Face(self.size, members, cluster, curvature=Face(self.size, members, cluster).mean(curvature))
 
+    def _members(self, answer: Any) -> Array:
+        free = np.asarray(answer).ravel()
+        if free.dtype == bool and free.size == self.size:
+            return np.flatnonzero(free)
+        if free.size == 0 or (free.dtype.kind in "iu" and free.min() >= 0 and free.max() < self.size):
+            return np.unique(free.astype(np.intp))
+        raise ModelError(
+            f"{self.describe()}.subspace must give the free entries as a boolean mask of {self.size} entries, "
+            f"or as whole-number indices below {self.size}."
+        )
+
     def _probe(self, x: Array, z: Array) -> Face:
-        """Read the face off a difference of the prox. That is exact for separable penalties and for ties."""
-        step = 1e-3 * (largest(x) or 1.0) / (largest(z) or 1.0)
-        nudge = 1e-7 * (largest(x) or 1.0) * signs(self.size) * np.linspace(1.0, 2.0, self.size)
+        """Read the face off differences of the prox. That is exact for separable penalties and for ties."""
+        step = self._quotient(x, z)[1]
         centre = x + step * z
-        change = self.prox(centre + nudge, step) - self.prox(centre, step)
-        members = np.flatnonzero(change)
-        first, cluster = np.unique(np.abs(x + change)[members], return_index=True, return_inverse=True)[1:]
+        nudges = 1e-8 * (largest(x) or 1.0) * np.random.default_rng(0).uniform(1.0, 2.0, (2, self.size))
+        nudges *= [signs(self.size, seed) for seed in range(2)]
+        base = self.prox(centre, step)
+        moved = np.array([self.prox(centre + nudge, step) for nudge in nudges])
+        members = np.flatnonzero((moved != base).all(axis=0))
+        change = (moved - base)[:, members]
+        first, cluster = np.unique(np.abs(moved[0, members]), return_index=True, return_inverse=True)[1:]
         if len(first) < len(members):
-            return Face(self.size, members, cluster, np.sign(change[members]))
-        ratio = nudge[members] / change[members]
-        curved = (np.abs(ratio - 1.0) > 1e-7) & (ratio > 0)
-        return Face(self.size, members, curvature=np.where(curved, (ratio - 1.0) / step, 0.0))
+            return Face(self.size, members, cluster, np.sign(change[0]))
+        ratios = nudges[:, members] / change - 1.0
+        # A curvature counts if both nudges find it; otherwise it belongs to a coupling between entries.
+        agreed = (np.abs(ratios[0] - ratios[1]) < 0.1 * np.abs(ratios[0])) & (np.abs(ratios[0]) > 1e-7)
+        return Face(self.size, members, curvature=np.where(agreed & (ratios[0] > -1.0), ratios[0] / step, 0.0))

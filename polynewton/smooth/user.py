@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from polynewton.arrays import EPS, Array, Shape, largest, returned, signs
+from polynewton.arrays import EPS, TINY, Array, Shape, Values, largest, returned, signs
 from polynewton.errors import ModelError
 
 
@@ -47,9 +49,27 @@ class Smooth(ABC):
         """The gradient, shaped like ``x``."""
 
     def hessian_product(self, x: Array, v: Array) -> Array:
-        """The Hessian at ``x`` times ``v``. The default takes a central difference of the gradient."""
-        step = EPS ** (1 / 3) * (largest(x) or 1.0) / (largest(v) or 1.0)
-        return (np.asarray(self.gradient(x + step * v)) - np.asarray(self.gradient(x - step * v))) / (2 * step)
+        """The Hessian at ``x`` times ``v``.
+
+        The default takes a central difference of the gradient. Its step shrinks where the gradient bends sharply
+        or the domain ends, and grows where the difference is lost to rounding.
+        """
+        centre, step = _gradient(self, x), EPS ** (1 / 3) * (largest(x) or 1.0) / (largest(v) or 1.0)
+        product, least, factor = np.zeros(x.size), np.inf, None
+        for _ in range(8 if v.any() else 0):
+            ahead, behind = _gradient(self, x + step * v), _gradient(self, x - step * v)
+            change = largest(ahead - behind) + TINY
+            bend, rounding = largest(ahead + behind - 2 * centre) / change, EPS * largest(centre) / change
+            error = bend**2 + rounding
+            if error < 0.5 * least:
+                product, least = (ahead - behind) / (2 * step), error
+            elif least < 1.0:
+                break
+            if least < 1e-6:
+                break
+            factor = factor or (1e3 if rounding > 1e-2 * bend else 1e-2)
+            step *= factor
+        return product.reshape(x.shape)
 
     def check(self, x: Any, *, tol: float = 1e-5) -> float:
         """Compare the derivatives at ``x`` with finite differences along a few fixed directions.
@@ -64,23 +84,65 @@ class Smooth(ABC):
         ModelError
             If it exceeds ``tol``. The message says which derivative is wrong.
         """
-        x = np.array(x, float)
-        gradient = returned(self, "gradient", self.gradient(x.copy()), x.size)
-        steps = (largest(x) or 1.0) * 10.0 ** -np.arange(3, 9)
+        x, name = np.array(x, float), type(self).__name__
+        gradient = _gradient(self, x)
+        if not np.isfinite(_value(self, x) + gradient.sum()):
+            raise ModelError(f"{name} or its gradient is not finite at this point. Check it inside its domain.")
         errors = {"gradient": 0.0, "hessian_product": 0.0}
-        for seed in range(3):
-            v = (signs(x.size, seed) * np.linspace(0.5, 1.0, x.size)).reshape(x.shape)
-            slopes = np.array([(self.value(x + h * v) - self.value(x - h * v)) / (2 * h) for h in steps])
-            scale = float(np.abs(gradient) @ np.abs(v.ravel())) or 1.0
-            errors["gradient"] = max(np.abs(slopes - gradient @ v.ravel()).min() / scale, errors["gradient"])
+        for v in np.random.default_rng(0).standard_normal((3, *x.shape)):
+            slope, size = gradient @ v.ravel(), np.abs(gradient) @ np.abs(v.ravel())
+            errors["gradient"] = max(_mismatch(partial(_value, self), x, v, slope, size), errors["gradient"])
             if type(self).hessian_product is not Smooth.hessian_product:
-                product = returned(self, "hessian_product", self.hessian_product(x.copy(), v), x.size)
-                changes = (np.ravel(self.gradient(x + h * v)) - np.ravel(self.gradient(x - h * v)) for h in steps)
-                error = min(largest(change / (2 * h) - product) for change, h in zip(changes, steps))
-                errors["hessian_product"] = max(error / (largest(product) or 1.0), errors["hessian_product"])
-        for name, error in errors.items():
+                product = returned(self, "hessian_product", self.hessian_product(x.copy(), v.copy()), x.size)
+                error = _mismatch(partial(_gradient, self), x, v, product, largest(product))
+                errors["hessian_product"] = max(error, errors["hessian_product"])
+        for method, error in errors.items():
             if not error <= tol:
-                raise ModelError(
-                    f"{type(self).__name__}.{name} differs from finite differences by {error:.1e} (relative)."
-                )
+                raise ModelError(f"{name}.{method} differs from finite differences by {error:.1e} (relative).")
         return float(max(errors.values()))
+
+
+def hidden_forces(function: Smooth, x: Array) -> Array:
+    """For each entry of a user's gradient, an estimate of the size of the numbers that cancel inside it.
+
+    It is how far the entry moves when ``x`` changes by a tenth, or by enough to double the value. Secants measure
+    that, since one huge curvature at the edge of a domain must not excuse the other entries.
+    """
+    centre, value = _gradient(function, x), abs(_value(function, x))
+    shares = np.random.default_rng(0).uniform(0.5, 1.5, x.shape)
+    nearby = np.abs(_gradient(function, x * (1.0 + 1e-5 * shares * signs(x.size).reshape(x.shape))) - centre)
+    forces = 1e4 * np.nan_to_num(nearby, nan=0.0, posinf=0.0)
+    outwards = np.where(x < 0, -shares, shares)
+    for reach in (largest(x) or 1.0) * 100.0 ** -np.arange(1, 8):
+        change = np.abs(_gradient(function, x + reach * outwards) - centre)
+        energy = reach * change.sum()
+        if energy <= value or (value == 0 and np.isfinite(energy)):
+            forces += 0.1 * np.sqrt(value / energy) * change if energy else 0.0
+            break
+    return forces + 0.1 * np.median(forces)
+
+
+def _value(function: Smooth, x: Array) -> float:
+    return float(returned(function, "value", function.value(x.copy()), 1)[0])
+
+
+def _gradient(function: Smooth, x: Array) -> Array:
+    return returned(function, "gradient", function.gradient(x.copy()), x.size)
+
+
+def _mismatch(function: Callable[[Array], Values], x: Array, v: Array, claimed: Values, size: float) -> float:
+    """How far a derivative along ``v`` is from the nearest of many central differences, relative to its size.
+
+    Where the derivative vanishes, as a gradient does at a minimum, its change over a short step stands in for
+    its size. Steps that leave the domain, or that rounding swallows, do not count.
+    """
+    centre, least = function(x), np.inf
+    for step in np.outer([largest(x) or 1.0, 1.0], 10.0 ** -np.arange(2, 13)).ravel():
+        with np.errstate(all="ignore"):
+            ahead, behind = function(x + step * v), function(x - step * v)
+            found, bend = (ahead - behind) / (2 * step), largest(ahead + behind - 2 * centre) / step
+            rounding = EPS * largest(centre) / step
+            error = largest(found - claimed) / (max(size, largest(found), bend) + TINY)
+        if rounding <= 1e-3 * max(size, bend) or (least == np.inf and not largest(found)):
+            least = error if error < least else least
+    return least
