@@ -68,7 +68,7 @@ class Instance:
 
     def changed(self, changes: dict[str, Datum]) -> Instance:
         """The instance with some data replaced. Every rule is checked against the new values."""
-        resized = any(_shape(new) != _shape(self.data[_known(name, self.data)]) for name, new in changes.items())
+        resized = [name for name in changes if _shape(changes[name]) != _shape(self.data[_known(name, self.data)])]
         data = {**self.data, **changes}
         model = build_model(self.syntax, data, self.declared if resized else self.variables)
         return Instance(self.syntax, self.declared, data, canonicalize(model))

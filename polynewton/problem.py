@@ -231,6 +231,11 @@ class Problem:
         warn_of_failures(validation.path, failures)
         return validation
 
+    def __copy__(self) -> Problem:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _solver=Solver(self._solver.last))
+        return twin
+
     def __repr__(self) -> str:
         return f"Problem({self._instance.syntax.text.strip()[:500]!r}, variables={self._instance.variables})"
 

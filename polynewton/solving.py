@@ -75,6 +75,11 @@ class Solver:
             start = self._start(form, settings)
             try:
                 best = run.solve(*start)
+            except RuntimeError as error:
+                # Methods are generators, which disguise a StopIteration from a user's function.
+                if isinstance(error.__cause__, StopIteration) and "generator raised" in str(error):
+                    raise error.__cause__ from None
+                raise
             finally:
                 if run.best is not None and np.isfinite(run.best.x.sum()):
                     self.last = (run.best.x, run.best.duals)
