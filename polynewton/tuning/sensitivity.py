@@ -6,6 +6,7 @@ is found by building the model again at nearby values, without solving, so it wo
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -20,6 +21,7 @@ from polynewton.language.data import admit
 from polynewton.language.tree import Constant
 from polynewton.linear.reduced import ReducedSystem
 from polynewton.methods.driver import Run
+from polynewton.methods.iterate import Iterate
 from polynewton.methods.local import Local
 from polynewton.methods.program import Program
 from polynewton.methods.registry import METHODS
@@ -81,14 +83,13 @@ class Sensitivity:
         for nudged, step in ((False, 1e-6), (True, 1e-6), (False, 1e-8)):
             try:
                 motion = self._nudged(name, step) if nudged else _Motion(self.instance, self.system, name, step)
-                smooth, answer = motion.is_two_sided(), action(motion)
+                smooth, answer = motion.is_smooth(self.local.degenerate), action(motion)
             except Unsteady:
                 continue
-            if self.local.degenerate or not smooth:
-                cause = "a zero, a tie or an active constraint is about to change" if smooth else "it is at a kink"
+            if not smooth:
                 message = (
-                    f"The solution may not be differentiable with respect to '{name}' here: {cause}. "
-                    "The answer keeps the present zeros, ties and active constraints, and may hold on one side only."
+                    f"The solution is not differentiable with respect to '{name}' here: it is at a kink. The answer "
+                    "keeps the present zeros, ties and active constraints, and holds on one side at most."
                 )
                 warnings.warn(message, ModelWarning, stacklevel=4)
             return answer
@@ -97,12 +98,16 @@ class Sensitivity:
     def _nudged(self, name: str, step: float) -> _Motion:
         datum = self.instance.find(name)[1].array
         instance = self.instance.at(name, datum + 1e-9 * _generic(datum).reshape(datum.shape))
-        form = instance.form
-        run = Run(form.program, METHODS["auto"])
-        best = run.solve(form.extend(self.local.iterate.x[: form.model.size]))
-        if not run.certified:
-            raise Unsteady
-        return _Motion(instance, Linearised(Local(best)), name, step)
+        return _Motion(instance, Linearised(Local(_solve_near(instance, self.system.x))), name, step)
+
+
+def _solve_near(instance: Instance, x: Array) -> Iterate:
+    form = instance.form
+    run = Run(form.program, METHODS["auto"], 1e-10)
+    best = run.solve(form.extend(x[: form.model.size]))
+    if not best.certificate.residual <= 1e-8:
+        raise Unsteady
+    return best
 
 
 def _refusal(name: str, cause: str) -> ModelError:
@@ -168,16 +173,27 @@ class _Motion:
             raise _refusal(self.name, "more constraints or kinks are active than can stay so when it changes")
         return move[: self.instance.form.model.size]
 
-    def is_two_sided(self) -> bool:
-        """Whether opposite changes of the datum have opposite effects, where the model allows both."""
+    def is_smooth(self, degenerate: bool) -> bool:
+        """Whether the derivative holds on both sides, as far as the model allows both.
+
+        Duals that are not unique can make a smooth point look like a kink, so in doubt two solves decide.
+        """
         ahead = self._respond(self.probe.change(self.generic))
-        try:
-            change = self.probe.one_sided(-self.generic)
-        except ModelError:
-            return True
-        except Unsteady:
-            return not self.datum.any()
-        return largest(ahead + self._respond(change)) <= 1e-3 * largest(ahead) + 1e-11 * largest(self.system.x)
+        with contextlib.suppress(ModelError, Unsteady):
+            if not degenerate and self._agree(-self._respond(self.probe.one_sided(-self.generic)), ahead):
+                return True
+        for sign in (1.0, -1.0):
+            try:
+                instance = self.instance.at(self.name, self.datum + sign * self.generic.reshape(self.datum.shape))
+            except ModelError:
+                continue
+            moved = _solve_near(instance, self.system.x).x[: len(ahead)] - self.system.x[: len(ahead)]
+            if not self._agree(moved, sign * ahead):
+                return False
+        return True
+
+    def _agree(self, move: Array, expected: Array) -> bool:
+        return largest(move - expected) <= 1e-3 * largest(expected) + 1e-11 * largest(self.system.x)
 
     def along(self, direction: Array) -> Array:
         """Rises and falls are probed apart, so that each entry is stepped upwards."""

@@ -46,6 +46,7 @@ THRESHOLDS = {
     f"{FIT} + lam*norm1(x) subject to sum(x) == 0": np.ptp(g) / 2,
     f"maximize -{FIT} - lam*norm1(x)": np.abs(g).max(),
     f"{FIT} subject to norm1(x) <= lam": np.abs(np.linalg.lstsq(A, b)[0]).sum(),
+    "norm1(x) subject to norm_inf(A.T@(A@x - b)) <= lam": np.abs(g).max(),
     f"lam*{FIT} + norm1(x)": 1 / np.abs(g).max(),
     "sum(logistic(-y*(A@x))) + lam*norm1(x)": np.abs(A.T @ labels).max() / 2,
     "norm2(A@x - b) + lam*norm1(x)": np.abs(g).max() / np.linalg.norm(b),

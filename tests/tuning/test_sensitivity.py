@@ -44,6 +44,8 @@ CASES = {
     "0.5*sum_squares(A@(w*x) - b) + lam*norm1(x)": "w",
     "0.5*sum_squares(x - b) + r*norm1(s[1:]*diff(x))": "r b s",
     "0.5*sum_squares(x - b) + r*norm1(diff(x, 2))": "r b",
+    "0.5*sum_squares(X - A) + r/4*(norm1(diff(X)) + norm1(diff(X, axis=1)))": "r A",
+    "0.5*sum_squares(X - A) + r/4*tv(X)": "r",
     "sum(s*logistic(-y*(A@x))) + r*norm1(x)": "r s",
     "sum(huber(A@x - b, r)) + lam*norm1(x)": "r b",
     "norm1(A@x - b) + r*sum_squares(x)": "r b A",
@@ -63,7 +65,7 @@ def test_derivatives_match_differences_of_solutions(model, name):
         ends.append(problem.solve(tol=1e-10).x)
     expected = (ends[0] - ends[1]) / 2e-4
     assert np.allclose(result.sensitivity(name, direction), expected, atol=2e-6, rtol=1e-5)
-    assert np.sum(result.vjp(name, vector) * direction) == pytest.approx(vector @ expected, abs=1e-5, rel=1e-5)
+    assert np.sum(result.vjp(name, vector) * direction) == pytest.approx(np.vdot(vector, expected), abs=1e-5, rel=1e-5)
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
@@ -106,7 +108,7 @@ def test_a_weight_of_zero_has_its_derivative_from_the_right():
 
 def test_a_knot_of_the_path_is_reported():
     result = pn.Problem("0.5*sum_squares(x - b) + lam*norm1(x)", b=[3.0, 1.0], lam=1).solve()
-    with pytest.warns(pn.ModelWarning, match="not be differentiable"):
+    with pytest.warns(pn.ModelWarning, match="not differentiable"):
         assert np.allclose(result.sensitivity("lam"), [-1, 0])
 
 
