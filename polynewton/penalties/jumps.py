@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, spread
+from polynewton.arrays import EPS, Array, Values, largest, spread
 from polynewton.linear.face import Face
 from polynewton.penalties.base import Multipliers, Proximable, one_step
 from polynewton.penalties.separable import Separable
@@ -23,86 +23,103 @@ class Jumps(Proximable):
     def __init__(self, jumps: Values, nonzeros: Values, bounds: Separable) -> None:
         self.size, self.bounds, self.constrained = bounds.size, bounds, bounds.constrained
         self.jumps, self.nonzeros = spread(jumps, self.size - 1), spread(nonzeros, self.size)
+        self._counts_nonzeros = bool(self.nonzeros.any())
+        self._last: tuple[float, Array, Array] | None = None
 
     def describe(self) -> str:
-        return "jumps l0" + " + l0" * bool(self.nonzeros.any()) + " + box" * self.constrained
+        return "jumps l0" + " + l0" * self._counts_nonzeros + " + box" * self.constrained
 
     def value(self, x: Array) -> float:
-        return float(self.jumps @ (x[1:] != x[:-1]) + self.nonzeros @ (x != 0))
+        return float(self.jumps @ (x[1:] != x[:-1]) + (self.nonzeros @ (x != 0) if self._counts_nonzeros else 0.0))
 
     def prox(self, v: Array, step: Values) -> Array:
-        size, step = self.size, one_step(step)
-        lower, upper = spread(self.bounds.lower, size), spread(self.bounds.upper, size)
-        table = np.array([v, np.append(0.0, step * self.jumps), step * self.nonzeros, lower, upper])
+        """The last answer is kept: in denoising, the test of a fixed point asks again for the same one, to rounding."""
+        step, last, low, high = one_step(step), self._last, float(v.min()), float(v.max())
+        if not np.isfinite(low + high):
+            return np.full(self.size, np.nan)
+        if last and last[0] == step and largest(v - last[1]) <= 2 * EPS * max(-low, high):
+            return last[2].copy()
+        lower, upper = (np.atleast_1d(np.asarray(bound, float)) for bound in (self.bounds.lower, self.bounds.upper))
         # No level outside the range of the data and the bounds can be best.
-        reach = np.array([min(v.min(), upper.min()), max(v.max(), lower.max())])
-        table[3:] = np.maximum(lower, reach[0]), np.minimum(upper, reach[1])
+        reach = min(low, upper.min()), max(high, lower.max())
+        data = (np.array(v, float), step, self.jumps, self.nonzeros, lower, upper, reach)
         pieces, state = np.empty((2, 256, 5)), np.array([0.0, 0.0, 0.0, np.inf, 0.0])
-        starts, levels = np.empty(size, np.intp), np.empty(size)
-        while state[0] < size:
+        starts, levels = np.empty(self.size, np.intp), np.empty(self.size)
+        while state[0] < self.size:
             checkpoint()
             if 2 * state[1] + 4 > pieces.shape[1]:
                 pieces = np.concatenate([pieces] * 4, axis=1)
-            _segment(table, lower, upper, pieces, state, starts, levels)
+            _segment(data, pieces, state, starts, levels)
         _trace_back(starts, levels)
+        self._last = (step, data[0], levels)
         return levels + 0.0
 
-    def _plateaus(self, x: Array) -> Face:
-        breaks = (x[1:] != x[:-1]) | (self.jumps == 0)
-        return Face(self.size, np.arange(self.size), np.append(0, np.cumsum(breaks)))
+    def _plateaus(self, x: Array) -> tuple[Array, Array]:
+        """The first entry and the length of each run of entries that move together."""
+        firsts = np.flatnonzero(np.append(True, (x[1:] != x[:-1]) | (self.jumps == 0)))
+        return firsts, np.diff(firsts, append=self.size)
 
-    def _any(self, plateaus: Face, mask: Array) -> Array:
-        return (np.bincount(plateaus.labels, mask) > 0)[plateaus.labels]
+    def _at_zero(self, x: Array, firsts: Array) -> Array:
+        """The plateaus that the l0 term holds at zero."""
+        zero = x[firsts] == 0
+        return zero & np.logical_or.reduceat(self.nonzeros > 0, firsts) if zero.any() else zero
 
-    def _pull(self, x: Array, z: Array) -> tuple[Array, Array, Face]:
-        """Each plateau's mean subgradient, and the part of it that no bound takes up."""
-        plateaus = self._plateaus(x)
-        pull = plateaus.mean(z)[plateaus.labels] * ~self._any(plateaus, (x == 0) & (self.nonzeros > 0))
-        blocked = np.where(
-            pull > 0, self._any(plateaus, x >= self.bounds.upper), self._any(plateaus, x <= self.bounds.lower)
-        )
-        return pull, pull * ~blocked, plateaus
+    def _pull(self, x: Array, z: Array) -> tuple[Array, Array]:
+        """Each plateau's mean subgradient, and the mask of the entries whose bounds stand against it."""
+        firsts, lengths = self._plateaus(x)
+        pull = np.repeat(np.add.reduceat(z, firsts) / lengths * ~self._at_zero(x, firsts), lengths)
+        if not self.constrained:
+            return pull, np.zeros(self.size, bool)
+        return pull, np.where(pull > 0, x >= self.bounds.upper, x <= self.bounds.lower)
+
+    def _shares(self, x: Array, mask: Array) -> Array:
+        """For each entry, the share of its plateau that is in the mask."""
+        firsts, lengths = self._plateaus(x)
+        return np.repeat(np.add.reduceat(mask.astype(float), firsts) / lengths, lengths)
 
     def excess(self, x: Array, z: Array) -> Array:
-        return self._pull(x, z)[1]
+        pull, blocking = self._pull(x, z)
+        return pull * (self._shares(x, blocking) == 0) if blocking.any() else pull
 
     def face(self, x: Array, z: Array) -> Face:
-        plateaus = self._plateaus(x)
-        return plateaus.without(self._any(plateaus, ((x == 0) & (self.nonzeros > 0)) | self.bounds.held(x)))
+        firsts, lengths = self._plateaus(x)
+        free = ~self._at_zero(x, firsts)
+        if self.constrained:
+            free &= ~np.logical_or.reduceat(self.bounds.held(x), firsts)
+        members = np.flatnonzero(np.repeat(free, lengths))
+        return Face(self.size, members, np.repeat(np.arange(np.count_nonzero(free)), lengths[free]))
 
     def project(self, x: Array) -> Array:
         return self.bounds.project(x)
 
     def multipliers(self, x: Array, z: Array) -> Multipliers:
-        pull, excess, plateaus = self._pull(x, z)
-        active = np.where(pull > 0, x >= self.bounds.upper, x <= self.bounds.lower)
-        return Multipliers(
-            (pull - excess) * active / np.maximum(plateaus.mean(1.0 * active), 1 / self.size)[plateaus.labels]
-        )
+        pull, blocking = self._pull(x, z)
+        return Multipliers(pull * blocking / np.maximum(self._shares(x, blocking), 1 / self.size))
 
 
 @compiled
-def _segment(
-    table: Array, lower: Array, upper: Array, pieces: Array, state: Array, starts: Array, levels: Array
-) -> None:
+def _segment(data: tuple, pieces: Array, state: Array, starts: Array, levels: Array) -> None:
     """Section 3.3 of Wu, Pan and Yang: dynamic programming with functional pruning.
 
     The least cost so far, as a function of the last level, is a list of parabolas, each on an interval and each
     from one start of the last segment. The level zero, which saves the l0 term, is tracked on its own. The
     call returns early when the list needs more room or after a fixed amount of work; ``state`` resumes it.
     """
+    values, step, jumps, nonzeros, lower, upper, reach = data
     i, count, best, zero_cost, zero_start = int(state[0]), int(state[1]), state[2], state[3], int(state[4])
     work = 0
     while i < len(levels) and 2 * count + 4 <= pieces.shape[1] and work < _WORK_PER_CALL:
         old, new = pieces[i % 2], pieces[1 - i % 2]
-        v, fresh, price, covered, end = table[0, i], best + table[1, i], table[2, i], table[3, i], table[4, i]
-        kept = 0
+        v, fresh, price = values[i], best + step * jumps[i - 1] if i else 0.0, step * nonzeros[i]
+        low, high = lower[min(i, len(lower) - 1)], upper[min(i, len(upper) - 1)]  # One bound may serve all entries.
+        begin, end = max(low, reach[0]), min(high, reach[1])
+        kept, covered = 0, begin
         for p in range(count + 1):
             left = right = end
             survives = False
             if p < count and old[p, _COST] < fresh:
                 radius = np.sqrt(2.0 * (fresh - old[p, _COST]) / (i - old[p, _START]))
-                left = max(old[p, _LEFT], old[p, _MEAN] - radius, table[3, i])
+                left = max(old[p, _LEFT], old[p, _MEAN] - radius, begin)
                 right = min(old[p, _RIGHT], old[p, _MEAN] + radius, end)
                 survives = left <= right
             if not survives and p < count:
@@ -120,7 +137,7 @@ def _segment(
                 covered = right
         if fresh <= zero_cost:
             zero_cost, zero_start = fresh, i
-        zero_cost = zero_cost + 0.5 * v * v if lower[i] <= 0.0 <= upper[i] else np.inf
+        zero_cost = zero_cost + 0.5 * v * v if low <= 0.0 <= high else np.inf
         best, starts[i], levels[i] = zero_cost, zero_start, 0.0
         for p in range(kept):
             level = min(max(new[p, _MEAN], new[p, _LEFT]), new[p, _RIGHT])
