@@ -10,7 +10,8 @@ import numpy as np
 from polynewton.arrays import Array, Values, length, spread
 from polynewton.linear.face import Face
 from polynewton.linear.hessian import Hessian
-from polynewton.linear.reduced import newton_direction
+from polynewton.linear.reduced import ReducedSystem, newton_direction
+from polynewton.linear.stored import Sparse
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.blocks import Blocks
 from polynewton.penalties.jumps import Jumps
@@ -69,6 +70,16 @@ def unbox(penalty: Proximable) -> Unboxed:
     return Unboxed(Blocks(penalty.size, [(i, part.penalty) for i, part in parts]), table[0], table[1], list(table[2:]))
 
 
+def _compact(hessian: Hessian) -> Hessian:
+    """The Hessian as one sparse matrix, if its factors are sparse and so tall that this is the cheaper form."""
+    factors = [term.outer for term in hessian.terms if not term.is_diagonal]
+    if not factors or not hessian.explicit or not all(isinstance(factor, Sparse) for factor in factors):
+        return hessian
+    work = sum(np.square(np.diff(factor.sparse().indptr), dtype=float).sum() for factor in factors)
+    tall = sum(factor.shape[0] for factor in factors) > 2 * hessian.size
+    return Hessian.of(hessian.matrix) if tall and work <= 30 * hessian.cost else hessian
+
+
 @dataclass(frozen=True)
 class BoxModel:
     """``d @ (H + W + shift) @ d / 2 - pull @ d`` for ``d`` along a face, with ``lower <= x + d <= upper``."""
@@ -81,35 +92,31 @@ class BoxModel:
 
     def minimise(self, x: Array, pull: Array, tolerance: float) -> Array:
         """``x + d`` by projected Newton steps, once the projected gradient has fallen by the factor ``tolerance``."""
-        pull, goal = self._along(pull), None
+        face, goal = self.face, None
+        clusters = Face(face.width, np.arange(face.width), None, 1.0, face.curvature, face.flats, face.normals)
+        system = ReducedSystem(_compact(self.hessian.on(face)), clusters, face.mean(self.shift))
+        pull = face.project(face.reduce(pull))
         for _ in range(_ROUNDS):
             checkpoint()
-            blocked = np.where(pull > 0, x >= self.upper, x <= self.lower)
+            blocked = face.mean(1.0 * np.where(face.expand(pull) > 0, x >= self.upper, x <= self.lower)) > 0
             error = length(pull[~blocked])
             goal = tolerance * error if goal is None else goal
             if not error > goal:
                 break
-            face = self.face.without(blocked) if blocked.any() else self.face
-            direction = newton_direction(self.hessian, face, pull, self.shift, 0.5 * goal / error)
+            free = clusters.without(blocked) if blocked.any() else clusters
+            direction = face.expand(newton_direction(system.hessian, free, pull, system.shift, 0.5 * goal / error))
             whole = x + direction
-            if face is self.face and (whole >= self.lower).all() and (whole <= self.upper).all():
+            if free is clusters and (whole >= self.lower).all() and (whole <= self.upper).all():
                 return whole
             for target in self._projected_path(x, direction):
-                move = target - x
-                image = self._apply(move)
+                move = face.reduce(target - x)
+                image = system.apply(move)
                 if move @ pull > max(0.5 * (move @ image), 0.0):
                     x, pull = target, pull - image
                     break
             else:
                 break
         return x
-
-    def _along(self, v: Array) -> Array:
-        return self.face.expand(self.face.project(self.face.reduce(v)))
-
-    def _apply(self, d: Array) -> Array:
-        face = self.face
-        return self._along(self.hessian.apply(d) + self.shift * d + face.expand(face.bend(face.reduce(d))))
 
     def _projected_path(self, x: Array, direction: Array) -> Iterator[Array]:
         """Ever shorter steps, clipped to the box, down to the one that just reaches its first side."""
