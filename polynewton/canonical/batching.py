@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +17,7 @@ from polynewton.linear.matrices import dense
 from polynewton.linear.operators import Operator, Select
 from polynewton.linear.stored import Dense
 from polynewton.linear.structured import Totals
-from polynewton.smooth.kernels import Square
+from polynewton.smooth.kernels import Huber, Square
 
 MANY = 12
 """More items of one form than this are joined."""
@@ -27,12 +27,12 @@ _LARGEST_FACTORED = 100
 Item = TypeVar("Item")
 
 
-def batches(items: list[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+def batches(items: list[Item], key: Callable[[Item], object]) -> list[list[Item]]:
     """The items in order, each alone unless many share its key."""
     if len(items) <= MANY:
         return [[item] for item in items]
     keys = [key(item) for item in items]
-    families: dict[Hashable, list[Item]] = {}
+    families: dict[object, list[Item]] = {}
     for own, item in zip(keys, items):
         families.setdefault(own, []).append(item)
     result = []
@@ -44,7 +44,7 @@ def batches(items: list[Item], key: Callable[[Item], Hashable]) -> list[list[Ite
     return result
 
 
-def form_of(node: Expr) -> Hashable:
+def form_of(node: Expr) -> object:
     """Equal for expressions that `join` can join."""
     if isinstance(node, tree.Affine):
         return isinstance(node.core, Select)
@@ -52,11 +52,11 @@ def form_of(node: Expr) -> Hashable:
     return type(node).__name__, _parameters(node), flags, tuple(map(form_of, node.children))
 
 
-def _parameters(node: Expr) -> Hashable:
+def _parameters(node: Expr) -> object:
     """What joined nodes must share. A node that cannot be joined gets an object that equals no other."""
     match node:
         case tree.Apply():
-            return node.kernel
+            return Huber if isinstance(node.kernel, Huber) else node.kernel
         case tree.Hinge():
             return node.left, node.right
         case tree.Sorted():
@@ -106,6 +106,9 @@ def _join_above(nodes: Sequence[Any], children: list[Expr]) -> Expr:
             result.operator = _joined_totals(parts) if isinstance(parts[0], Totals) else stacking.block_diagonal(parts)
         case tree.Norms() | tree.PowerNorms() | tree.LogSumExp():
             result.totals = _joined_totals([node.totals for node in nodes])
+        case tree.Apply(kernel=Huber()):  # huber(u, M) is M**2 * huber(u/M, 1).
+            thresholds = joined_values((node.kernel.threshold, node.size) for node in nodes)
+            return algebra.scale(tree.Apply(Huber(1.0), algebra.scale(children[0], 1.0 / thresholds)), thresholds**2)
         case tree.QuadForm():
             return _as_squares(nodes, children[0])
     return result

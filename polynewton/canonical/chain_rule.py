@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from polynewton.arrays import Array, largest, length, returned, signs, spread
+from polynewton.arrays import Array, returned, spread
 from polynewton.language import tree
 from polynewton.language.tree import Expr, walk
 from polynewton.linear import operators
@@ -16,6 +16,7 @@ from polynewton.linear.stored import Dense
 from polynewton.linear.structured import Symmetric
 from polynewton.smooth.curves import Curve
 from polynewton.smooth.losses import Force
+from polynewton.smooth.user import hidden_forces
 
 
 class TreeCurve(Curve):
@@ -113,14 +114,8 @@ class _Pass:
         for partial, child in zip(self.partials(node), node.children):
             below = partial.adjoint_magnitude(spare, np.arange(child.size)) if spare.any() else np.zeros(child.size)
             if with_spare and isinstance(node, tree.External):
-                below = below + abs(pull[0]) * self._hidden_forces(node)
+                below = below + abs(pull[0]) * hidden_forces(node.function, node.shaped(self.value(node.child)))
             yield from self.descend(child, partial.adjoint(pull), below, with_spare)
-
-    def _hidden_forces(self, node: tree.External) -> float:
-        """What cancels inside a user's gradient is unknown, so it is judged by the function's value and curvature."""
-        u = self.value(node.child)
-        stiffness = length(self._user_hessian(node, 1.0).apply(signs(len(u)))) / np.sqrt(len(u))
-        return 0.1 * (stiffness * largest(u) + np.sqrt(abs(self.value(node)[0]) * stiffness / len(u)))
 
     def _user_hessian(self, node: tree.External, weight: float) -> Operator:
         u = self.value(node.child)

@@ -7,6 +7,7 @@ import copy
 import numpy as np
 
 from polynewton.arrays import Values, everywhere, spread, uniform
+from polynewton.canonical import power_norms
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece, Pieces, Route
 from polynewton.errors import ModelError, Span
 from polynewton.language import algebra, tree
@@ -89,7 +90,7 @@ class Epigraphs:
 
     def _replace(self, node: Expr) -> Expr:
         if isinstance(node, tree.PowerNorms):
-            return self._power_norms(node)
+            return power_norms.lowered(self, node)
         if isinstance(node, tree.Sorted) and not _is_maximum(node):
             return self._sum_of_largest(node)
         if isinstance(node, tree.Hinge | tree.Norms | tree.Sorted):
@@ -126,38 +127,10 @@ class Epigraphs:
             terms.append(algebra.scale(largest, weights[rank] - weights[rank + 1]))
         return algebra.gather(algebra.add(terms), algebra.positions(node.shape))
 
-    def _power_norms(self, node: tree.PowerNorms) -> Expr:
-        """For ``p = a/b``, the norm is the least ``t = sum(r)`` with ``abs(u)**a <= r**b * t**(a - b)``.
-
-        That geometric mean is a tower of three-dimensional cones; see Alizadeh and Goldfarb, "Second-order cone
-        programming".
-        """
-        a, b, count = node.order.numerator, node.order.denominator, node.child.size
-        sizes = algebra.gather(self.bound(tree.Hinge(-1.0, 1.0, node.child)), np.arange(count))
-        shares = self.variable((count,), None)
-        norms = algebra.mapped(shares, node.totals, node.shape)
-        levels = (a - 1).bit_length()
-        spread_norms = algebra.gather(norms, node.totals.spreading.index)
-        factors = [(spread_norms, a - b), (shares, b), (sizes, 2**levels - a)]
-        for _ in range(levels):
-            odd = [factor for factor, power in factors if power % 2]
-            means = [(self._geometric_mean(*pair), 1) for pair in zip(odd[::2], odd[1::2])]
-            factors = [(factor, power // 2) for factor, power in factors if power > 1] + means
-        self.constrain(algebra.subtract(sizes, factors[0][0]), None)
-        return norms
-
-    def _geometric_mean(self, left: Expr, right: Expr) -> Expr:
-        """A variable whose square is at most ``left * right``, which keeps both nonnegative."""
-        mean, count = self.variable(left.shape, None), left.size
-        tails = algebra.concatenate([algebra.scale(mean, 2.0), algebra.subtract(left, right)])
-        totals = Totals(2 * count, np.tile(np.arange(count), 2), count)
-        self._norms_below(tree.Norms((count,), totals, tails), algebra.add([left, right]), None)
-        return mean
-
     def _below(self, node: Expr, bound: Expr, route: Route | None) -> None:
         """Add ``node <= bound`` for a hinge, a maximum or norms, and an affine bound."""
         if isinstance(node, tree.Norms):
-            self._norms_below(node, bound, route)
+            self.norms_below(node, bound, route)
             return
         if isinstance(node, tree.Hinge):
             slopes, entries = [node.left, node.right], node.child
@@ -172,7 +145,7 @@ class Epigraphs:
             elif entries.convex if slope > 0 else entries.concave:
                 self.constrain(algebra.subtract(algebra.scale(entries, slope), bound), route)
 
-    def _norms_below(self, node: tree.Norms, bound: Expr, route: Route | None) -> None:
+    def norms_below(self, node: tree.Norms, bound: Expr, route: Route | None) -> None:
         entries = self.bound(node.child)
         if isinstance(bound, Constant) and node.size == 1:
             radius = bound.entries(())
@@ -218,6 +191,8 @@ class Epigraphs:
         if isinstance(node, tree.Hinge | tree.Norms) or (isinstance(node, tree.Sorted) and _is_maximum(node)):
             self._below(node, bound, route)
             return True
+        if isinstance(node, tree.PowerNorms):
+            return power_norms.constrain_smoothly(self, node, bound, route)
         summed = isinstance(node, tree.Mapped) and isinstance(node.operator, Totals) and node.size == 1
         if not (summed and isinstance(bound, Constant) and node.child.children and is_affine(node.child.child)):
             return False
@@ -226,7 +201,7 @@ class Epigraphs:
         is_square = isinstance(inner, tree.Apply) and isinstance(inner.kernel, Square)
         if is_square and 0 <= limit < np.inf:
             radius, totals = np.sqrt(limit), Totals(argument.size)
-            self._norms_below(
+            self.norms_below(
                 tree.Norms((), totals, argument), Constant(radius), route and route.times(0.5 / (radius or 1))
             )
         elif isinstance(inner, tree.Hinge) and inner.left < 0 < inner.right and 0 < limit < np.inf:

@@ -23,6 +23,7 @@ from polynewton.penalties.user import Penalty
 from polynewton.smooth.kernels import Exp
 from polynewton.smooth.user import Smooth
 
+_MAX_ENTRIES_IN_ALL = 1_000_000_000
 _CARRY_INFINITY = ("name", "sum", "*", "/", "transposed", "index", "sequence", "keyword")
 _CALLS_WITH_INFINITY = ("hstack", "vstack", "reshape")
 _OTHER_NAMES = {
@@ -54,6 +55,13 @@ class Builder:
         self.values: dict[int, Any] = {}
         self.infinities: dict[int, str] = {}
         self.floors = Floors(self.size)
+        self._entries = 0
+
+    def inherit(self, earlier: Builder, stale: frozenset[int]) -> None:
+        """Take over the values of another build with the same variables, except the stale ones."""
+        self.variables = earlier.variables
+        self.values = {key: value for key, value in earlier.values.items() if key not in stale}
+        self.infinities = {key: where for key, where in earlier.infinities.items() if key not in stale}
 
     def visit(self, node: Node) -> Any:
         if node.key in self.values:
@@ -66,6 +74,7 @@ class Builder:
             value = _VISITORS[node.kind](self, node)
             if node.children and isinstance(value, Expr):
                 check_result(value, node.span, self.infinities.get(node.key))
+                self._count_entries(value)
         except ModelError as error:
             locate(error, span=node.span)
             raise
@@ -86,6 +95,11 @@ class Builder:
                 cause = "Its rows differ in length." if ragged else error.args[0]
                 error = ModelError(f"'{node.value}' is not an array of numbers. {cause}")
             raise locate(error, span=node.span) from None
+
+    def _count_entries(self, value: Expr) -> None:
+        self._entries += 0 if isinstance(value, Constant) and len(value.shape) == 2 else value.size
+        if self._entries > _MAX_ENTRIES_IN_ALL:
+            raise ModelError(f"Together, the expressions are too large; the limit is {_MAX_ENTRIES_IN_ALL:,} entries.")
 
     def _carry_infinity(self, node: Node, child: Node) -> None:
         where = self.infinities[child.key]

@@ -34,7 +34,7 @@ class _Hints:
         self.weak: dict[Partial, None] = {}
         """Shapes under which ``x[i]`` is a row. It is read as an entry where that builds."""
         self.weighted: dict[Partial, None] = {}
-        """Shapes under which a matrix in a '*' weights the entries. Any other hint outranks them."""
+        """Shapes under which a matrix in a '*' weights the entries. A hint of a vector outranks them."""
         self.named: list[list[Array | None]] = []
         """For each subscript of the variable, the positions that it names along each axis, unless it is open-ended."""
         self.whole = False
@@ -84,14 +84,15 @@ class _Hints:
 
     def _times(self, node: Node, want: Partial | None) -> None:
         """``matrix * x`` is most often a slip for '@', which must not turn the variable into a matrix."""
-        shapes = [self.shape(child) for child in node.children if not self.contains(child)]
-        if not shapes or len(shapes[0]) < 2 or min(shapes[0]) == 1:
+        shape = next((self.shape(child) for child in node.children if not self.contains(child)), ())
+        direct = any(map(self._keeps_shape, node.children))
+        if len(shape) < 2 or min(shape) == 1 or not (direct or want or shape[0] == shape[1]):
             self._elementwise(node, want)
             return
         for child in node.children:
-            self.push(child, shapes[0][1:] if want else None)
-        if not want and any(map(self._keeps_shape, node.children)):
-            self.weighted[shapes[0]] = None
+            self.push(child, shape[1:] if want else None)
+        if direct and not want:
+            self.weighted[shape] = None
 
     def _keeps_shape(self, node: Node) -> bool:
         """Whether the variable is reached through operations that act entry by entry."""
@@ -231,10 +232,10 @@ def _argument_shape(atom: str, fixed: dict[str, Any], want: Partial) -> Partial 
         return expression(fixed["P"]).shape[:1]
     if atom == "slope" and "w" in fixed:
         return expression(fixed["w"]).shape
-    if fixed.get("axis") is not None and want:
-        down = integer(fixed["axis"], "axis") in (0, -2)
-        return (None, want[-1]) if down else (want[0], None)
-    return None
+    axis = None if fixed.get("axis") is None else integer(fixed["axis"], "axis")
+    if axis is not None and want:
+        return (None, want[-1]) if axis in (0, -2) else (want[0], None)
+    return (None, None) if axis in (1, -2) or atom == "mixed_norm" else None
 
 
 def _lengths(part: Any, count: int | None) -> list[int | None]:
@@ -272,6 +273,8 @@ def candidate_shapes(syntax: Syntax, name: str, data: dict[str, Datum]) -> list[
     for root in (syntax.objective, *syntax.constraints):
         hints.push(root, None)
     known = list(hints.firm)
+    if any(len(shape) == 2 for shape in known):
+        known += hints.weighted
     if not (shapes := _completions(known)):
         known.append(hints.from_subscripts())
         shapes = _completions(known) or _completions([*known, *hints.weighted])

@@ -46,7 +46,19 @@ class Model:
     size: int
     objective: Expr
     constraints: list[Constraint]
-    floors: Floors
+    builder: Builder
+
+    @property
+    def floors(self) -> Floors:
+        return self.builder.floors
+
+    def with_data(self, data: dict[str, Datum]) -> Model:
+        """The model with some data replaced by data of the same shapes. What does not depend on them is kept."""
+        changed = frozenset(name for name, datum in data.items() if datum is not self.builder.data.get(name))
+        builder = Builder(data, self.variables)
+        builder.inherit(self.builder, self.syntax.affected_by(changed))
+        with within_resources(self.syntax.objective.span):
+            return _build(self.syntax, builder, self.variables)
 
     def source(self, span: Span | None) -> str:
         """The text of a part of the model, on one line and without comments."""
@@ -80,7 +92,7 @@ def build_model(syntax: Syntax, data: dict[str, Datum], variables: dict[str, Sha
     with within_resources(syntax.objective.span):
         if variables is not None:
             _check_declared(syntax, data, variables, unknown)
-            return _build(syntax, data, variables)
+            return _build(syntax, Builder(data, variables), variables)
         if len(unknown) != 1 or _run_together(unknown[0], data, unknown, syntax):
             raise _missing(syntax, data, unknown, declared=False)
         return _build_inferred(syntax, data, unknown[0])
@@ -91,7 +103,7 @@ def _build_inferred(syntax: Syntax, data: dict[str, Datum], name: str) -> Model:
     for shape in candidate_shapes(syntax, name, data):
         try:
             check_size(shape)
-            return _build(syntax, data, {name: shape})
+            return _build(syntax, Builder(data, {name: shape}), {name: shape})
         except ModelError as error:
             errors.append(locate(error, span=syntax.names[name]))
     raise errors[0]
@@ -146,8 +158,7 @@ def _missing(syntax: Syntax, data: Mapping[str, Any], unknown: list[str], declar
     )
 
 
-def _build(syntax: Syntax, data: dict[str, Datum], variables: dict[str, Shape]) -> Model:
-    builder = Builder(data, variables)
+def _build(syntax: Syntax, builder: Builder, variables: dict[str, Shape]) -> Model:
     # Bounds come first, wherever they are written, because they can show a power in another constraint to be convex.
     in_order = sorted(syntax.constraints, key=lambda node: _has_power(node, variables))
     built = {node: _constraint(builder, node) for node in in_order}
@@ -160,11 +171,11 @@ def _build(syntax: Syntax, data: dict[str, Datum], variables: dict[str, Shape]) 
             f"The objective must be one number, but its shape is {objective.shape}. Wrap it in sum(...).",
             syntax.objective.span,
         )
-    if any(datum.labels for datum in data.values()):
+    if any(datum.labels for datum in builder.data.values()):
         shapes = {key: value.shape for key, value in builder.values.items() if isinstance(value, Expr)}
         shapes |= {node.key: constraint.shape for node, constraint in zip(syntax.constraints, constraints)}
         check_labels(syntax, builder, shapes)
-    return Model(syntax, variables, builder.size, objective, constraints, builder.floors)
+    return Model(syntax, variables, builder.size, objective, constraints, builder)
 
 
 def _has_power(node: Node, variables: dict[str, Shape], inside: bool = False) -> bool:

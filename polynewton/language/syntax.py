@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +56,28 @@ class Syntax:
     called: frozenset[str]
     labels: frozenset[str]
     """The names that stand as the groups of a group norm, whose data may be text."""
+    _affected: dict[frozenset[str], frozenset[int]] = field(default_factory=dict)
+
+    def affected_by(self, names: frozenset[str]) -> frozenset[int]:
+        """The keys of the nodes whose value can change with these data.
+
+        If a constraint can, so can every power, because bounds decide whether a power is convex.
+        """
+        if names not in self._affected:
+            keys: set[int] = set()
+            bounds_change = [_mark(node, names, (), keys) for node in self.constraints]
+            for root in (self.objective, *self.constraints):
+                _mark(root, names, ("**", "/") if any(bounds_change) else (), keys)
+            self._affected[names] = frozenset(keys)
+        return self._affected[names]
+
+
+def _mark(node: Node, names: frozenset[str], kinds: tuple[str, ...], keys: set[int]) -> bool:
+    """Add the keys of the nodes that hold one of the names, or a node of one of the kinds."""
+    below = [_mark(child, names, kinds, keys) for child in node.children]
+    if any(below) or node.kind in kinds or (node.kind in ("name", "call") and node.value in names):
+        keys.add(node.key)
+    return node.key in keys
 
 
 def normalise_name(name: str) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import cached_property
@@ -30,8 +29,11 @@ def check_size(shape: Shape) -> int:
     return size
 
 
-class Expr(ABC):
-    """Curvature and sign follow the rules of disciplined convex programming."""
+class Expr:
+    """Curvature and sign follow the rules of disciplined convex programming.
+
+    It is no `abc.ABC`, because that would slow the many type tests in a build.
+    """
 
     shape: Shape
     children: tuple[Expr, ...] = ()
@@ -45,9 +47,9 @@ class Expr(ABC):
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @abstractmethod
     def combine(self, x: Array, inputs: list[Array]) -> Array:
         """The value at ``x``, given the values of the children."""
+        raise NotImplementedError
 
     def evaluate(self, x: Array) -> Array:
         return self.combine(x, [child.evaluate(x) for child in self.children])
@@ -328,8 +330,8 @@ class PowerNorms(Expr):
 
     def combine(self, x: Array, inputs: list[Array]) -> Array:
         sizes, order = np.abs(inputs[0]), float(self.order)
-        top = _maxima(self.totals, sizes) + TINY
-        return top * self.totals.apply((sizes / self.totals.adjoint(top)) ** order) ** (1 / order)
+        top = _maxima(self.totals, sizes)
+        return top * self.totals.apply((sizes / self.totals.adjoint(top + TINY)) ** order) ** (1 / order)
 
 
 class Sorted(Expr):

@@ -12,7 +12,7 @@ TERMS = [
     "0.3*abs(x[{j}] - x[{i}])",
     "pos(1 - x[{i}] + 2*x[{j}])",
     "logistic(b[{i}]*x[{i}] + x[{j}])",
-    "huber(x[{i}] + x[{j}], 0.5)",
+    "huber(x[{i}] + x[{j}], {j}/10)",
     "0.5*norm2(x[{i}:{k}])",
     "0.5*norm_inf(x[{i}:{k}])",
     "0.2*slope(x[{i}:{k}], [2, 1])",

@@ -5,6 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 import polynewton as pn
+from polynewton.language.data import admit
+from polynewton.language.model import build_model
+from polynewton.language.syntax import parse
 from tests.language import judge
 
 N = 6
@@ -217,6 +220,17 @@ def test_update_checks_the_rules_again():
         judge.assert_result_agrees(
             problem.solve(), judge.clarabel(text, {"x": N}, **DATA | {"D": matrix, "w": weights})
         )
+
+
+def test_new_data_reach_every_part_that_depends_on_them():
+    text = "quad_form(x, G.T@G) + sum((x - c)**3) + sum_squares(x + 1) subject to x >= l"
+    data = {name: admit(name, value) for name, value in (DATA | {"l": DATA["c"]}).items()}
+    model = build_model(parse(text), data, {"x": (N,)})
+    assert model.objective.convex
+    assert not model.with_data(data | {"l": admit("l", DATA["c"] - 1)}).objective.convex
+    x, doubled = DATA["w"] + 3, model.with_data(data | {"G": admit("G", 2 * DATA["G"])})
+    change = doubled.objective.evaluate(x) - model.objective.evaluate(x)
+    assert change[0] == pytest.approx(3 * np.sum((DATA["G"] @ x) ** 2))
 
 
 def test_jumps_nonzeros_and_bounds_merge():

@@ -52,6 +52,8 @@ def inferred(text):
         ("x@P@x", (3,)),
         ("norm1(c*x)", (3,)),
         ("sum(B*abs(x - 1))", (5, 2)),
+        ("sum(logistic(-B*(A@x))) + mixed_norm(x, 2, 1)", (3, 2)),
+        ("sum(B*x) + mixed_norm(x - k, 2, 1)", (5, 2)),
         ("sum_squares(B*x - B)", (5, 2)),
         ("slope(x, [3, 2, 1])", (3,)),
         ("group_norm(x, [0, 0, 1])", (3,)),
@@ -93,7 +95,7 @@ def test_hints_that_disagree_give_both_shapes():
         pn.Problem("sum_squares(A@x - b) + norm1(b*x)", DATA)
 
 
-@pytest.mark.parametrize("text", ["sum_squares(P*x - c)", "sum_squares(P@x - c) + norm1(P*x)"])
+@pytest.mark.parametrize("text", ["sum_squares(P*x - c)", "sum_squares(P@x - c) + norm1(P*x)", "norm1(P*(P@x - c))"])
 def test_a_star_for_a_product_does_not_make_the_variable_a_matrix(text):
     with pytest.raises(pn.ModelError, match="write '@'"):
         pn.Problem(text, DATA)

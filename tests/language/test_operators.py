@@ -22,8 +22,8 @@ def peak_of_building(text, variables, **data):
         tracemalloc.stop()
 
 
-SPELLINGS = """A@x; -A@x; 0.5*A@x; A@x/2; (A/2)@x; A@x + t; x@A.T; A.T@(A@x); A.T@A@x; (A@A.T)@(A@x); (-A).T.T@x; y*(A@x)
-y[:, None]*A@x; (A/v[None, :])@x; (A - mean(A, axis=0))@x; (A + y[:, None] - 1)@x; (A + 2*A)@x; vstack(A, A)@x
+SPELLINGS = """A@x; -A@x; 0.5*A@x; A@x/2; (A/2)@x; A@x + t; x@A.T; A.T@(A@x); A.T@A@x; (A@A.T)@(A@x); (-A).T.T@x
+y*(A@x); y[:, None]*A@x; (A/v[None, :])@x; (A - mean(A, axis=0))@x; (A + y[:, None] - 1)@x; (A + 2*A)@x; vstack(A, A)@x
 hstack(A, y[:, None])@hstack(x, t); A[:, 1:]@x[1:]""".replace("\n", "; ").split("; ")
 
 

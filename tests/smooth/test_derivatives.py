@@ -14,12 +14,14 @@ KNOWN = """s@square(A@x - b); sum(logistic(-b*(A@x))); sum(huber(A@x - b, 1.3));
 sum(pos(1 - A@x)**2); sum(kl_div(s, B@x)); sum(kl_div(B@x, s)); -sum(log1p(B@x)); -sum(sqrt(B@x)); sum(power(B@x, -1.5))
 sum(abs(A@x)**2.5); sum((A@x)**4); sum((A@x)**3); sum(1/(B@x)); sum(sigmoid(A@x)); sum(tanh(A@x))
 sum(sin(A@x) + cos(2*A@x)); quad_form(2*x - 1, P); -3*x@P@x; x@(P@x + 1)"""
-SYMBOLIC = """sum(log(1 + (A@x - b)**2/3)); mean((sigmoid(A@x) - b)**2); s@(1 - exp(-(A@x - b)**2)); sum(sqrt(s + (A@x)**2))
+SYMBOLIC = """sum(log(1 + (A@x - b)**2/3)); mean((sigmoid(A@x) - b)**2); s@(1 - exp(-(A@x - b)**2))
+sum(sqrt(s + (A@x)**2))
 sum((A@x - b)*tanh(2*A@x + s)); sum(huber(logistic(A@x) - s)); sum(sin(x)/(2 + cos(x))); sum(entr(sigmoid(A@x)))"""
 CHAIN_RULE = """log_sum_exp(A@x - b); sum(log_sum_exp(reshape(A@x, (2, 3)), axis=1)); s@((A@x)*(B@x))**2
 sum(rel_entr(B@x, B@x[::-1])); sum_squares(A@tanh(x) - b); sum_squares(x)**2; log(1 + sum_squares(A@x - b))
 quad_form(sin(x), P); sum_squares(x[0]*exp(-x[1]*s) - b); sum_squares(reshape(x, (2, 2))@reshape(x, (2, 2)) - 1)
-100*sum((x[1:] - x[:-1]**2)**2); exp(log_sum_exp(x**2)/3); sum(cumsum(exp(x))**2); sum_squares(hstack(x**2, x, 1) - 3)"""
+100*sum((x[1:] - x[:-1]**2)**2); exp(log_sum_exp(x**2)/3); sum(cumsum(exp(x))**2)
+sum_squares(hstack(x**2, x, 1) - 3)"""
 
 
 def cases(texts, rule):

@@ -13,7 +13,7 @@ from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.affine import diff
 from polynewton.language.atoms.piecewise import absolute, largest, sorted_sum
 from polynewton.language.atoms.table import atom, axis_of, constant, flag, integers, number
-from polynewton.language.tree import Constant, Expr, Norms, PowerNorms
+from polynewton.language.tree import Constant, Expr, Norms, PowerNorms, check_size
 from polynewton.linear.structured import Totals
 
 _FINEST_ORDER = 1000
@@ -117,6 +117,7 @@ def tv(x: Expr) -> Expr:
         return norm1(diff(x))
     if min(x.shape) < 2:
         raise ModelError(f"tv of a matrix needs two rows and two columns, but the shape is {x.shape}. Pass a vector.")
+    check_size((2 * x.size,))
     down = algebra.rearrange(diff(x, 1, 0), lambda array: array[:, :-1])
     across = algebra.rearrange(diff(x, 1, 1), lambda array: array[:-1])
     totals = Totals(2 * down.size, np.tile(np.arange(down.size), 2), down.size)

@@ -11,7 +11,7 @@ from polynewton.arrays import Array
 from polynewton.errors import ModelError
 from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.table import atom, axis_of, constant, expression, flag, number
-from polynewton.language.tree import Constant, Expr, Sorted, is_affine
+from polynewton.language.tree import Constant, Expr, Sorted, check_size, is_affine
 
 
 @atom("abs", elementwise=True)
@@ -73,6 +73,7 @@ def maximum(x: Expr, y: Expr, *more: Any) -> Expr:
         rise = algebra.broadcast(pos(algebra.subtract(*parts)), shape)
         result = rise if constants and not parts[1].evaluate(np.zeros(0)).any() else algebra.add([rise, parts[1]])
     else:
+        check_size((len(parts), *shape))
         stacked = algebra.concatenate([algebra.broadcast(part, shape) for part in parts])
         runs = algebra.gather(stacked, algebra.positions((len(parts), stacked.size // len(parts))).T)
         result = Sorted(shape, np.eye(1, len(parts))[0], False, "maximum", runs)
