@@ -24,9 +24,9 @@ class Breakdown(ArithmeticError):
 
 @contextmanager
 def deadline(seconds: float | None) -> Iterator[None]:
-    """Make `checkpoint` raise in this thread once the seconds are over."""
+    """Make `checkpoint` raise in this thread once the seconds are over, or an outer deadline has passed."""
     end = math.inf if seconds is None else time.perf_counter() + seconds
-    token = _deadline.set(end)
+    token = _deadline.set(min(end, _deadline.get()))
     try:
         yield
     finally:

@@ -78,7 +78,7 @@ class CoupledSystem:
         x, y = explicit(top, bottom)
         residual = -self._remainder(x)
         direction, duals, image = np.zeros_like(x), np.zeros_like(y), np.zeros_like(x)
-        previous = goal = abs(float(residual @ x))
+        previous = goal = abs(float(residual @ x)) + float(self.stand_in @ (self.scale * x[: len(self.scale)]) ** 2)
         for _ in range(_MOST_ITERATIONS):
             checkpoint()
             step, dual_step = explicit(residual, np.zeros_like(y))

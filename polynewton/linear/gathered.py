@@ -44,7 +44,7 @@ class Gatherer:
 
     def restrict(self, slots: Slots) -> Operator:
         count, changed = len(slots.order), slots.changed
-        if isinstance(self.operator, Select) or not self.operator.explicit:
+        if isinstance(self.operator, Select) or (self.operator.has_gram and not self.operator.explicit):
             return restrict(self.operator, slots.order)
         if self._columns is None or 2 * len(changed) > count:
             columns = self.operator.columns(slots.order)

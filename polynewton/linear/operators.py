@@ -251,6 +251,11 @@ class Transposed(Operator):
     def adjoint_magnitude(self, y: Array, index: Array) -> Array:
         return self.operator.magnitude(y)[index]
 
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        if not self.explicit:
+            return super().column_squares(weights)
+        return self.operator.matrix() ** 2 @ spread(weights, self.shape[0])
+
 
 class Product(Operator):
     def __init__(self, left: Operator, right: Operator) -> None:

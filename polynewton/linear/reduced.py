@@ -69,9 +69,9 @@ class ReducedSystem:
             return self.face.project(self._inverse(rhs))
         return self.face.project(refine(self.apply, self._inverse, rhs, tolerance, 4)[0])
 
-    def solve_carefully(self, rhs: Array) -> Array:
+    def solve_carefully(self, rhs: Array, tolerance: float = 1e-12) -> Array:
         """As `solve`, but by a singular value decomposition where the Gram matrix loses too many digits."""
-        solution = self.solve(rhs)
+        solution = self.solve(rhs, tolerance)
         sound = isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > 1e-9
         spectrum = None if sound or not rhs.any() else self._spectrum()
         if spectrum is None:

@@ -10,13 +10,26 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, Matrix
 from polynewton.linear import factors
 from polynewton.linear.krylov import Action, refine
-from polynewton.linear.matrices import dense, diagonal_matrix, gram, is_dense, scale_columns, stored
+from polynewton.linear.matrices import (
+    dense,
+    diagonal_matrix,
+    gram,
+    is_dense,
+    scale_columns,
+    scale_rows,
+    stored,
+    with_entries,
+)
 from polynewton.runtime import Breakdown, cached_property, checkpoint
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 
 _TINY_SYSTEM = 160
 _LARGEST_DENSE = 5000
+
+
+class TooLarge(Breakdown):
+    """No factorisation is affordable."""
 
 
 class SaddleSystem:
@@ -72,6 +85,8 @@ class SaddleSystem:
                     level = growth * (1e-14 if exact else 1e-11)
                     return self._pivoted(level / unit, compliance + level * unit, unit)
                 return self._elimination.factor(compliance, unit, growth)
+            except TooLarge:
+                raise
             except Breakdown:
                 continue
         raise Breakdown("The saddle-point system could not be factored.")
@@ -110,10 +125,14 @@ class _Elimination:
         self.diagonal = quadratic.diagonal()
         self.is_diagonal = not is_dense(quadratic) and quadratic.count_nonzero() == np.count_nonzero(self.diagonal)
         long = counts >= max(16, width // 25)
+        crowded = long.sum() > 8 and counts[long].sum() > 0.03 * long.sum() * width
+        if not crowded and not is_dense(quadratic) and _fills_in(rows):
+            long, crowded = counts > 1, True
+            if min(width, long.sum()) > _LARGEST_DENSE:
+                raise TooLarge("The factors would be dense.")
         long_count = int(long.sum())
         primal_cost = width**2 * (long_count + width / 3) if width <= _LARGEST_DENSE else np.inf
         dual_cost = long_count**2 * (width + long_count / 3) if long_count <= _LARGEST_DENSE else np.inf
-        crowded = long_count > 8 and counts[long].sum() > 0.03 * long_count * width
         self.primal = is_dense(quadratic) or (crowded and primal_cost <= min(2 * dual_cost, 1e13))
         if not (self.primal or (crowded and dual_cost < np.inf)):
             long[:] = False
@@ -122,7 +141,9 @@ class _Elimination:
         self.short_index = np.flatnonzero((counts > 1) & ~long)
         self.single = rows[self.single_index]
         self.single_squares = self.single.power(2).T
-        self.long = rows[self.long_index].toarray()
+        self.long = rows[self.long_index]
+        if self.long.nnz > 0.03 * len(self.long_index) * width or not (self.primal or self.is_diagonal):
+            self.long = self.long.toarray()
         self.short = rows if len(self.short_index) == len(counts) else rows[self.short_index]
         self.band = None if self.primal else self._order_into_band()
         self._bands: tuple[Array, Array] | None = None
@@ -168,7 +189,7 @@ class _Elimination:
 
     def _condensed(self, added: Array, short: Array, long: Array) -> Solve:
         """Eliminate all rows, which leaves a dense matrix in the variables."""
-        matrix = gram(self.long, 1.0 / long) + self.quadratic
+        matrix = dense(gram(self.long, 1.0 / long) + self.quadratic)
         if len(short):
             matrix += dense(gram(self.short, 1.0 / short))
         matrix.flat[:: self.width + 1] += added
@@ -183,12 +204,21 @@ class _Elimination:
         return solve
 
     def _short_rows(self, added: Array, shift: float, compliance: Array) -> Solve:
-        """Solve with the short rows alone. The right-hand sides may be matrices if there are none."""
+        """Solve with the short rows alone."""
         rows, transposed = self.short, self.short.T
         diagonal = self.diagonal + added
         diagonal = np.where(diagonal > shift, diagonal, shift)
         if self.is_diagonal and not len(compliance):
-            return lambda top, bottom: ((top.T / diagonal).T, bottom)
+            return lambda top, bottom: (top / diagonal, bottom)
+        if self.band is None and self._condenses:
+            matrix = sp.triu(self.quadratic + rows.T @ scale_rows(rows, 1.0 / compliance))
+            condensed = self.ldl.factor((matrix + diagonal_matrix(added + shift + 1e-15 * matrix.diagonal())).tocsc())
+
+            def substitute(top: Array, bottom: Array) -> tuple[Array, Array]:
+                x = condensed(top + transposed @ (bottom / compliance))
+                return x, (rows @ x - bottom) / compliance
+
+            return substitute
         if self.band is None:
             upper = self._upper.copy()
             upper.data[upper.indptr[1:] - 1] = np.concatenate([self.diagonal + added + shift, -compliance])
@@ -207,6 +237,13 @@ class _Elimination:
         return solve
 
     @cached_property
+    def _condenses(self) -> bool:
+        """Whether to eliminate the short rows first, because the ordering could pivot on a zero of the diagonal."""
+        counts = np.diff(self.short.indptr)
+        bare = (self.diagonal + self.single_squares.sum(axis=1)) == 0
+        return bool(bare.any()) and float(counts @ counts.astype(float)) <= 12 * self.short.nnz
+
+    @cached_property
     def _upper(self) -> Matrix:
         """The upper triangle for the short rows, whose diagonal ends each column."""
         corner = sp.triu(self.quadratic, 1) + diagonal_matrix(np.ones(self.width))
@@ -221,10 +258,9 @@ class _Elimination:
             return inner
         count = len(self.short_index)
         if self.is_diagonal and not count:
-            images = inner(self.long.T, np.zeros(0))[0]
+            complement = dense(gram(self.long.T, inner(np.ones(self.width), np.zeros(0))[0]))
         else:
-            images = np.array([inner(row, np.zeros(count))[0] for row in self.long]).T
-        complement = self.long @ images
+            complement = np.array([self.long @ inner(row, np.zeros(count))[0] for row in dense(self.long)])
         complement.flat[:: len(compliance) + 1] += compliance
         inverse = factors.cholesky(complement)
 
@@ -234,3 +270,26 @@ class _Elimination:
             return x, np.concatenate([short_duals, long_duals])
 
         return solve
+
+
+def _fills_in(rows: Matrix) -> bool:
+    """Whether a sparse factor would be nearly dense, as it is for scattered rows and is not for meshes.
+
+    The sign is that a breadth-first search meets a large share of the columns at once. The few long rows and
+    columns are left out, since an ordering puts them last.
+    """
+    height, width = rows.shape
+    if min(height, width) < 500 or rows.nnz < 4 * min(height, width):
+        return False
+    long = np.sqrt(rows.nnz)
+    pattern = with_entries(rows, np.ones(rows.nnz, np.float32))
+    usual_rows, usual_columns = np.diff(rows.indptr) < long, np.bincount(rows.indices, minlength=width) < long
+    front = np.zeros(width, bool)
+    front[rows.indices[rows.nnz // 2 :][:50]] = True
+    seen = front.copy()
+    for _ in range(6):
+        front = (pattern.T @ ((pattern @ (front & usual_columns) > 0) & usual_rows) > 0) & ~seen
+        seen |= front
+        if front.sum() > max(0.25 * width, 400):
+            return True
+    return False

@@ -176,13 +176,12 @@ def short_rows(operator: Operator, most: int) -> Matrix | None:
     """The operator in sorted compressed rows, if no row has more than ``most`` nonzeros."""
     if not operator.explicit:
         return None
-    if isinstance(operator, Sparse):
-        if np.count_nonzero(operator.array.data) > most * operator.shape[0]:
+    height = operator.shape[0]
+    if not isinstance(operator, Sparse):
+        if any(np.count_nonzero(operator.adjoint(np.eye(1, height, row)[0])) > most for row in {0, height - 1}):
             return None
-    else:
-        first = np.zeros(operator.shape[0])
-        first[0] = 1.0
-        if np.count_nonzero(operator.adjoint(first)) > most:
+    if isinstance(operator, Dense | Sparse):
+        if np.count_nonzero(operator.array if is_dense(operator.array) else operator.array.data) > most * height:
             return None
     rows = operator.sparse().copy()
     rows.sum_duplicates()

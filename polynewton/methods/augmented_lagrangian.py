@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +12,7 @@ from polynewton.linear.face import Rows
 from polynewton.linear.factors import cholesky
 from polynewton.linear.hessian import Sandwich
 from polynewton.linear.krylov import Action, conjugate_gradients
+from polynewton.linear.saddle import TooLarge
 from polynewton.linear.structured import Symmetric
 from polynewton.methods.composite import RowSystem, composite_steps, fits_composite, tidy
 from polynewton.methods.iterate import Iterate
@@ -70,7 +72,7 @@ def augmented_lagrangian(start: Iterate, tol: float, penalty: float = 10.0) -> I
     program, x, duals = start.program, start.x, with_penalty_dual(start)
     units, system = Units(program, x), None
     unit, best, stalls, attempted = first_unit(start, units), np.inf, 0, np.inf
-    direct = fits_composite(program)
+    direct, factorable = fits_composite(program), True
     while stalls < 12:
         steps, centre = units.steps(unit / penalty), x
         pull = 1e-3 / (penalty * unit * units.scale**2)
@@ -81,7 +83,11 @@ def augmented_lagrangian(start: Iterate, tol: float, penalty: float = 10.0) -> I
             progress = state.miss(units) / unit + largest(units.scale * pull * (state.x - centre))
             if count and largest(units.scale * gradient) <= 0.1 * progress:
                 break
-            direction, system = _newton(state, gradient, pull, units, unit, system)
+            try:
+                direction, system = _newton(state, gradient, pull, units, unit, system, factorable)
+            except TooLarge:
+                factorable = direct = False
+                continue
             state, previous = _search(state, duals, direction, centre, pull), state
             if largest(state.x - previous.x) <= 2 * EPS * largest(state.x):
                 break
@@ -91,10 +97,11 @@ def augmented_lagrangian(start: Iterate, tol: float, penalty: float = 10.0) -> I
         yield iterate
         primal, dual = units.primal(x), units.dual(state.point, duals)
         error = max(state.miss(units) / primal, largest(units.scale * state.gradient) / dual)
-        if direct and error < 1e-4 and (error < 0.1 * attempted or stalls % 4 == 3):
+        if error < 1e-4 and (error < 0.1 * attempted or stalls % 4 == 3):
             attempted = error
-            yield from composite_steps(iterate, units)
-        elif not direct and error < 1e-9:
+            with contextlib.suppress(TooLarge):
+                yield from composite_steps(iterate, units)
+        if not direct and error < 1e-9:
             yield tidy(iterate, start, units, noise=max(3 * error, 1e-14))
         stalls, best = (0 if error < 0.7 * best else stalls + 1), min(best, error)
         most = 1e10 if direct else 1e5 if error > 1e-9 else 1e3
@@ -103,12 +110,18 @@ def augmented_lagrangian(start: Iterate, tol: float, penalty: float = 10.0) -> I
 
 
 def _newton(
-    state: Envelopes, gradient: Array, pull: Array, units: Units, unit: float, previous: RowSystem | None
+    state: Envelopes,
+    gradient: Array,
+    pull: Array,
+    units: Units,
+    unit: float,
+    previous: RowSystem | None,
+    factorable: bool,
 ) -> tuple[Array, RowSystem | None]:
     """The Newton direction. Explicit terms enter as rows, and matrix-free ones by their products."""
     program, x = state.program, state.x
     hessian = program.lagrangian_hessian(state.point.damped(1e-8), x, state.duals).shifted(pull)
-    direct = any(term.explicit for term in program.coupled) or program.size <= 300
+    direct = factorable and (any(term.explicit for term in program.coupled) or program.size <= 300)
     blocks, hidden, diagonal = [], [], hessian.diagonal
     for term, near, y, step in zip(program.terms, state.nearest, state.duals, state.steps):
         face, jacobian, size = term.penalty.face(near, y), term.jacobian(x), len(y)

@@ -7,11 +7,12 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from polynewton.arrays import largest
-from polynewton.methods import interior_point
+from polynewton.methods import interior_point, nonconvex_route
 from polynewton.methods.coupled_route import solve_coupled
 from polynewton.methods.graph_denoising import as_graph
-from polynewton.methods.ista import newton_fista
 from polynewton.methods.iterate import Iterate, Method, Run
 from polynewton.methods.program import Program
 from polynewton.methods.working_set import working_set
@@ -39,16 +40,19 @@ def choose(program: Program) -> Route:
     if program.convex:
         reason = "the prox is exact: first-order steps on a working set while they are cheap, then Newton steps"
         return Route("working_set", reason, _convex_prox)
-    return Route("newton_fista", "the model is not shown convex", newton_fista)
+    return Route(*nonconvex_route.choose(program))
 
 
 def _convex_prox(start: Iterate, tol: float) -> Iterator[Iterate]:
-    reach = 0.0
+    reach, least, stalls = 0.0, np.inf, 0
     with contextlib.suppress(Breakdown):
-        for iterate in itertools.islice(working_set(start, tol), 300):
+        for iterate in itertools.islice(working_set(start, tol), 1000):
             yield iterate
             reach = reach or largest(iterate.x)
-            if largest(iterate.x) > 1e15 * reach:  # Running away: the driver will look for a ray.
+            if iterate.estimate is None:
+                residual = iterate.certificate.residual
+                stalls, least = (0, residual) if residual < 0.5 * least else (stalls + 1, least)
+            if stalls > 40 or largest(iterate.x) > 1e15 * reach:  # Stuck, or running away along a ray.
                 break
     if interior_point.obstacle(start.program) is None:
         yield from interior_point.interior_point(start, tol)

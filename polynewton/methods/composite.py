@@ -24,6 +24,8 @@ from polynewton.methods.scaling import Units
 from polynewton.penalties.separable import Separable
 
 _NOISE = 2e-14
+_MOST_PROBES = 1000
+_MOST_PROBED_ENTRIES = 2_000_000
 
 
 class RowSystem:
@@ -69,8 +71,11 @@ def fits_composite(program: Program) -> bool:
     return all(term.explicit for term in program.coupled)
 
 
-def composite_step(iterate: Iterate, units: Units, exact: bool = False) -> tuple[Iterate, Face]:
-    """One semismooth Newton step on the KKT conditions, and the face of the penalty that it moved along."""
+def composite_step(iterate: Iterate, units: Units, exact: bool = False) -> tuple[Iterate, Face] | None:
+    """One semismooth Newton step on the KKT conditions, and the face of the penalty that it moved along.
+
+    A matrix-free term gives its columns on that face by products. If they would be too many, there is no step.
+    """
     program, x, point = iterate.program, iterate.x, iterate.point
     unit = units.primal(x) / units.dual(point, iterate.duals)
     *steps, step = units.steps(unit)
@@ -78,6 +83,9 @@ def composite_step(iterate: Iterate, units: Units, exact: bool = False) -> tuple
     base = program.penalty.prox(x + step * pull, step)
     pull = pull - program.penalty.excess(base, pull)
     face = program.penalty.face(base, pull)
+    hidden = sum(term.penalty.size for term in program.coupled if not term.explicit)
+    if hidden and (face.width > _MOST_PROBES or hidden * face.width > _MOST_PROBED_ENTRIES):
+        return None
     point = point if np.array_equal(base, x) else program.smooth.at(base)
     force, blocks, misses, duals = -point.gradient - pull, [], [], []
     for term, y, term_step in zip(program.coupled, iterate.duals, steps):
@@ -104,8 +112,11 @@ def composite_step(iterate: Iterate, units: Units, exact: bool = False) -> tuple
 def composite_steps(iterate: Iterate, units: Units, limit: int = 6) -> Iterator[Iterate]:
     """Tidy points from successive Newton steps, for as long as they look like converging."""
     program, least, setbacks = iterate.program, np.inf, 0
-    for _ in range(limit if fits_composite(program) else 0):
-        raw, face = composite_step(iterate, units)
+    for _ in range(limit):
+        # Once the steps are tiny the subspace is settled, and what remains is the regularisation's bias.
+        if not (found := composite_step(iterate, units, exact=least < 1e-6)):
+            return
+        raw, face = found
         if not np.isfinite(raw.point.value + sum(y.sum() for y in raw.duals)):
             return
         candidate = tidy(raw, iterate, units, face)

@@ -28,7 +28,6 @@ def solve_coupled(start: Iterate, tol: float) -> Iterator[Iterate]:
         with contextlib.suppress(Breakdown):
             for iterate in interior_point.interior_point(start, tol):
                 yield iterate
-                error = 1e-11 if iterate.estimate is None and not iterate.exact else iterate.estimate
-                if error is not None and error <= least:
-                    best, least = iterate, error
+                if iterate.estimate is not None and iterate.estimate <= least:
+                    best, least = iterate, iterate.estimate
     yield from augmented_lagrangian(best, tol, 10.0 if best is start else 1e3)

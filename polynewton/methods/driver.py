@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from polynewton.arrays import Array
 from polynewton.methods import diagnosis
-from polynewton.methods.certificate import ROUNDING
-from polynewton.methods.finish import finish
+from polynewton.methods.finish import finish, promised_decrease
 from polynewton.methods.iterate import Iterate, Method
 from polynewton.methods.program import Program
 from polynewton.methods.registry import METHODS
 from polynewton.methods.start import inside_domain
+from polynewton.methods.yardsticks import ROUNDING
 from polynewton.runtime import Breakdown, OutOfTime, checkpoint, deadline
 
 _PATIENCE = 300
@@ -58,18 +58,15 @@ class Run:
     def __post_init__(self) -> None:
         self._started = time.perf_counter()
         self._rank: tuple[float, float] = (np.inf, np.inf)
-        self._lowest = np.inf
+        self._refused = np.inf
 
     def solve(self, x: Array, duals: list[Array] | None = None) -> Iterate:
-        program = self.program
-        self.best = start = Iterate(
-            program, program.smooth.at(program.penalty.project(x)), duals or program.zero_duals()
-        )
+        self.best = _first(self.program, x, duals)
         with deadline(self.time_limit):
             try:
-                self.best = start = inside_domain(start, solve_auxiliary)
-                self._iterate(start)
-                self._diagnose(self.best)
+                self.best = inside_domain(self.best, solve_auxiliary)
+                self._iterate(self.best)
+                self._diagnose(self.best, None if self.certified else 20.0)
             except OutOfTime:
                 self.status, self.reason = "user_limit", "the time limit was reached"
             except _Stop as stop:
@@ -98,19 +95,28 @@ class Run:
                     raise _Stop("max_iter was reached")
                 self.status, self.reason = ("user_limit", f"the method's default of {limit:,} iterations was reached")
                 return
-            if len(self.history) == _PATIENCE and self.history[-1].residual > 0.1 and self._diagnose(iterate):
+            if len(self.history) == _PATIENCE and self.history[-1].residual > 0.1 and self._diagnose(iterate, 0.5):
                 return
             checkpoint()
-        if self.best is not None and self.best.estimate is not None and self.best.certificate.residual <= self.tol:
-            self._confirm(self.best)
+        best = self.best or start
+        if best.estimate is not None and best.certificate.residual <= self.tol:
+            self._confirm(best)
+        elif best.objective < -1e100:
+            self.reason = "the objective fell below -1e100, so it is probably unbounded. Add a bound or a penalty"
 
-    def _diagnose(self, iterate: Iterate) -> bool:
-        """Look for a proof that there is no solution, and take its verdict."""
-        if self.diagnoses and (verdict := diagnosis.diagnose(iterate, self.certified, solve_auxiliary)):
-            self.status, self.reason = verdict
-            self.diagnoses = False
-            return True
-        return False
+    def _diagnose(self, iterate: Iterate, patience: float | None) -> bool:
+        """Look for a proof that there is no solution, for ``patience`` seconds plus as long as the solve has run."""
+        if not self.diagnoses:
+            return False
+        try:
+            with deadline(patience and patience + time.perf_counter() - self._started):
+                verdict = diagnosis.diagnose(iterate, self.certified, solve_auxiliary)
+        except OutOfTime:
+            checkpoint()  # Raises again if it was the user's limit that ran out.
+            return False
+        if verdict:
+            (self.status, self.reason), self.diagnoses = verdict, False
+        return verdict is not None
 
     def _guarded(self, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
         try:
@@ -127,52 +133,57 @@ class Run:
         flat = abs(rank[0] - self._rank[0]) <= 100 * ROUNDING * abs(value)
         if np.isfinite(value) and (rank[1] <= self._rank[1] if flat else rank[0] < self._rank[0]):
             self.best, self._rank = iterate, rank
-        record = Record(len(self.history) + 1, value, residual, time.perf_counter() - self._started)
+        record = Record(len(self.history) + 1, float(value), float(residual), time.perf_counter() - self._started)
         self.history.append(record)
         return self.observe is not None and self.observe(iterate, record)
 
     def _confirm(self, iterate: Iterate) -> bool:
         """Accept a point that passes the certificate, after a last Newton step has settled its structure.
 
-        On an ill-conditioned model a small residual can hide a large error. The Newton step exposes that, by
-        finding a point that is clearly lower.
+        On an ill-conditioned model a small residual can hide a large error. Unless the duality gap rules that
+        out, a Newton step must have nothing left to promise.
         """
-        certificate = iterate.certificate
-        margin = max(self.tol, 1e-9) * certificate.scale
-        gap = certificate.gap if self.program.convex else None
-        settled = gap is not None and gap <= margin
-        if self.program.coupled:  # The last step was a Newton step, which is exact unless something curves.
-            settled = settled or (self.program.polyhedral and self.program.smooth.quadratic)
-        if self.program.convex and not (iterate.exact and settled):
+        program, margin = self.program, max(self.tol, 1e-9) * iterate.certificate.scale
+        if iterate.certificate.residual > self._refused:
+            return False
+        if program.convex and not _is_settled(iterate, margin):
             finished = finish(iterate)
             if finished.certificate.residual <= self.tol and finished.objective <= iterate.objective + margin:
                 iterate = finished
-            elif (
-                not self.program.coupled
-                and finished.objective < self._lowest
-                and finished.objective + margin < iterate.objective
-            ):
-                self._lowest = finished.objective
-            if finished is iterate and self.history:
-                last = self.history[-1]
-                self.history[-1] = Record(last.iteration, iterate.objective, iterate.certificate.residual, last.time)
-        if (
-            iterate.objective > self._lowest + 10 * margin
-            and iterate.objective > self._lowest + iterate.point.value_noise()
-        ):
-            return False
+            if not program.coupled and not _has_small_gap(iterate, margin):
+                doubt = max(iterate.objective - finished.objective, promised_decrease(iterate))
+                if doubt > margin and doubt > 10 * iterate.point.value_noise():
+                    self._refused = 0.5 * max(iterate.certificate.residual, ROUNDING)
+                    self.reason = "the residual is small, but the model is so ill-conditioned that it proves little"
+                    return False
+        if self.history:
+            value, residual = float(iterate.objective), float(iterate.certificate.residual)
+            self.history[-1] = replace(self.history[-1], value=value, residual=residual)
         self.best, self.status = iterate, "optimal" if self.program.convex else "stationary"
         return True
+
+
+def _is_settled(iterate: Iterate, margin: float) -> bool:
+    """Whether another Newton step has nothing to add."""
+    program = iterate.program
+    if not iterate.exact:
+        return False
+    if program.coupled and program.polyhedral and program.smooth.quadratic:  # The method's last step solved it.
+        return True
+    return _has_small_gap(iterate, margin)
+
+
+def _has_small_gap(iterate: Iterate, margin: float) -> bool:
+    return iterate.certificate.gap is not None and iterate.certificate.gap <= margin
+
+
+def _first(program: Program, x: Array, duals: list[Array] | None = None) -> Iterate:
+    return Iterate(program, program.smooth.at(program.penalty.project(x)), duals or program.zero_duals())
 
 
 def solve_auxiliary(program: Program, x: Array | None = None, tol: float = 1e-8) -> tuple[Iterate, bool]:
     """Solve a program that serves another one, under that one's deadline. Says whether it is certified."""
     run = Run(program, METHODS["auto"], tol, diagnoses=False)
-    start = Iterate(
-        program,
-        program.smooth.at(program.penalty.project(np.zeros(program.size) if x is None else x)),
-        program.zero_duals(),
-    )
-    run.best = start
-    run._iterate(start)
+    run.best = _first(program, np.zeros(program.size) if x is None else x)
+    run._iterate(run.best)
     return run.best, run.certified

@@ -33,6 +33,20 @@ def face_newton(point: Point, penalty: Proximable, careful: bool = False) -> Arr
     return settle(target, penalty, units, x)
 
 
+def promised_decrease(iterate: Iterate) -> float:
+    """What a Newton step would gain if it could also move the entries that press against their kinks."""
+    x, z, penalty = iterate.x, iterate.certificate.subgradient, iterate.program.penalty
+    face = penalty.effective_face(x, z)
+    rhs = face.reduce(penalty.excess(x, z))
+    if not rhs.any():
+        return 0.0
+    try:
+        system = ReducedSystem(iterate.point.hessian, face)
+        return 0.5 * max(float(rhs @ system.solve(rhs, 1e-3)), float(rhs @ system.solve_carefully(rhs, 1e-3)))
+    except Breakdown:
+        return 0.0
+
+
 def settle(x: Array, penalty: Proximable, units: Array, origin: Array) -> Array:
     """Move entries that are only rounding errors onto their kinks, or to zero. ``units * x`` has one scale."""
     x = np.where(np.abs(x) < SNAP * np.abs(origin), 0.0, x)

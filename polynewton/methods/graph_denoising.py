@@ -105,7 +105,7 @@ def _split_into_chains(graph: Graph, duals: Array) -> Iterator[tuple[Array, Arra
     strides = np.flatnonzero(np.bincount(spans))
     if len(strides) != 2 or not uniform(weight):
         return
-    rows, columns = (_Direction(graph, stride, weight) for stride in strides)
+    rows, columns = (_Direction(graph, stride, weight) for stride in strides.tolist())
     removed = previous = graph.differences.adjoint(duals * (spans == strides[1])) / weight
     for sweep in range(_SWEEPS):
         checkpoint()
@@ -191,13 +191,14 @@ def _level(
             for a in range(count):  # A second pass removes the rounding of the first.
                 total += mass[members[a]] - level * weights[members[a]]
             level += total / weight
-            moved, reached = True, 0
-            while moved:  # Search from the entries below the level, then push the surplus towards them.
-                reached, front, moved = 0, 0, False
+            # Surplus moves towards the nearest deficit, then deficit towards the nearest surplus, until neither can.
+            moved, reached, side = True, 0, -1.0
+            while moved:
+                reached, front, moved, side = 0, 0, False, -side
                 for a in range(count):
                     i = members[a]
                     depth[i] = 0
-                    if mass[i] < level * weights[i] - tolerance:
+                    if side * (level * weights[i] - mass[i]) > tolerance:
                         queue[reached], depth[i] = i, 1
                         reached += 1
                 while front < reached:
@@ -205,23 +206,23 @@ def _level(
                     front += 1
                     for arc in range(starts[i], starts[i + 1]):
                         j = links[arc, 0]
-                        if joined[arc] and depth[j] == 0 and room[links[arc, 1]] > 0:
+                        if joined[arc] and depth[j] == 0 and room[links[arc, 1] if side > 0 else arc] > 0:
                             queue[reached], depth[j] = j, depth[i] + 1
                             reached += 1
                 for a in range(reached - 1, -1, -1):
                     i = queue[a]
-                    surplus = mass[i] - level * weights[i]
+                    load = side * (mass[i] - level * weights[i])
                     for arc in range(starts[i], starts[i + 1]):
-                        if surplus <= 0.01 * tolerance:
+                        if load <= 0.01 * tolerance:
                             break
-                        j = links[arc, 0]
-                        if joined[arc] and 0 < depth[j] < depth[i] and room[arc] > 0:
-                            amount = min(surplus, room[arc])
-                            room[arc] -= amount
-                            room[links[arc, 1]] += amount
-                            flow[arc] += amount
-                            mass[i], mass[j], surplus = mass[i] - amount, mass[j] + amount, surplus - amount
-                            moved = moved or amount > 0.5 * tolerance or room[arc] == 0
+                        j, used = links[arc, 0], arc if side > 0 else links[arc, 1]
+                        if joined[arc] and 0 < depth[j] < depth[i] and room[used] > 0:
+                            amount = min(load, room[used])
+                            room[used] -= amount
+                            room[links[used, 1]] += amount
+                            flow[used] += amount
+                            mass[i], mass[j], load = mass[i] - side * amount, mass[j] + side * amount, load - amount
+                            moved = moved or amount > 0.5 * tolerance or room[used] == 0
                 effort += count
             for a in range(count):
                 i = members[a]

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, largest
 from polynewton.linear.coupled import CoupledSystem
 from polynewton.linear.matrices import row_norms, scale_rows
-from polynewton.methods.composite import composite_steps, fits_composite
+from polynewton.methods.composite import composite_steps, fits_composite, tidy
 from polynewton.methods.cone_scaling import ConeAlgebra, ConeScaling
 from polynewton.methods.iterate import Iterate, Method, needs_convex
 from polynewton.methods.lifted import Lifted
@@ -24,7 +24,8 @@ from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units
 from polynewton.runtime import Breakdown
 
-Solve = Callable[[Array, Array], tuple[Array, Array]]
+Solve = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""Gives the changes of the variables and the multipliers, and ``W**2`` times those of the cones' multipliers."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class _Barrier:
         self.degree = max(lifted.bounded + lifted.two_sided + lifted.cones, 1)
         self.constant = lifted.smooth.quadratic and not lifted.curved
         self.system: CoupledSystem | None = None
+        self.explicit = start.point.hessian.explicit
 
     def _to_rows(self, sides: Array, sign: float) -> Array:
         """Add up the lower ends' values and, with a sign, the upper ends', for each row."""
@@ -145,7 +147,8 @@ class _Barrier:
         lifted, unit = self.lifted, self.primal / self.dual
         compliance = self._to_rows(state.slack / state.room, 1.0)[: lifted.boxes] + lifted.compliance
         if self.constant and scaling is None and self.system is not None:
-            return self.system.factor(compliance, unit, tolerance)
+            direct = self.system.factor(compliance, unit, tolerance)
+            return lambda top, bottom: (*direct(top, bottom), state.cone_slack)
         hessian = self.point.damped(min(self.infeasibility, 1.0) * 1e-3)
         if lifted.curved:
             hessian = self.program.lagrangian_hessian(hessian, self.point.x, lifted.duals(state.y))
@@ -158,15 +161,18 @@ class _Barrier:
         self.system = CoupledSystem(hessian, self.scale, scale_rows(rows, 1.0 / norms), self.system)
         inner = self.system.factor(compliance / norms**2, unit, tolerance)
 
-        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            if scaling is not None:
-                top, bottom = (
-                    np.pad(top, (0, lifted.cones)),
-                    np.concatenate([bottom[:count], rotation @ bottom[count:]]),
-                )
-            move, y = inner(top, bottom / norms)
-            y = y / norms
-            return move[:width], y if scaling is None else np.concatenate([y[:count], rotation.T @ y[count:]])
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array, Array]:
+            if scaling is None:
+                move, y = inner(top, bottom / norms)
+                return move, y / norms, state.cone_slack
+            rotated = np.concatenate([bottom[:count], rotation @ bottom[count:]])
+            move, y = inner(np.pad(top, (0, lifted.cones)), rotated / norms)
+            y, move = y / norms, move[:width]
+            # The solve's error goes to the primal residual along stiff rows, and to the products along soft ones.
+            change = (self.rows @ move - bottom)[count:]
+            error = cone_compliance * y[count:] - rotation @ change
+            error = (error - slack @ (slack.T @ error)) * (cone_compliance < unit)
+            return move, np.concatenate([y[:count], rotation.T @ y[count:]]), change + rotation.T @ error
 
         return solve
 
@@ -176,12 +182,11 @@ class _Barrier:
         """The Newton direction that changes the products of rooms and slacks by ``target``."""
         boxes, pull = self.lifted.boxes, target / state.room
         bottom = -self.primal_residual - self._to_rows(pull, -1.0)
-        if scaling is not None:
-            bottom[boxes:] += scaling.apply(self.cones.quotient(cone_target, scaling.middle))
-        v, y = solve(-self.dual_residual, bottom)
+        cone_pull = scaling.apply(self.cones.quotient(cone_target, scaling.middle)) if scaling else cone_target
+        bottom[boxes:] += cone_pull
+        v, y, stretched = solve(-self.dual_residual, bottom)
         room = self._to_sides(y)
-        cone_slack = (self.rows @ v + self.primal_residual)[boxes:] if scaling is not None else state.cone_slack
-        return _State(v, y, room, pull - state.slack * room / state.room, cone_slack)
+        return _State(v, y, room, pull - state.slack * room / state.room, cone_pull + stretched)
 
     def _longest(self, state: _State, direction: _State) -> float:
         approach = -min(
@@ -197,7 +202,8 @@ class _Barrier:
         """One predictor-corrector step, and its length."""
         lifted, cones = self.lifted, self.cones
         scaling = ConeScaling(cones, state.cone_slack, -state.y[lifted.boxes :]) if lifted.cones else None
-        solve = self._factor(state, scaling, min(1e-6, max(error * 1e-2, 1e-10)))
+        tolerance = min(1e-6, max(error * 1e-2, 1e-10)) if self.explicit else 1e-2
+        solve = self._factor(state, scaling, tolerance)
         gap, products = self.gap(state), state.room * state.slack
         cone_products = cones.product(scaling.middle, scaling.middle) if scaling else state.cone_slack
         direction = self._direction(state, solve, scaling, -products, -cone_products)
@@ -271,22 +277,26 @@ def interior_point(start: Iterate, tol: float) -> Iterator[Iterate]:
             yield _feasible(raw, error)
             if error < threshold:
                 threshold, best = error / 100, None
-                yield from composite_steps(raw, barrier.units)
+                yield from _finished(raw, barrier.units, error)
             if error < 1e-15 or stalls > (25 if least > 1e-5 else 4):
                 break
         if best is not None and least < 1e-3:
-            yield from composite_steps(best, barrier.units)
+            yield from _finished(best, barrier.units, least)
         if least < 1e-6:
             return
 
 
 def _feasible(raw: Iterate, error: float) -> Iterate:
-    """The iterate within the penalty's domain. Close to the end it may already pass the certificate."""
-    program = raw.program
-    x = program.penalty.project(raw.x)
-    return replace(
-        raw, point=raw.point if x is raw.x else program.smooth.at(x), estimate=error if error > 1e-11 else None
-    )
+    """The iterate within the penalty's domain."""
+    x = raw.program.penalty.project(raw.x)
+    return replace(raw, point=raw.point if x is raw.x else raw.program.smooth.at(x), estimate=error)
+
+
+def _finished(raw: Iterate, units: Units, error: float) -> Iterator[Iterate]:
+    """Newton steps from an interior point; if they fail close to the end, the point itself with its noise removed."""
+    yield from composite_steps(raw, units)
+    for noise in (100 * error, 10 * error, 0.0) if error < 1e-9 else ():
+        yield tidy(raw, raw, units, noise=max(noise, 1e-14))
 
 
 def obstacle(program: Program) -> str | None:

@@ -99,7 +99,8 @@ class _CoupledSplitting(_Splitting):
 
     def newton_points(self, trial: ProxStep, damping: float) -> Iterator[Iterate]:
         program, current = self.program, self.iterate(trial)
-        direction = composite_step(current, self.units)[0].x - current.x
+        found = composite_step(current, self.units)
+        direction = (found[0] if found else current).x - current.x
         damped = (
             Iterate(program, program.smooth.at(program.penalty.project(current.x + size * direction)), current.duals)
             for size in 0.5 ** np.arange(1, 12)

@@ -9,9 +9,11 @@ from polynewton.arrays import Array, Matrix, largest
 from polynewton.errors import ModelError
 from polynewton.linear import factors
 from polynewton.linear.face import Face, Rows
+from polynewton.linear.hessian import Hessian, Sandwich
 from polynewton.linear.matrices import dense, scale_rows
 from polynewton.linear.nullspace import NullSpace
 from polynewton.linear.reduced import ReducedSystem
+from polynewton.linear.stored import wrap
 from polynewton.methods.iterate import Iterate
 from polynewton.penalties.base import Proximable
 from polynewton.runtime import cached_property
@@ -80,7 +82,8 @@ class Local:
             return True
         basis = dense(self.basis())
         hessian = program.lagrangian_hessian(iterate.point.hessian, iterate.x, iterate.certificate.duals)
-        matrix, size = basis.T @ hessian.apply(basis), np.abs(hessian.diagonal) @ basis**2
+        parts = [Sandwich(term.outer.after(wrap(basis)), term.core) for term in hessian.terms]
+        matrix, size = dense(Hessian(self.dim, parts).matrix).copy(), np.abs(hessian.diagonal) @ basis**2
         for term, face in zip(program.terms, self.effective):
             reduced = face.matrix.T @ term.jacobian(iterate.x).apply(basis)
             matrix += reduced.T @ face.bend(reduced)

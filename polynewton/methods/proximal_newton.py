@@ -10,7 +10,7 @@ import numpy as np
 from polynewton.arrays import EPS, Array
 from polynewton.linear.hessian import Hessian
 from polynewton.linear.matrices import dense
-from polynewton.methods.finish import settle
+from polynewton.methods.finish import face_newton, settle
 from polynewton.methods.quadratic import Quadratic, Schedule
 from polynewton.methods.scaling import metric
 from polynewton.methods.subproblem import minimise, prefers_gram
@@ -38,6 +38,8 @@ class ProximalNewton:
         x, penalty, function = point.x, model.penalty, point.function
         target = self.solve(model, reduction * model.error(x, model.gradient), self.schedule)
         target = settle(target, penalty, np.sqrt(model.metric), x)
+        if np.array_equal(target, x):  # What is left is the rounding of the prox, which a step on the face removes.
+            target = face_newton(point, penalty)
         if not np.isfinite(target.sum()) or np.array_equal(target, x):
             return point
         trial, own = function.at(target), penalty.value(x)

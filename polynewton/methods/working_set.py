@@ -15,6 +15,7 @@ from polynewton.arrays import TINY, Array, largest
 from polynewton.linear.gathered import Gatherer, Slots
 from polynewton.methods.iterate import Iterate
 from polynewton.methods.proximal_newton import ProximalNewton
+from polynewton.methods.subproblem import prefers_gram
 from polynewton.penalties.base import Proximable
 from polynewton.smooth.function import Point, SmoothSum
 
@@ -23,6 +24,8 @@ _MOST_INNER_STEPS = 12
 _COSTLY_PASS = 1e7
 """From this many multiplications on, a pass is worth saving by an intermediate set."""
 _INTERMEDIATE_SHARE = 25
+_MOST_PROBED_ENTRIES = 1e7
+"""A matrix-free operator gives the columns of a working set by products, up to this many entries."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,11 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, accuracy:
         count, nested = _growth(function, support)
         index = penalty.select(point.x, violation, count) if count < size else None
         worst, violators = largest(violation), int(np.count_nonzero(violation))
-        if index is None or len(index) > 0.8 * size:
-            point, index = _descend(newton, point, penalty, accuracy, 1), None
+        if index is None or len(index) > 0.8 * size or not _can_gather(function, len(index)):
+            goal = accuracy
+            if _is_slow(point):  # Come up for air, so that a limit or an interrupt finds a recent point.
+                goal = max(goal, 1e-3 * _error(point, penalty))
+            point, index = _descend(newton, point, penalty, goal, 1), None
         elif len(index):
             slots.assign(index)
             operators = [gatherer.restrict(slots) for gatherer in gatherers]
@@ -72,12 +78,26 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, accuracy:
         stalls = 0 if fell or left < 0.5 * worst else stalls + 1
 
 
+def _is_slow(point: Point) -> bool:
+    """Whether a step on all the variables is a long iterative solve."""
+    return (
+        len(point.x) > 1000 and not prefers_gram(point.hessian) and not all(t.is_diagonal for t in point.hessian.terms)
+    )
+
+
+def _can_gather(function: SmoothSum, count: int) -> bool:
+    height = sum(term.operator.shape[0] for term in function.terms if not term.operator.has_gram)
+    return not height or count <= min(function.size / 4, _MOST_PROBED_ENTRIES / height)
+
+
 def _growth(function: SmoothSum, support: int) -> tuple[int, bool]:
     """How many violators to add, and whether that many need a working set of their own."""
     size, operators = function.size, [term.operator for term in function.terms]
     count, cost = max(_LEAST_GROWTH, support), sum(operator.cost for operator in operators)
-    if size <= 1.5 * count or cost <= len(operators) * size or not all(operator.has_gram for operator in operators):
+    if size <= 1.5 * count or cost <= len(operators) * size:
         return size, False
+    if not all(operator.has_gram for operator in operators):
+        return count, False
     share = size // _INTERMEDIATE_SHARE
     if cost < 0.1 * size * max(operator.shape[0] for operator in operators):  # Sparse columns need no Gram matrix.
         return max(count, share), False

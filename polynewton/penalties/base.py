@@ -89,6 +89,10 @@ class Proximable(ABC):
         """The dual norm of ``z`` if the function is a norm, else infinity."""
         return np.inf
 
+    def support_point(self, z: Array) -> Array:
+        """A point at which ``z`` is a subgradient, if it is one anywhere. The default suits norms and cones."""
+        return np.zeros(self.size)
+
     def select(self, x: Array, violation: Array, count: int) -> Array:
         """A sorted working set: the entries off their kinks, and about ``count`` of the worst violators."""
         return np.arange(self.size)

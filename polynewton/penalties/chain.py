@@ -34,12 +34,15 @@ class Chain(Ordered):
 
     def prox(self, v: Array, step: Values) -> Array:
         step = one_step(step)
-        return solve_chain(v, step * self.down, step * self.up)
+        return _solve_centred(v, step * self.down, step * self.up)
 
     def project(self, x: Array) -> Array:
         if not self.constrained:
             return x
-        return solve_chain(x, self.down - self._finite[0], self.up - self._finite[1])
+        jumps = np.diff(x)
+        if not ((jumps < 0) & np.isinf(self.down) | (jumps > 0) & np.isinf(self.up)).any():
+            return x
+        return _solve_centred(x, self.down - self._finite[0], self.up - self._finite[1])
 
     def _links(self, x: Array) -> tuple[Array, Array]:
         """The interval of each link's multiplier."""
@@ -89,6 +92,13 @@ class Chain(Ordered):
     def multipliers(self, x: Array, z: Array) -> Multipliers:
         links = np.clip(np.cumsum(self.excess(x, z) - z)[:-1], *self._links(x))
         return Multipliers(np.zeros(self.size), links - np.clip(links, *self._finite))
+
+
+def _solve_centred(v: Array, down: Array, up: Array) -> Array:
+    """The prox commutes with adding a constant, and a large one would cost the running sums their digits."""
+    low, high = v.min(), v.max()
+    centre = 0.5 * (low + high) if high - low < 0.5 * min(abs(low), abs(high)) else 0.0
+    return solve_chain(v - centre, down, up) + centre if centre else solve_chain(v, down, up)
 
 
 def solve_chain(v: Array, down: Array, up: Array) -> Array:

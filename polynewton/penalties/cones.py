@@ -37,6 +37,9 @@ class Ball(Proximable):
         size = length(x)
         return x * (self.radius / size) if size > self.radius * (1 + 1e-15) else x
 
+    def support_point(self, z: Array) -> Array:
+        return z * (self.radius / (length(z) or 1.0))
+
     def _active(self, x: Array) -> bool:
         return length(x) >= self.radius * (1 - _ON_BOUNDARY)
 

@@ -45,7 +45,7 @@ class SmoothSum:
         moved = held.any()
         operators = operators or [restrict(term.operator, index) for term in self.terms]
         shifts = [term.argument(held) if moved else term.shift for term in self.terms]
-        return SmoothSum(len(index), [SmoothTerm(t.loss, *rest) for t, *rest in zip(self.terms, operators, shifts)])
+        return SmoothSum(len(index), [SmoothTerm(t.loss, o, s) for t, o, s in zip(self.terms, operators, shifts)])
 
 
 class Point:

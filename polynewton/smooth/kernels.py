@@ -135,7 +135,7 @@ class AbsolutePower(_Power):
         return np.copysign(super().slope(np.abs(u)), u)
 
     def curvature(self, u: Array) -> Values:
-        return super().curvature(np.maximum(np.abs(u), 1e-15 * np.abs(u).max() + 1e-100))
+        return super().curvature(np.maximum(np.abs(u), 1e-15 * np.abs(u).max() or 1.0))
 
 
 class PositivePower(AbsolutePower):

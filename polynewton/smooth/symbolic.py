@@ -8,6 +8,7 @@ model, and every name in the generated code is made up here.
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -41,7 +42,8 @@ class Composition(Kernel):
 
 @functools.lru_cache(maxsize=256)
 def _derive(formula: Formula, parameter_count: int) -> list[Callable[..., Array]]:
-    import sympy
+    with warnings.catch_warnings():  # SymPy adds a warning filter when it is imported.
+        import sympy
 
     argument = sympy.Symbol("u", real=True)
     parameters = [sympy.Symbol(f"p{i}", real=True) for i in range(parameter_count)]
