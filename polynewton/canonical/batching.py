@@ -10,7 +10,7 @@ import numpy as np
 
 from polynewton.arrays import Values, collapse, spread
 from polynewton.canonical.pieces import LimitPiece, Route
-from polynewton.language import algebra, stacking, tree
+from polynewton.language import algebra, functions, stacking, tree
 from polynewton.language.tree import Expr
 from polynewton.linear.factors import square_root
 from polynewton.linear.matrices import dense
@@ -55,22 +55,22 @@ def form_of(node: Expr) -> object:
 def _parameters(node: Expr) -> object:
     """What joined nodes must share. A node that cannot be joined gets an object that equals no other."""
     match node:
-        case tree.Apply():
+        case functions.Apply():
             return Huber if isinstance(node.kernel, Huber) else node.kernel
-        case tree.Hinge():
+        case functions.Hinge():
             return node.left, node.right
-        case tree.Sorted():
+        case functions.Sorted():
             return node.absolute, node.weights.tobytes()
-        case tree.Sparsifier():
+        case functions.Sparsifier():
             return type(node.profile), *vars(node.profile).values()
-        case tree.PowerNorms():
+        case functions.PowerNorms():
             return node.order
         case tree.Mapped():
             return (node.sign, isinstance(node.operator, Totals)) if stacking.is_small(node.operator) else object()
-        case tree.QuadForm():
+        case functions.QuadForm():
             factors = (node.convex or node.concave) and tree.is_affine(node.child)
             return None if factors and node.child.size <= _LARGEST_FACTORED else object()
-        case tree.Constant() | tree.External():
+        case tree.Constant() | functions.External():
             return object()
     return None
 
@@ -104,12 +104,14 @@ def _join_above(nodes: Sequence[Any], children: list[Expr]) -> Expr:
         case tree.Mapped():
             parts = [node.operator for node in nodes]
             result.operator = _joined_totals(parts) if isinstance(parts[0], Totals) else stacking.block_diagonal(parts)
-        case tree.Norms() | tree.PowerNorms() | tree.LogSumExp():
+        case functions.Norms() | functions.PowerNorms() | functions.LogSumExp():
             result.totals = _joined_totals([node.totals for node in nodes])
-        case tree.Apply(kernel=Huber()):  # huber(u, M) is M**2 * huber(u/M, 1).
+        case functions.Apply(kernel=Huber()):  # huber(u, M) is M**2 * huber(u/M, 1).
             thresholds = joined_values((node.kernel.threshold, node.size) for node in nodes)
-            return algebra.scale(tree.Apply(Huber(1.0), algebra.scale(children[0], 1.0 / thresholds)), thresholds**2)
-        case tree.QuadForm():
+            return algebra.scale(
+                functions.Apply(Huber(1.0), algebra.scale(children[0], 1.0 / thresholds)), thresholds**2
+            )
+        case functions.QuadForm():
             return _as_squares(nodes, children[0])
     return result
 
@@ -120,11 +122,11 @@ def _joined_totals(parts: list[Totals]) -> Totals:
     return Totals(len(labels), labels, int(starts[-1]))
 
 
-def _as_squares(forms: Sequence[tree.QuadForm], vectors: Expr) -> Expr:
+def _as_squares(forms: Sequence[functions.QuadForm], vectors: Expr) -> Expr:
     sign = 1.0 if forms[0].convex else -1.0
     roots = {matrix: Dense(square_root(sign * dense(matrix.matrix()))) for matrix in {form.matrix for form in forms}}
     operator = stacking.block_diagonal([roots[form.matrix] for form in forms])
-    squares = tree.Apply(Square(), algebra.mapped(vectors, operator, operator.shape[:1], 0))
+    squares = functions.Apply(Square(), algebra.mapped(vectors, operator, operator.shape[:1], 0))
     totals = _joined_totals([Totals(roots[form.matrix].shape[0]) for form in forms])
     return algebra.scale(algebra.mapped(squares, totals, totals.shape[:1]), sign)
 

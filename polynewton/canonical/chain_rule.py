@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from polynewton.arrays import Array, returned, spread
-from polynewton.language import tree
+from polynewton.language import functions, tree
 from polynewton.language.tree import Expr, walk
 from polynewton.linear import operators
 from polynewton.linear.hessian import Sandwich
@@ -79,26 +79,26 @@ class _Pass:
         match node:
             case tree.Mapped():
                 return [node.operator]
-            case tree.LogSumExp():
+            case functions.LogSumExp():
                 return [node.totals.after(operators.diagonal(self._shares(node), node.child.size))]
-            case tree.QuadForm():
+            case functions.QuadForm():
                 return [Dense(2.0 * node.matrix.apply(inputs[0])[None])]
-            case tree.External():
+            case functions.External():
                 gradient = node.function.gradient(node.shaped(inputs[0]))
                 return [Dense(returned(node.function, "gradient", gradient, node.child.size)[None])]
             case tree.Scaled():
                 slopes = [node.factor]
-            case tree.Apply():
+            case functions.Apply():
                 slopes = [node.kernel.slope(inputs[0])]
-            case tree.Product():
+            case functions.Product():
                 slopes = inputs[::-1]
-            case tree.RelativeEntropy():
+            case functions.RelativeEntropy():
                 slopes = [1.0 + np.log(inputs[0] / inputs[1]), -inputs[0] / inputs[1]]
             case _:
                 slopes = [1.0] * len(inputs)
         return [operators.diagonal(slope, node.size) for slope in slopes]
 
-    def _shares(self, node: tree.LogSumExp) -> Array:
+    def _shares(self, node: functions.LogSumExp) -> Array:
         return np.exp(self.value(node.child) - node.totals.adjoint(self.value(node)))
 
     def jacobian(self, node: Expr) -> Operator:
@@ -113,11 +113,11 @@ class _Pass:
         yield node, pull, spare
         for partial, child in zip(self.partials(node), node.children):
             below = partial.adjoint_magnitude(spare, np.arange(child.size)) if spare.any() else np.zeros(child.size)
-            if with_spare and isinstance(node, tree.External):
+            if with_spare and isinstance(node, functions.External):
                 below = below + abs(pull[0]) * hidden_forces(node.function, node.shaped(self.value(node.child)))
             yield from self.descend(child, partial.adjoint(pull), below, with_spare)
 
-    def _user_hessian(self, node: tree.External, weight: float) -> Operator:
+    def _user_hessian(self, node: functions.External, weight: float) -> Operator:
         u = self.value(node.child)
 
         def product(v: Array) -> Array:
@@ -133,18 +133,18 @@ class _Pass:
         inputs = [self.value(child) for child in node.children]
         first, *others = (self.jacobian(child) for child in node.children)
         match node:
-            case tree.Apply():
+            case functions.Apply():
                 return [Sandwich(first, pull * spread(node.kernel.curvature(inputs[0]), node.size))]
-            case tree.Product():  # By polarisation, ab = ((a + b)**2 - (a - b)**2) / 4.
+            case functions.Product():  # By polarisation, ab = ((a + b)**2 - (a - b)**2) / 4.
                 return [Sandwich(operators.add([first, scaled(others[0], s)]), 0.5 * s * pull) for s in (1.0, -1.0)]
-            case tree.RelativeEntropy():
+            case functions.RelativeEntropy():
                 return [Sandwich(operators.add([first, scaled(others[0], -inputs[0] / inputs[1])]), pull / inputs[0])]
-            case tree.LogSumExp():
+            case functions.LogSumExp():
                 mean = node.totals.spreading.after(self.partials(node)[0].after(first))
                 return [
                     Sandwich(operators.add([first, scaled(mean, -1.0)]), node.totals.adjoint(pull) * self._shares(node))
                 ]
-            case tree.QuadForm():
+            case functions.QuadForm():
                 return [Sandwich(first, scaled(node.matrix, 2.0 * pull[0]))]
-        assert isinstance(node, tree.External)
+        assert isinstance(node, functions.External)
         return [Sandwich(first, self._user_hessian(node, pull[0]))]

@@ -14,7 +14,7 @@ from polynewton.canonical.constraints import add_constraints
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
 from polynewton.canonical.pieces import LossPiece, PenaltyPiece, Pieces
 from polynewton.errors import ModelError, Span, locate
-from polynewton.language import algebra, tree
+from polynewton.language import algebra, functions, tree
 from polynewton.language.checks import is_finite, overflow_error
 from polynewton.language.model import Model
 from polynewton.language.tree import Affine, Expr
@@ -103,12 +103,12 @@ class _Collector:
 
     def _add_smooth(self, node: Expr, weights: Values, span: Span | None) -> None:
         loss: Loss
-        if isinstance(node, tree.Apply) and isinstance(node.child, Affine):
+        if isinstance(node, functions.Apply) and isinstance(node.child, Affine):
             loss, operator = self._elementwise(node.kernel, node.child, weights, span), node.child.core
             rule = "known loss"
         elif is_constant(weights, 0.0):
             return
-        elif isinstance(node, tree.QuadForm) and isinstance(node.child, Affine):
+        elif isinstance(node, functions.QuadForm) and isinstance(node.child, Affine):
             loss = QuadraticForm(node.matrix, float(np.sum(weights)), node.child.offset, _is_convex(node, weights))
             operator, rule = node.child.operator, "known loss"
         elif _is_convex(node, weights) and self.epigraphs.needs_variables(node):
@@ -156,17 +156,19 @@ class _Collector:
     def _add_nonsmooth(self, node: Expr, weights: Values, span: Span | None) -> None:
         if everywhere(weights == 0):
             return
-        is_penalty = isinstance(node, tree.Hinge | tree.Norms | tree.Sorted | tree.Sparsifier | tree.External)
-        if (is_penalty or isinstance(node, tree.PowerNorms)) and not everywhere(weights >= 0):
+        is_penalty = isinstance(
+            node, functions.Hinge | functions.Norms | functions.Sorted | functions.Sparsifier | functions.External
+        )
+        if (is_penalty or isinstance(node, functions.PowerNorms)) and not everywhere(weights >= 0):
             raise self._negative_weight(weights, span)
-        opaque = isinstance(node, tree.Sparsifier | tree.External)
+        opaque = isinstance(node, functions.Sparsifier | functions.External)
         if not (isinstance(node.child, Affine) if opaque else _is_convex(node, weights)):
             raise locate(why_not_convex(node), span=span)
-        if not is_penalty or (isinstance(node, tree.Sorted) and node.size > 1):
+        if not is_penalty or (isinstance(node, functions.Sorted) and node.size > 1):
             self.add(self.epigraphs.smooth(node), weights, span)
             return
         argument = self.epigraphs.bound(node.child)
-        if isinstance(node, tree.Hinge) and node.left == 0:
+        if isinstance(node, functions.Hinge) and node.left == 0:
             self._warn_of_zero_labels(argument, span)
         self.pieces.penalties.append(PenaltyPiece(span, _penalty(node, weights), argument))
 
@@ -206,13 +208,13 @@ def _is_convex(node: Expr, weights: Values) -> bool:
 def _penalty(node: Expr, weights: Values) -> Proximable:
     size = node.child.size
     match node:
-        case tree.Hinge():
+        case functions.Hinge():
             return Separable(size, (Kink(node.left * weights, node.right * weights),))
-        case tree.Norms():
+        case functions.Norms():
             return GroupNorm(node.totals.spreading.index, spread(weights, node.size))
-        case tree.Sorted():
+        case functions.Sorted():
             return (SortedNorm if node.absolute else SortedSum)(weights * node.weights, node.name)
-        case tree.Sparsifier():
+        case functions.Sparsifier():
             return Sparsity(node.profile, weights, Separable(size))
-    assert isinstance(node, tree.External)
+    assert isinstance(node, functions.External)
     return UserPenalty(node.function, node.child.shape, float(np.sum(weights)))

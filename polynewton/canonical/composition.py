@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from polynewton.arrays import Values
 from polynewton.canonical.chain_rule import TreeCurve
-from polynewton.language import tree
+from polynewton.language import functions, tree
 from polynewton.language.tree import Affine, Expr, walk
 from polynewton.linear.operators import Operator, identity
 from polynewton.smooth.curves import WeightedCurve
@@ -13,8 +13,8 @@ from polynewton.smooth.symbolic import Composition, Formula
 
 _MOST_SYMBOLIC_NODES = 40
 _MOST_SYMBOLIC_LEVELS = 10
-_POINTWISE = Affine | tree.Apply | tree.Product | tree.Total | tree.Scaled
-_NAMES = {tree.LogSumExp: "log_sum_exp", tree.RelativeEntropy: "relative entropy"}
+_POINTWISE = Affine | functions.Apply | functions.Product | tree.Total | tree.Scaled
+_NAMES = {functions.LogSumExp: "log_sum_exp", functions.RelativeEntropy: "relative entropy"}
 
 
 def composed_loss(node: Expr, weights: Values, convex: bool, width: int) -> tuple[Loss, Operator, str]:
@@ -28,7 +28,9 @@ def composed_loss(node: Expr, weights: Values, convex: bool, width: int) -> tupl
         scale, offset = (leaf.scale, leaf.offset) if shared else (1.0, 0.0)
         loss = Elementwise(node.size, kernel, weights, scale, offset, convex=convex)
         return loss, leaf.core, "differentiated by SymPy"
-    name = type(node.function).__name__ if isinstance(node, tree.External) else _NAMES.get(type(node), "composition")
+    name = (
+        type(node.function).__name__ if isinstance(node, functions.External) else _NAMES.get(type(node), "composition")
+    )
     return WeightedCurve(TreeCurve(node, width), weights, convex, name), identity(width), "chain rule"
 
 
@@ -47,6 +49,6 @@ def _formula(node: Expr, parameters: list[Values], shared: bool) -> Formula:
             return ("+", *operands, datum(node.offset))
         case tree.Scaled():
             return ("*", datum(node.factor), *operands)
-        case tree.Apply():
+        case functions.Apply():
             return (node.kernel, *operands)
     return ("*", *operands)

@@ -10,7 +10,7 @@ from polynewton.arrays import Values, everywhere, spread, uniform
 from polynewton.canonical import power_norms
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece, Pieces, Route
 from polynewton.errors import ModelError, Span
-from polynewton.language import algebra, tree
+from polynewton.language import algebra, functions, tree
 from polynewton.language.floors import Floors
 from polynewton.language.tree import Affine, Constant, Expr, is_affine, walk
 from polynewton.linear.operators import Select
@@ -77,10 +77,10 @@ class Epigraphs:
 
         With a variable for that argument the domain is linear, and a start inside it can be found.
         """
-        if isinstance(node, tree.RelativeEntropy):
+        if isinstance(node, functions.RelativeEntropy):
             floor = 0.0
         else:
-            floor = node.kernel.floor if isinstance(node, tree.Apply) and node.kernel.steep else -np.inf
+            floor = node.kernel.floor if isinstance(node, functions.Apply) and node.kernel.steep else -np.inf
         if floor == -np.inf or not (node.convex or node.concave):
             return False
         argument = node.children[-1]
@@ -89,11 +89,11 @@ class Epigraphs:
         return not everywhere(argument.evaluate(np.zeros(self.pieces.width)) > floor)
 
     def _replace(self, node: Expr) -> Expr:
-        if isinstance(node, tree.PowerNorms):
+        if isinstance(node, functions.PowerNorms):
             return power_norms.lowered(self, node)
-        if isinstance(node, tree.Sorted) and not _is_maximum(node):
+        if isinstance(node, functions.Sorted) and not _is_maximum(node):
             return self._sum_of_largest(node)
-        if isinstance(node, tree.Hinge | tree.Norms | tree.Sorted):
+        if isinstance(node, functions.Hinge | functions.Norms | functions.Sorted):
             bound = self.variable(node.shape, node)
             self._below(node, bound, None)
             return bound
@@ -111,10 +111,10 @@ class Epigraphs:
             clone.children = (*children[:-1], self.bound(children[-1]))
         return clone
 
-    def _sum_of_largest(self, node: tree.Sorted) -> Expr:
+    def _sum_of_largest(self, node: functions.Sorted) -> Expr:
         """The sum of the k largest entries is the least ``k*level + sum(pos(entry - level))``."""
         weights, count = node.weights, node.size
-        entries: Expr = self.bound(tree.Hinge(-1.0, 1.0, node.child) if node.absolute else node.child)
+        entries: Expr = self.bound(functions.Hinge(-1.0, 1.0, node.child) if node.absolute else node.child)
         entries = algebra.gather(entries, algebra.positions((count, len(weights))))
         ranks = np.flatnonzero(np.diff(weights))
         if len(ranks) * entries.size > _MOST_ROWS:
@@ -122,20 +122,20 @@ class Epigraphs:
         terms = [algebra.scale(algebra.total(entries, 1), weights[-1])]
         for rank in ranks:
             level = self.variable((count, 1), None)
-            above = algebra.total(self.smooth(tree.Hinge(0.0, 1.0, algebra.subtract(entries, level))), 1)
+            above = algebra.total(self.smooth(functions.Hinge(0.0, 1.0, algebra.subtract(entries, level))), 1)
             largest = algebra.add([algebra.scale(algebra.total(level, 1), rank + 1.0), above])
             terms.append(algebra.scale(largest, weights[rank] - weights[rank + 1]))
         return algebra.gather(algebra.add(terms), algebra.positions(node.shape))
 
     def _below(self, node: Expr, bound: Expr, route: Route | None) -> None:
         """Add ``node <= bound`` for a hinge, a maximum or norms, and an affine bound."""
-        if isinstance(node, tree.Norms):
+        if isinstance(node, functions.Norms):
             self.norms_below(node, bound, route)
             return
-        if isinstance(node, tree.Hinge):
+        if isinstance(node, functions.Hinge):
             slopes, entries = [node.left, node.right], node.child
         else:
-            assert isinstance(node, tree.Sorted)
+            assert isinstance(node, functions.Sorted)
             top, owner = node.weights[0], np.repeat(np.arange(node.size), len(node.weights))
             slopes, entries = [-top, top] if node.absolute else [top], node.child
             bound, route = algebra.gather(bound, owner.reshape(entries.shape)), route and route.rows(owner)
@@ -145,7 +145,7 @@ class Epigraphs:
             elif entries.convex if slope > 0 else entries.concave:
                 self.constrain(algebra.subtract(algebra.scale(entries, slope), bound), route)
 
-    def norms_below(self, node: tree.Norms, bound: Expr, route: Route | None) -> None:
+    def norms_below(self, node: functions.Norms, bound: Expr, route: Route | None) -> None:
         entries = self.bound(node.child)
         if isinstance(bound, Constant) and node.size == 1:
             radius = bound.entries(())
@@ -188,23 +188,25 @@ class Epigraphs:
         if not everywhere(factor > 0):
             return False
         bound, route = algebra.scale(rest, -1.0 / factor), route and route.times(1.0 / factor)
-        if isinstance(node, tree.Hinge | tree.Norms) or (isinstance(node, tree.Sorted) and _is_maximum(node)):
+        if isinstance(node, functions.Hinge | functions.Norms) or (
+            isinstance(node, functions.Sorted) and _is_maximum(node)
+        ):
             self._below(node, bound, route)
             return True
-        if isinstance(node, tree.PowerNorms):
+        if isinstance(node, functions.PowerNorms):
             return power_norms.constrain_smoothly(self, node, bound, route)
         summed = isinstance(node, tree.Mapped) and isinstance(node.operator, Totals) and node.size == 1
         if not (summed and isinstance(bound, Constant) and node.child.children and is_affine(node.child.child)):
             return False
         inner, limit = node.child, bound.entries(())
         argument = self.bound(inner.child)
-        is_square = isinstance(inner, tree.Apply) and isinstance(inner.kernel, Square)
+        is_square = isinstance(inner, functions.Apply) and isinstance(inner.kernel, Square)
         if is_square and 0 <= limit < np.inf:
             radius, totals = np.sqrt(limit), Totals(argument.size)
             self.norms_below(
-                tree.Norms((), totals, argument), Constant(radius), route and route.times(0.5 / (radius or 1))
+                functions.Norms((), totals, argument), Constant(radius), route and route.times(0.5 / (radius or 1))
             )
-        elif isinstance(inner, tree.Hinge) and inner.left < 0 < inner.right and 0 < limit < np.inf:
+        elif isinstance(inner, functions.Hinge) and inner.left < 0 < inner.right and 0 < limit < np.inf:
             budget = Budget(box(argument.size), inner.left, inner.right, limit)
             self.pieces.penalties.append(PenaltyPiece(self.span, budget, argument, route))
         else:
@@ -223,9 +225,9 @@ class Epigraphs:
     def note_domains(self, expression: Expr) -> None:
         """Record what the arguments in a smooth expression must stay above."""
         for node in walk(expression):
-            if isinstance(node, tree.RelativeEntropy):
+            if isinstance(node, functions.RelativeEntropy):
                 self.pieces.domains += [(child, 0.0) for child in node.children if isinstance(child, Affine)]
-            elif isinstance(node, tree.Apply) and node.kernel.floor > -np.inf:
+            elif isinstance(node, functions.Apply) and node.kernel.floor > -np.inf:
                 if not node.kernel.steep:
                     self.keep_above(node.child, node.kernel.floor)
                 elif isinstance(node.child, Affine):
@@ -244,7 +246,7 @@ def _where(condition: Values, value: Values, otherwise: float) -> Values:
     return (value if condition else otherwise) if uniform(condition) else np.where(condition, value, otherwise)
 
 
-def _is_maximum(node: tree.Sorted) -> bool:
+def _is_maximum(node: functions.Sorted) -> bool:
     return bool(node.weights[0] > 0 and not node.weights[1:].any())
 
 

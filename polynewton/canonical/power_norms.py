@@ -8,8 +8,9 @@ import numpy as np
 
 from polynewton.arrays import Array, spread
 from polynewton.canonical.pieces import Route
-from polynewton.language import algebra, nonlinear, tree
-from polynewton.language.tree import Affine, Constant, Expr, PowerNorms
+from polynewton.language import algebra, functions, nonlinear
+from polynewton.language.functions import PowerNorms
+from polynewton.language.tree import Affine, Constant, Expr
 from polynewton.linear.structured import Totals
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def _tower(epigraphs: Epigraphs, node: PowerNorms) -> Expr:
     That geometric mean is a binary tree of three-dimensional cones.
     """
     a, b, count = node.order.numerator, node.order.denominator, node.child.size
-    sizes = algebra.flatten(epigraphs.bound(tree.Hinge(-1.0, 1.0, node.child)))
+    sizes = algebra.flatten(epigraphs.bound(functions.Hinge(-1.0, 1.0, node.child)))
     shares = epigraphs.variable((count,), None)
     norms = algebra.mapped(shares, node.totals, node.shape)
     levels = (a - 1).bit_length()
@@ -74,5 +75,5 @@ def _geometric_mean(epigraphs: Epigraphs, left: Expr, right: Expr) -> Expr:
     mean, count = epigraphs.variable(left.shape, None), left.size
     tails = algebra.concatenate([algebra.scale(mean, 2.0), algebra.subtract(left, right)])
     totals = Totals(2 * count, np.tile(np.arange(count), 2), count)
-    epigraphs.norms_below(tree.Norms((count,), totals, tails), algebra.add([left, right]), None)
+    epigraphs.norms_below(functions.Norms((count,), totals, tails), algebra.add([left, right]), None)
     return mean

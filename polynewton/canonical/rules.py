@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, collapse, everywhere, is_constant, spread, take, uniform
-from polynewton.canonical.assembly import TAKEN, Assembly, tightest
-from polynewton.canonical.batching import MANY
+from polynewton.arrays import Array, collapse, everywhere, is_constant, spread, take, uniform
+from polynewton.canonical.assembly import TAKEN, Assembly
 from polynewton.canonical.chain_rules import jump_counts, total_variation
-from polynewton.canonical.pieces import LimitPiece, PenaltyPiece
-from polynewton.canonical.structure import row_counts, selection_of
+from polynewton.canonical.pieces import PenaltyPiece
+from polynewton.canonical.set_rules import balls, bounds, budgets
+from polynewton.canonical.structure import centre_of, row_counts, selected
 from polynewton.language.tree import Affine
 from polynewton.linear.operators import Operator, Select
-from polynewton.linear.stored import as_select, wrap
+from polynewton.linear.stored import wrap
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.blocks import Centred
-from polynewton.penalties.budget import Budget
-from polynewton.penalties.cones import Ball
 from polynewton.penalties.groups import GroupNorm
 from polynewton.penalties.ordered import Layered
 from polynewton.penalties.separable import Kink, Separable
@@ -27,23 +24,6 @@ from polynewton.penalties.sorted_sum import SortedNorm, SortedSum
 from polynewton.penalties.sparsity import Sparsity
 from polynewton.penalties.user import UserPenalty
 from polynewton.smooth.losses import Elementwise
-
-_NO_ROOM = "the bounds leave this constraint no room"
-
-
-def _selected(piece: PenaltyPiece) -> Select | None:
-    """The entries that the piece reads, unless a row reads none and still adds a constant."""
-    argument = piece.argument
-    hidden_constant = not is_constant(argument.offset, 0.0) and not everywhere(
-        (argument.scale != 0) | (argument.offset == 0)
-    )
-    return None if hidden_constant else selection_of(argument.core, argument.scale)
-
-
-def _centre(piece: PenaltyPiece, select: Select) -> Values:
-    """Where the argument vanishes."""
-    offset = piece.argument.offset
-    return 0.0 if is_constant(offset, 0.0) else collapse(-offset / np.where(select.scale == 0, 1.0, select.scale) + 0.0)
 
 
 def _split(core: Operator) -> list[tuple[Array, Operator | None]]:
@@ -87,38 +67,14 @@ def split_rows(state: Assembly) -> None:
     state.limits, state.penalties = limits, penalties
 
 
-def bounds(state: Assembly) -> None:
-    """Limits on single entries form a box, unless they contradict each other."""
-    if not state.limits:
-        return
-    accepted: list[tuple[LimitPiece, Array]] = []
-    lower, upper = tightest(state.size, [])
-    for piece in state.limits:
-        select = None if piece.curve else as_select(piece.core)
-        if select is None or not everywhere(select.scale != 0):
-            continue
-        own = (piece.divided(select.scale), select.index)
-        low, high = tightest(state.size, [own])
-        low, high = np.maximum(low, lower), np.minimum(high, upper)
-        if (low <= high).all():
-            lower, upper = low, high
-            accepted.append(own)
-            state.absorb(piece, "bounds on single entries: clip")
-        else:
-            piece.obstacle = "these bounds contradict others"
-    if accepted:
-        state.lower, state.upper = collapse(lower), collapse(upper)
-        state.ledger.share(("bounds", 0), accepted, lower, upper)
-
-
 def separable(state: Assembly) -> None:
     """Weighted and shifted absolute values and hinges of single entries."""
     for piece in state.penalties:
-        if isinstance(piece.penalty, Separable) and (select := _selected(piece)):
+        if isinstance(piece.penalty, Separable) and (select := selected(piece)):
             kink = piece.penalty.kinks[0]
             ends = (kink.left * select.scale, kink.right * select.scale)
             left, right = sorted(ends) if uniform(ends[0]) else (np.minimum(*ends), np.maximum(*ends))
-            if state.add_kink(select, Kink(left, right, _centre(piece, select))):
+            if state.add_kink(select, Kink(left, right, centre_of(piece, select))):
                 state.absorb(piece, "separable: one piecewise linear map for each entry")
             else:
                 piece.obstacle = "these entries already have as many kinks as one piecewise map takes"
@@ -128,10 +84,10 @@ def sorted_sums(state: Assembly) -> None:
     """Sorted sums of the same entries add their weights, and take up a uniform l1 term or box."""
     families: dict[tuple[bool, bytes], list[tuple[PenaltyPiece, Array]]] = {}
     for piece in state.penalties:
-        if isinstance(piece.penalty, SortedNorm | SortedSum) and (select := _selected(piece)):
+        if isinstance(piece.penalty, SortedNorm | SortedSum) and (select := selected(piece)):
             absolute = isinstance(piece.penalty, SortedNorm)
             scale = collapse(np.abs(select.scale) if absolute else select.scale)
-            if uniform(scale) and is_constant(_centre(piece, select), 0.0):
+            if uniform(scale) and is_constant(centre_of(piece, select), 0.0):
                 weights = np.sort(scale * piece.penalty.weights)[::-1]
                 families.setdefault((absolute, np.sort(select.index).tobytes()), []).append((piece, weights))
             else:
@@ -178,9 +134,9 @@ def group_norms(state: Assembly) -> None:
         return
     labels, weights, count = np.full(state.size, -1), [], 0
     for piece, own in found:
-        if not (select := _selected(piece)):
+        if not (select := selected(piece)):
             continue
-        base, centre, scales = state.separable(select.index), _centre(piece, select), _group_scales(own, select)
+        base, centre, scales = state.separable(select.index), centre_of(piece, select), _group_scales(own, select)
         if scales is None:
             piece.obstacle = "the entries of a group are weighted unequally"
         elif (labels[select.index] >= 0).any():
@@ -204,61 +160,13 @@ def group_norms(state: Assembly) -> None:
         state.add_block(index, penalty if base.is_zero else Layered(penalty, base))
 
 
-def balls(state: Assembly) -> None:
-    """A Euclidean ball, or a weighted l1 ball within a box."""
-    for piece in state.penalties:
-        if not isinstance(piece.penalty, Ball | Budget) or not (select := _selected(piece)):
-            continue
-        base, centre, sizes = state.separable(select.index), _centre(piece, select), collapse(np.abs(select.scale))
-        centred, route, round_ball = is_constant(centre, 0.0), piece.route, isinstance(piece.penalty, Ball)
-        if base.kinks or not state.is_free(select.index) or (base.constrained and (round_ball or not centred)):
-            piece.obstacle = TAKEN
-            continue
-        if not everywhere(sizes > 0) or (round_ball and not uniform(sizes)):
-            piece.obstacle = "with these weights on its entries, the set has no direct projection"
-            continue
-        penalty: Ball | Budget
-        if isinstance(piece.penalty, Ball):
-            penalty, route = Ball(base.size, piece.penalty.radius / sizes), route and route.times(1.0 / sizes)
-        elif not (penalty := Budget(base, -sizes, sizes, piece.penalty.limit)).has_room():
-            piece.obstacle = _NO_ROOM
-            continue
-        source = state.add_block(select.index, penalty if centred else Centred(penalty, spread(centre, base.size)))
-        state.ledger.claim(source, np.zeros(1, np.intp), route)
-        state.absorb(piece, f"projection onto the {penalty.describe()}")
-
-
-def budgets(state: Assembly) -> None:
-    """One linear constraint within a box: the simplex, a half-space or a hyperplane."""
-    cores = Counter(piece.core for piece in state.limits)
-    for piece in state.limits if len(state.limits) <= MANY else ():
-        if piece.curve or piece.core.shape[0] > 1:
-            continue
-        lower, upper = collapse(piece.lower), collapse(piece.upper)
-        sign, limit = (1.0, upper) if upper < np.inf else (-1.0, -lower)
-        row = sign * piece.core.adjoint(np.ones(1))
-        index = np.flatnonzero(row)
-        if not len(index) or limit == np.inf:
-            continue
-        if cores[piece.core] > 1:
-            piece.obstacle = "the same sum has another bound, and the two are kept together"
-        elif not state.is_free(index) or (base := state.separable(index)).kinks:
-            piece.obstacle = TAKEN
-        elif not (budget := Budget(base, row[index], row[index], limit, exact=lower == upper)).has_room():
-            piece.obstacle = _NO_ROOM
-        else:
-            route = piece.route and piece.route.times(sign)
-            state.ledger.claim(state.add_block(index, budget), np.zeros(1, np.intp), route)
-            state.absorb(piece, f"projection onto the {budget.describe()}")
-
-
 def sparsity(state: Assembly) -> None:
     """Nonconvex penalties of single entries, with a box and an l1 term; and a user's own penalty."""
     for piece in state.penalties:
         own = piece.penalty
-        if not isinstance(own, Sparsity | UserPenalty) or not (select := _selected(piece)):
+        if not isinstance(own, Sparsity | UserPenalty) or not (select := selected(piece)):
             continue
-        centre = _centre(piece, select)
+        centre = centre_of(piece, select)
         if isinstance(own, UserPenalty):
             plain = everywhere(select.scale == 1) and is_constant(centre, 0.0)
             if plain and state.is_free(select.index) and state.separable(select.index).is_zero:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton.arrays import Array, Values, collapse, everywhere, is_constant, spread
+from polynewton.canonical.pieces import PenaltyPiece
 from polynewton.linear.operators import Operator, Select
 from polynewton.linear.stored import Dense, Sparse, as_select, short_rows
 from polynewton.linear.structured import Differences
@@ -29,6 +30,21 @@ def selection_of(core: Operator, scale: Values = 1.0) -> Select | None:
     if select is None or not select.distinct or not everywhere(select.scale != 0):
         return None
     return select if is_constant(scale, 1.0) else Select(select.where, select.shape[1], select.scale * scale)
+
+
+def selected(piece: PenaltyPiece) -> Select | None:
+    """The entries that the piece reads, unless a row reads none and still adds a constant."""
+    argument = piece.argument
+    hidden_constant = not is_constant(argument.offset, 0.0) and not everywhere(
+        (argument.scale != 0) | (argument.offset == 0)
+    )
+    return None if hidden_constant else selection_of(argument.core, argument.scale)
+
+
+def centre_of(piece: PenaltyPiece, select: Select) -> Values:
+    """Where the argument vanishes."""
+    offset = piece.argument.offset
+    return 0.0 if is_constant(offset, 0.0) else collapse(-offset / np.where(select.scale == 0, 1.0, select.scale) + 0.0)
 
 
 def edges_of(core: Operator) -> Edges | None:

@@ -7,17 +7,19 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from polynewton.arrays import Shape
 from polynewton.errors import ModelError, locate, suggest
-from polynewton.language import algebra, nonlinear, quadratic
+from polynewton.language import algebra, nonlinear, products, quadratic
 from polynewton.language.atoms import ATOMS
 from polynewton.language.atoms.table import expression, integer, integers, number
 from polynewton.language.checks import check_result
 from polynewton.language.data import Datum, infinity_error
 from polynewton.language.floors import Floors
+from polynewton.language.functions import Apply, External
 from polynewton.language.syntax import CONSTANTS, Node
-from polynewton.language.tree import Affine, Apply, Constant, Expr, External, check_size
+from polynewton.language.tree import Affine, Constant, Expr, check_size
 from polynewton.linear.operators import Select
 from polynewton.penalties.user import Penalty
 from polynewton.smooth.kernels import Exp
@@ -153,6 +155,9 @@ class Builder:
 
     def _power(self, node: Node) -> Expr:
         base, exponent = self._operands(node)
+        if isinstance(base, Constant) and sp.issparse(base.value) and isinstance(exponent, Constant):
+            if not exponent.shape and exponent.array > 0:
+                return nonlinear.power(base, float(exponent.array))
         if not isinstance(base, Constant):
             return self._raise(base, number(exponent, "The exponent of an expression with a variable"))
         algebra.common_shape([base, exponent])
@@ -169,7 +174,7 @@ class Builder:
     def _matrix_product(self, node: Node) -> Expr:
         left, right = self._operands(node)
         if isinstance(left, Affine) and isinstance(right, Affine):
-            shape = algebra.product_shape(left.shape, right.shape)
+            shape = products.product_shape(left.shape, right.shape)
             if math.prod(shape) == 1 and (form := self._quadratic(node, left, right)):
                 return algebra.broadcast(form, shape)
         return nonlinear.matrix_product(left, right)

@@ -3,24 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
 from polynewton.arrays import Array, Values, everywhere, is_constant, take
 from polynewton.errors import ModelError
-from polynewton.language import algebra
-from polynewton.language.tree import (
-    Affine,
-    Apply,
-    Constant,
-    Expr,
-    Hinge,
-    LogSumExp,
-    Mapped,
-    Norms,
-    Product,
-    Scaled,
-    Sparsifier,
-    Total,
-)
+from polynewton.language import algebra, products
+from polynewton.language.functions import Apply, Hinge, LogSumExp, Norms, Product, Sparsifier
+from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total
 from polynewton.linear.structured import Totals
 from polynewton.penalties.sparsity import Root
 from polynewton.smooth import kernels
@@ -64,9 +53,9 @@ def relation(left: Expr, right: Expr) -> tuple[Values, Values] | None:
 
 def multiply(left: Expr, right: Expr) -> Expr:
     if isinstance(left, Constant):
-        return algebra.times_constant(right, left)
+        return products.times_constant(right, left)
     if isinstance(right, Constant):
-        return algebra.times_constant(left, right)
+        return products.times_constant(left, right)
     shape = algebra.common_shape([left, right])
     if left is right:
         return power(left, 2.0)
@@ -83,8 +72,8 @@ def multiply(left: Expr, right: Expr) -> Expr:
 
 def matrix_product(left: Expr, right: Expr) -> Expr:
     if isinstance(left, Constant) or isinstance(right, Constant):
-        return algebra.matrix_product(left, right)
-    shape = algebra.product_shape(left.shape, right.shape)
+        return products.matrix_product(left, right)
+    shape = products.product_shape(left.shape, right.shape)
     if left.size == right.size == right.shape[0]:
         if shape:
             left, right = algebra.flatten(left), algebra.flatten(right)
@@ -106,6 +95,8 @@ def power(base: Expr, exponent: float, positive: bool = False) -> Expr:
         return Constant(np.ones(base.shape))
     if abs(exponent) > _MAX_EXPONENT:
         raise ModelError(f"The exponent {exponent:g} is too large; the limit is {_MAX_EXPONENT}.")
+    if isinstance(base, Constant) and sp.issparse(base.value) and exponent > 0:
+        return Constant(base.value.power(exponent))
     factor, inner = _unscale(base)
     if isinstance(inner, Hinge | Norms) and inner is not base and everywhere(factor >= 0) and exponent > 0:
         return algebra.scale(power(inner, exponent), factor**exponent)

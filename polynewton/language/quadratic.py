@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from polynewton.arrays import Matrix, is_constant, length, signs, spread, uniform
 from polynewton.errors import ModelError
 from polynewton.language import algebra
+from polynewton.language.functions import QuadForm
 from polynewton.language.nonlinear import power, relation
-from polynewton.language.tree import Affine, Constant, Expr, QuadForm, check_size
+from polynewton.language.tree import Affine, Constant, Expr, check_size
 from polynewton.linear import factors, operators
 from polynewton.linear.matrices import is_dense
 from polynewton.linear.operators import Operator, Select, Transposed

@@ -55,6 +55,14 @@ def test_other_terms_do_not_copy_it_either(data, term):
     assert peak_of_building(f"norm1(x) + {term}", {"x": 4000}, **data) < 0.2 * 8 * 1000 * 4000
 
 
+@pytest.mark.parametrize("weights", ["sum(A**2, axis=0)", "norm(A, axis=0)", "sum_squares(A, 0)", "norm1(A, axis=0)"])
+def test_column_sizes_of_a_sparse_matrix_are_found_without_filling_it(weights):
+    matrix = sp.random_array((10_000, 10_000), density=1e-4, rng=rng, format="csr")
+    entries = matrix if "norm1" in weights else matrix.power(2)
+    expected = entries.sum(axis=0) ** (0.5 if "norm(" in weights else 1)
+    np.testing.assert_allclose(tree_of(weights, {}, A=matrix)[1], expected)
+
+
 def test_structured_operators_take_memory_in_proportion_to_the_variable():
     size = 100_000
     first = sp.eye_array(size - 1, size, k=1) - sp.eye_array(size - 1, size)

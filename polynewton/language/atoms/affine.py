@@ -17,7 +17,6 @@ from polynewton.language.tree import Constant, Expr
 from polynewton.linear import operators
 from polynewton.linear.matrices import is_dense
 from polynewton.linear.operators import Operator, Select
-from polynewton.linear.stored import transpose
 from polynewton.linear.structured import Convolution, Differences, RunningSum
 
 _MAX_ORDER = 20
@@ -83,6 +82,11 @@ def reshape(x: Expr, shape: Any, order: Any = "C") -> Expr:
     return algebra.rearrange(x, lambda array: array.reshape(sizes, order=order))
 
 
+def _side_by_side(blocks: list[Operator]) -> Operator:
+    ends = np.cumsum([block.shape[1] for block in blocks]).tolist()
+    return operators.add([b.after(Select(slice(end - b.shape[1], end), ends[-1])) for b, end in zip(blocks, ends)])
+
+
 def _join(items: tuple[Any, ...], how: Callable[[list[Any]], Any], axis: int) -> Expr:
     parts = [expression(item) for item in (items[0] if len(items) == 1 and isinstance(items[0], list) else items)]
     if not parts:
@@ -90,8 +94,8 @@ def _join(items: tuple[Any, ...], how: Callable[[list[Any]], Any], axis: int) ->
     matrices = [part for part in parts if isinstance(part, Constant) and len(part.shape) == 2]
     if len(matrices) == len(parts) and len({part.shape[1 - axis] for part in parts}) == 1:
         if any(part.lazy or (is_dense(part.value) and algebra.must_stay_lazy(part)) for part in matrices):
-            rows = operators.stack([transpose(part.operator) if axis else part.operator for part in matrices])
-            return Constant(transpose(rows) if axis else rows)
+            blocks = [part.operator for part in matrices]
+            return Constant(_side_by_side(blocks) if axis else operators.stack(blocks))
         if any(sp.issparse(part.value) for part in matrices):
             return Constant((sp.hstack if axis else sp.vstack)([sp.csr_array(p.value) for p in matrices], format="csr"))
     flat = algebra.concatenate(parts)

@@ -6,7 +6,8 @@ from typing import Any
 
 from polynewton.language import algebra
 from polynewton.language.atoms.table import atom, number
-from polynewton.language.tree import Expr, Sparsifier
+from polynewton.language.functions import Sparsifier
+from polynewton.language.tree import Expr
 from polynewton.penalties.sparsity import Count, Folded
 
 

@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from polynewton.arrays import Array
 from polynewton.errors import ModelError
@@ -13,7 +14,8 @@ from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.affine import diff
 from polynewton.language.atoms.piecewise import absolute, largest, sorted_sum
 from polynewton.language.atoms.table import atom, axis_of, constant, flag, integers, number
-from polynewton.language.tree import Constant, Expr, Norms, PowerNorms, check_size
+from polynewton.language.functions import Norms, PowerNorms
+from polynewton.language.tree import Constant, Expr, check_size
 from polynewton.linear.structured import Totals
 
 _FINEST_ORDER = 1000
@@ -50,6 +52,8 @@ def norm(x: Expr, p: Any = 2.0, axis: Any = None, keepdims: Any = False) -> Expr
         return norm1(x, axis, keepdims)
     if order == np.inf:
         return norm_inf(x, axis, keepdims)
+    if order == 2 and isinstance(x, Constant) and sp.issparse(x.value):
+        return nonlinear.power(algebra.total(nonlinear.power(x, 2.0), along, keep), 0.5)
     if order == 2:
         return Norms(shape, totals, nonlinear.magnitude_of(x) or x)
     ratio = Fraction(order).limit_denominator(_FINEST_ORDER)

@@ -11,7 +11,8 @@ from polynewton.arrays import Array
 from polynewton.errors import ModelError
 from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.table import atom, axis_of, constant, expression, flag, number
-from polynewton.language.tree import Constant, Expr, Sorted, check_size, is_affine
+from polynewton.language.functions import Sorted
+from polynewton.language.tree import Constant, Expr, check_size, is_affine
 
 
 @atom("abs", elementwise=True)

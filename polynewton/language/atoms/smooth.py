@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from polynewton.errors import ModelError
-from polynewton.language import algebra, nonlinear, quadratic
+from polynewton.language import algebra, nonlinear, products, quadratic
 from polynewton.language.atoms.table import atom, axis_of, constant, flag, number
-from polynewton.language.tree import Apply, Constant, Expr, LogSumExp, RelativeEntropy
+from polynewton.language.functions import Apply, LogSumExp, RelativeEntropy
+from polynewton.language.tree import Constant, Expr
 from polynewton.smooth import kernels
 
 
@@ -94,13 +95,13 @@ def rel_entr(x: Expr, y: Expr) -> Expr:
             raise ModelError(f"The data of a relative entropy must not be negative, but the entry {position} is.")
     if isinstance(x, Constant) and not isinstance(y, Constant):
         own = Constant(np.asarray(-kernels.Entropy().value(x.array)))
-        return algebra.subtract(own, algebra.times_constant(Apply(kernels.Log(), y), x))
+        return algebra.subtract(own, products.times_constant(Apply(kernels.Log(), y), x))
     if isinstance(y, Constant) and not isinstance(x, Constant):
         if not constant(y, "y").all():
             raise ModelError(
                 "The second argument has a zero, which forces that entry of the first to zero. Leave it out."
             )
-        linear = algebra.times_constant(x, Constant(np.log(y.array)))
+        linear = products.times_constant(x, Constant(np.log(y.array)))
         return algebra.scale(algebra.add([Apply(kernels.Entropy(), x), linear]), -1.0)
     return RelativeEntropy(algebra.broadcast(x, shape), algebra.broadcast(y, shape))
 

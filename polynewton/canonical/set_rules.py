@@ -1,0 +1,91 @@
+"""The rules for constraints with a direct projection: boxes, balls, and one linear constraint within a box."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from polynewton.arrays import Array, collapse, everywhere, is_constant, spread, uniform
+from polynewton.canonical.assembly import TAKEN, Assembly, tightest
+from polynewton.canonical.batching import MANY
+from polynewton.canonical.pieces import LimitPiece
+from polynewton.canonical.structure import centre_of, selected
+from polynewton.linear.stored import as_select
+from polynewton.penalties.blocks import Centred
+from polynewton.penalties.budget import Budget
+from polynewton.penalties.cones import Ball
+
+_NO_ROOM = "the bounds leave this constraint no room"
+
+
+def bounds(state: Assembly) -> None:
+    """Limits on single entries form a box, unless they contradict each other."""
+    if not state.limits:
+        return
+    accepted: list[tuple[LimitPiece, Array]] = []
+    lower, upper = tightest(state.size, [])
+    for piece in state.limits:
+        select = None if piece.curve else as_select(piece.core)
+        if select is None or not everywhere(select.scale != 0):
+            continue
+        own = (piece.divided(select.scale), select.index)
+        low, high = tightest(state.size, [own])
+        low, high = np.maximum(low, lower), np.minimum(high, upper)
+        if (low <= high).all():
+            lower, upper = low, high
+            accepted.append(own)
+            state.absorb(piece, "bounds on single entries: clip")
+        else:
+            piece.obstacle = "these bounds contradict others"
+    if accepted:
+        state.lower, state.upper = collapse(lower), collapse(upper)
+        state.ledger.share(("bounds", 0), accepted, lower, upper)
+
+
+def balls(state: Assembly) -> None:
+    """A Euclidean ball, or a weighted l1 ball within a box."""
+    for piece in state.penalties:
+        if not isinstance(piece.penalty, Ball | Budget) or not (select := selected(piece)):
+            continue
+        base, centre, sizes = state.separable(select.index), centre_of(piece, select), collapse(np.abs(select.scale))
+        centred, route, round_ball = is_constant(centre, 0.0), piece.route, isinstance(piece.penalty, Ball)
+        if base.kinks or not state.is_free(select.index) or (base.constrained and (round_ball or not centred)):
+            piece.obstacle = TAKEN
+            continue
+        if not everywhere(sizes > 0) or (round_ball and not uniform(sizes)):
+            piece.obstacle = "with these weights on its entries, the set has no direct projection"
+            continue
+        penalty: Ball | Budget
+        if isinstance(piece.penalty, Ball):
+            penalty, route = Ball(base.size, piece.penalty.radius / sizes), route and route.times(1.0 / sizes)
+        elif not (penalty := Budget(base, -sizes, sizes, piece.penalty.limit)).has_room():
+            piece.obstacle = _NO_ROOM
+            continue
+        source = state.add_block(select.index, penalty if centred else Centred(penalty, spread(centre, base.size)))
+        state.ledger.claim(source, np.zeros(1, np.intp), route)
+        state.absorb(piece, f"projection onto the {penalty.describe()}")
+
+
+def budgets(state: Assembly) -> None:
+    """One linear constraint within a box: the simplex, a half-space or a hyperplane."""
+    cores = Counter(piece.core for piece in state.limits)
+    for piece in state.limits if len(state.limits) <= MANY else ():
+        if piece.curve or piece.core.shape[0] > 1:
+            continue
+        lower, upper = collapse(piece.lower), collapse(piece.upper)
+        sign, limit = (1.0, upper) if upper < np.inf else (-1.0, -lower)
+        row = sign * piece.core.adjoint(np.ones(1))
+        index = np.flatnonzero(row)
+        if not len(index) or limit == np.inf:
+            continue
+        if cores[piece.core] > 1:
+            piece.obstacle = "the same sum has another bound, and the two are kept together"
+        elif not state.is_free(index) or (base := state.separable(index)).kinks:
+            piece.obstacle = TAKEN
+        elif not (budget := Budget(base, row[index], row[index], limit, exact=lower == upper)).has_room():
+            piece.obstacle = _NO_ROOM
+        else:
+            route = piece.route and piece.route.times(sign)
+            state.ledger.claim(state.add_block(index, budget), np.zeros(1, np.intp), route)
+            state.absorb(piece, f"projection onto the {budget.describe()}")
