@@ -54,7 +54,9 @@ def everywhere(condition: Values) -> bool:
 
 def largest(values: Values) -> float:
     """The largest absolute value, or zero for an empty array."""
-    return np.float64(abs(values)) if uniform(values) else np.abs(values).max(initial=0.0)
+    if uniform(values):
+        return np.float64(abs(values))
+    return np.abs(values).max(initial=0.0) if values.size < 20_000 else max(values.max(), -values.min())
 
 
 def inner(a: Values, b: Array) -> float:

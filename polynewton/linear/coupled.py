@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix, spread
+from polynewton.linear.elimination import Solve
 from polynewton.linear.hessian import Hessian, Sandwich
 from polynewton.linear.matrices import add_matrices, diagonal_matrix, is_dense, row_norms, scale_columns, scale_rows
 from polynewton.linear.operators import Operator
-from polynewton.linear.saddle import SaddleSystem, Solve
+from polynewton.linear.saddle import SaddleSystem
 from polynewton.runtime import checkpoint
 
 _MOST_ITERATIONS = 1000

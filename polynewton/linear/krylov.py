@@ -54,8 +54,8 @@ def conjugate_gradients(
     return Krylov(solution, limit)
 
 
-def refine(apply: Action, approximate: Action, rhs: Array, tolerance: float, limit: int) -> tuple[Array, float]:
-    """Improve ``approximate(rhs)`` by generalised conjugate residuals; return it and its relative residual.
+def refine(apply: Action, approximate: Action, rhs: Array, tolerance: float, limit: int) -> tuple[Array, float, int]:
+    """Improve ``approximate(rhs)`` by generalised conjugate residuals; also give the relative residual and the steps.
 
     Unlike plain iterative refinement, this recovers in a few steps from a factorisation that is badly wrong in
     a few directions, as a regularised one is. It stops once steps no longer help, so that on an inconsistent
@@ -85,4 +85,4 @@ def refine(apply: Action, approximate: Action, rhs: Array, tolerance: float, lim
         if not trial_error < 0.9 * error:
             break
         solution, residual, error = trial, trial_residual, trial_error
-    return solution, (error / scale if scale else 0.0)
+    return solution, (error / scale if scale else 0.0), len(directions)

@@ -25,14 +25,15 @@ def stored(matrix: Matrix) -> int:
 
 
 def diagonal_matrix(values: Array) -> Matrix:
-    size = len(values)
-    return sp.csr_array((values, np.arange(size), np.arange(size + 1)), shape=(size, size))
+    return selection(np.arange(len(values)), len(values), values)
 
 
 def selection(index: Array, width: int, scale: Values = 1.0) -> Matrix:
     """The sparse matrix whose row ``i`` holds ``scale[i]`` in column ``index[i]``."""
     size = len(index)
-    return sp.csr_array((spread(scale, size).copy(), index.copy(), np.arange(size + 1)), shape=(size, width))
+    kind = np.int32 if max(size, width) < 2**31 - 1 else np.int64
+    entries = np.array(spread(scale, size), float)
+    return sp.csr_array((entries, index.astype(kind), np.arange(size + 1, dtype=kind)), shape=(size, width))
 
 
 def scale_rows(matrix: Matrix, scale: Values) -> Matrix:

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from polynewton.arrays import EPS, TINY, Array, Values, largest, length, spread
+from polynewton.linear.elimination import TooLarge
 from polynewton.linear.face import Rows
 from polynewton.linear.factors import cholesky
 from polynewton.linear.hessian import Sandwich
 from polynewton.linear.krylov import Action, conjugate_gradients
-from polynewton.linear.saddle import TooLarge
 from polynewton.linear.structured import Symmetric
 from polynewton.methods.composite import RowSystem, composite_steps, fits_composite, tidy
 from polynewton.methods.iterate import Iterate

@@ -120,7 +120,7 @@ def composite_steps(iterate: Iterate, units: Units, limit: int = 6) -> Iterator[
         if not np.isfinite(raw.point.value + sum(y.sum() for y in raw.duals)):
             return
         candidate = tidy(raw, iterate, units, face)
-        if candidate.certificate.residual > 1e-9:
+        if candidate.certificate.residual > 1e-9 and (program.size < 10_000 or least < 1e-6):
             plain = Iterate(program, program.smooth.at(program.penalty.project(raw.x)), raw.duals, exact=True)
             candidate = plain if plain.certificate.residual < 1e-2 * candidate.certificate.residual else candidate
         yield candidate

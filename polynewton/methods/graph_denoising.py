@@ -19,6 +19,7 @@ from polynewton.methods.iterate import Iterate
 from polynewton.methods.program import Program
 from polynewton.penalties.chain import solve_chain
 from polynewton.penalties.separable import Separable
+from polynewton.penalties.sorted_sum import tie
 from polynewton.runtime import checkpoint, compiled
 
 _SWEEPS = 20
@@ -136,7 +137,8 @@ def _settle_plateaus(graph: Graph, duals: Array) -> Array:
     )
     room = np.concatenate([graph.up - duals, duals - graph.down])[arcs]
     joined = ((duals > graph.down) & (duals < graph.up))[edge]
-    mass = graph.weights * graph.data - graph.differences.adjoint(duals)
+    centre = float(np.median(graph.data[:: 1 + size // 1000]))  # A large common level would cost digits.
+    mass = graph.weights * (graph.data - centre) - graph.differences.adjoint(duals)
     x, pending, work = np.zeros(size), np.ones(size, bool), np.zeros((3, size), np.int32)
     tolerance = 1e-15 * (largest(mass) + min(largest(graph.up - graph.down), largest(mass) * size))
     flow = np.zeros(len(arcs))
@@ -154,7 +156,10 @@ def _settle_plateaus(graph: Graph, duals: Array) -> Array:
     duals[edge[forward]] += flow[forward] - flow[links[forward, 1]]
     duals[room[place[: len(heads)]] == 0] = graph.up[room[place[: len(heads)]] == 0]
     duals[room[place[len(heads) :]] == 0] = graph.down[room[place[len(heads) :]] == 0]
-    return x
+    jumps, radius = np.abs(graph.differences.apply(x)), 1e-14 * largest(x)
+    if ((jumps > 0) & (jumps <= radius)).any():  # Plateaus whose levels agree in exact arithmetic.
+        x = tie(x, radius)
+    return x + centre
 
 
 @compiled

@@ -1,287 +1,34 @@
-"""Mehrotra's predictor-corrector method on the lifted program, finished by Newton steps on the subspace.
-
-A row's multiplier ``y`` lies in a box. Each finite end has a ``room``, the distance of ``y`` from it, and a
-``slack``, the part of the row's value on that side; their products are driven to zero together. So an absolute
-value costs one row and no variable, and for denoising the linear system is the banded one of the dual problem.
-"""
+"""An interior point phase finds the effective subspace, and Newton steps finish on it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from polynewton.arrays import Array, largest
-from polynewton.linear.coupled import CoupledSystem
-from polynewton.linear.matrices import row_norms, scale_rows
+from polynewton.methods.barrier import Barrier
 from polynewton.methods.composite import composite_steps, fits_composite, tidy
-from polynewton.methods.cone_scaling import ConeAlgebra, ConeScaling
 from polynewton.methods.iterate import Iterate, Method, needs_convex
-from polynewton.methods.lifted import Lifted
 from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units
-from polynewton.runtime import Breakdown
-
-Solve = Callable[[Array, Array], tuple[Array, Array, Array]]
-"""Gives the changes of the variables and the multipliers, and ``W**2`` times those of the cones' multipliers."""
-
-
-@dataclass(frozen=True)
-class _State:
-    """A point or a direction. The cones' duals are the last multipliers, negated."""
-
-    v: Array
-    y: Array
-    room: Array
-    slack: Array
-    cone_slack: Array
-
-    def moved(self, direction: _State, size: float) -> _State:
-        return _State(*(own + size * change for own, change in zip(vars(self).values(), vars(direction).values())))
-
-
-class _Barrier:
-    def __init__(self, start: Iterate) -> None:
-        self.program, self.start = start.program, start
-        self.units = Units(start.program, start.x)
-        self.scale = self.units.scale
-        self.lifted = lifted = Lifted(start.program, start.x, self.scale)
-        self.cones = ConeAlgebra(lifted.labels, lifted.cones)
-        self.degree = max(lifted.bounded + lifted.two_sided + lifted.cones, 1)
-        self.constant = lifted.smooth.quadratic and not lifted.curved
-        self.system: CoupledSystem | None = None
-        self.explicit = start.point.hessian.explicit
-
-    def _to_rows(self, sides: Array, sign: float) -> Array:
-        """Add up the lower ends' values and, with a sign, the upper ends', for each row."""
-        lifted = self.lifted
-        total = np.zeros(len(lifted.offset))
-        total[: lifted.bounded] = sides[: lifted.bounded]
-        total[: lifted.two_sided] += sign * sides[lifted.bounded :]
-        return total
-
-    def _to_sides(self, rows: Array) -> Array:
-        return np.concatenate([rows[: self.lifted.bounded], -rows[: self.lifted.two_sided]])
-
-    def _gradient(self, v: Array) -> Array:
-        gradient = self.lifted.slope.copy()
-        self.point = self.lifted.smooth.at(self.lifted.point(v))
-        gradient[: self.lifted.size] += self.scale * self.point.gradient
-        return gradient
-
-    def initial(self, boldness: float) -> _State:
-        """A least-squares point, with slacks and rooms of its size and equal products."""
-        lifted = self.lifted
-        v = np.concatenate([self.start.x / self.scale, np.zeros(len(lifted.extra_scale))])
-        gradient, u = self._gradient(v), lifted.values(v)
-        hessian = self.point.damped(1.0)
-        widths = 0.5 * (lifted.upper - lifted.lower)[: lifted.two_sided]
-        reach = self.units.reach
-        force = max(largest(gradient), float(np.median(widths)) if len(widths) else self.units.force)
-        unit = 1.0 / self.units.curvature if self.units.curvature else reach / force
-        if self.constant:
-            far = np.abs(u) > 1e6 * reach
-            far[lifted.bounded : lifted.boxes] = False
-            far[lifted.two_sided : lifted.bounded] &= u[lifted.two_sided : lifted.bounded] < 0
-            far[: lifted.two_sided] = False
-            compliance = np.where(far, 1e30 * unit, unit)
-            compliance[lifted.bounded : lifted.boxes] = 1e-6 * unit + lifted.compliance[lifted.bounded :]
-            self.system = CoupledSystem(hessian, self.scale, lifted.rows(v))
-            move, y = self.system.factor(compliance, unit, 1e-6, False)(-gradient, -u * ~far)
-            v, force = v + move, max(largest(y[: lifted.boxes]), 1e-2 * force)
-            u = lifted.values(v)
-        one_sided, cone = u[lifted.two_sided : lifted.bounded], u[lifted.boxes :]
-        misses = [
-            one_sided.max(initial=0.0),
-            -self.cones.margin(cone).min(initial=0.0),
-            np.abs(u[: lifted.two_sided]).sum() / max(lifted.two_sided, 1),
-        ]
-        shift = boldness * max(*misses, 0.1 * largest(v), 0.1 * reach)
-        force = boldness * (force or shift / unit)
-        product = shift * (
-            force
-            if not len(widths)
-            else max(float(np.median(widths)), force * (lifted.bounded > lifted.two_sided or lifted.cones > 0))
-        )
-        y = np.zeros(len(u))
-        slack = np.maximum(-self._to_sides(u), 0.0) + np.concatenate(
-            [product / widths, np.full(len(one_sided), shift), product / widths]
-        )
-        room = np.concatenate([widths, product / slack[lifted.two_sided : lifted.bounded], widths])
-        y[: lifted.bounded] = lifted.lower[: lifted.bounded] + room[: lifted.bounded]
-        cone_slack = cone.copy()
-        cone_slack[: lifted.cones] += (
-            np.maximum(-self.cones.margin(cone), 0.0) + shift + np.sqrt(self.cones.tails(cone, cone))
-        )
-        y[lifted.boxes : lifted.boxes + lifted.cones] = -product / cone_slack[: lifted.cones]
-        return _State(v, y, room, slack, cone_slack)
-
-    def gap(self, state: _State) -> float:
-        return float(state.room @ state.slack - state.cone_slack @ state.y[self.lifted.boxes :])
-
-    def measure(self, state: _State) -> float:
-        """Compute the residuals at a state, and return the largest relative one."""
-        lifted = self.lifted
-        gradient, u = self._gradient(state.v), lifted.values(state.v)
-        self.rows = lifted.rows(state.v)
-        self.dual_residual = gradient + self.rows.T @ state.y
-        self.primal_residual = u + self._to_rows(state.slack, -1.0)
-        self.primal_residual[: lifted.boxes] -= lifted.compliance * state.y[: lifted.boxes]
-        self.primal_residual[lifted.boxes :] -= state.cone_slack
-        gap = self.gap(state)
-        self.primal = max(largest(state.v), 0.1 * self.units.reach)
-        self.dual = max(largest(gradient), largest(state.y), 0.1 * self.units.force)
-        size = (
-            sum(map(abs, self.point.values))
-            + abs(lifted.slope @ state.v)
-            + float(np.abs(state.y) @ np.abs(u - self.primal_residual))
-        )
-        self.infeasibility = max(
-            largest(self.primal_residual / (self.primal + np.abs(u))), largest(self.dual_residual) / self.dual
-        )
-        return max(self.infeasibility, gap / (size + 1e-3 * self.primal * self.dual))
-
-    def _factor(self, state: _State, scaling: ConeScaling | None, tolerance: float) -> Solve:
-        lifted, unit = self.lifted, self.primal / self.dual
-        compliance = self._to_rows(state.slack / state.room, 1.0)[: lifted.boxes] + lifted.compliance
-        if self.constant and scaling is None and self.system is not None:
-            direct = self.system.factor(compliance, unit, tolerance)
-            return lambda top, bottom: (*direct(top, bottom), state.cone_slack)
-        hessian = self.point.damped(min(self.infeasibility, 1.0) * 1e-3)
-        if lifted.curved:
-            hessian = self.program.lagrangian_hessian(hessian, self.point.x, lifted.duals(state.y))
-        rows, width, count = self.rows, len(state.v), lifted.boxes
-        if scaling is not None:
-            rotation, slack, cone_compliance = scaling.diagonalised()
-            rows = sp.block_array([[rows[:count], None], [rotation @ rows[count:], slack]], format="csr")
-            compliance = np.concatenate([compliance, cone_compliance])
-        norms = np.maximum(row_norms(rows), 1e-8) if lifted.curved else 1.0
-        self.system = CoupledSystem(hessian, self.scale, scale_rows(rows, 1.0 / norms), self.system)
-        inner = self.system.factor(compliance / norms**2, unit, tolerance)
-
-        def solve(top: Array, bottom: Array) -> tuple[Array, Array, Array]:
-            if scaling is None:
-                move, y = inner(top, bottom / norms)
-                return move, y / norms, state.cone_slack
-            rotated = np.concatenate([bottom[:count], rotation @ bottom[count:]])
-            move, y = inner(np.pad(top, (0, lifted.cones)), rotated / norms)
-            y, move = y / norms, move[:width]
-            # The solve's error goes to the primal residual along stiff rows, and to the products along soft ones.
-            change = (self.rows @ move - bottom)[count:]
-            error = cone_compliance * y[count:] - rotation @ change
-            error = (error - slack @ (slack.T @ error)) * (cone_compliance < unit)
-            return move, np.concatenate([y[:count], rotation.T @ y[count:]]), change + rotation.T @ error
-
-        return solve
-
-    def _direction(
-        self, state: _State, solve: Solve, scaling: ConeScaling | None, target: Array, cone_target: Array
-    ) -> _State:
-        """The Newton direction that changes the products of rooms and slacks by ``target``."""
-        boxes, pull = self.lifted.boxes, target / state.room
-        bottom = -self.primal_residual - self._to_rows(pull, -1.0)
-        cone_pull = scaling.apply(self.cones.quotient(cone_target, scaling.middle)) if scaling else cone_target
-        bottom[boxes:] += cone_pull
-        v, y, stretched = solve(-self.dual_residual, bottom)
-        room = self._to_sides(y)
-        return _State(v, y, room, pull - state.slack * room / state.room, cone_pull + stretched)
-
-    def _longest(self, state: _State, direction: _State) -> float:
-        approach = -min(
-            (direction.room / state.room).min(initial=0.0), (direction.slack / state.slack).min(initial=0.0)
-        )
-        if self.lifted.cones:
-            boxes = self.lifted.boxes
-            pairs = ((state.cone_slack, direction.cone_slack), (-state.y[boxes:], -direction.y[boxes:]))
-            approach = max(approach, *(self.cones.approach(own, change) for own, change in pairs))
-        return 1.0 / max(approach, 0.5)
-
-    def advance(self, state: _State, error: float) -> tuple[_State, float]:
-        """One predictor-corrector step, and its length."""
-        lifted, cones = self.lifted, self.cones
-        scaling = ConeScaling(cones, state.cone_slack, -state.y[lifted.boxes :]) if lifted.cones else None
-        tolerance = min(1e-6, max(error * 1e-2, 1e-10)) if self.explicit else 1e-2
-        solve = self._factor(state, scaling, tolerance)
-        gap, products = self.gap(state), state.room * state.slack
-        cone_products = cones.product(scaling.middle, scaling.middle) if scaling else state.cone_slack
-        direction = self._direction(state, solve, scaling, -products, -cone_products)
-        if gap > 0:
-            size = min(self._longest(state, direction), 1.0)
-            centring = min(max(self.gap(state.moved(direction, size)), 0.0) / gap, 1.0) ** 3
-            if not self.constant:  # The gap must not run ahead of the residuals, which fall more slowly here.
-                centring = max(centring, min(0.5, 1e-2 * self.infeasibility * self.primal * self.dual / gap))
-            weight = 1.0 if size > 0.1 else size
-            goal = centring * gap / self.degree
-            cone_target = -cone_products
-            if scaling is not None:
-                cone_target += weight * cones.product(
-                    scaling.solve(direction.cone_slack), scaling.apply(direction.y[lifted.boxes :])
-                )
-                cone_target[: cones.count] += goal
-            direction = self._direction(
-                state, solve, scaling, goal - products - weight * direction.room * direction.slack, cone_target
-            )
-        size = min(0.99 * self._longest(state, direction), 1.0)
-        size = size if self.constant else self._trusted(state, direction, size)
-        return state.moved(direction, size), size
-
-    def _trusted(self, state: _State, direction: _State, size: float) -> float:
-        """Shorten a step until the nonlinear functions stay near their models along it."""
-        lifted, point = self.lifted, self.point
-        move = lifted.point(direction.v)
-        slope, bend = float(point.gradient @ move), float(move @ point.damped(1e-3).apply(move))
-        allowance = 0.1 * self.gap(state) / self.degree + 1e-13 * sum(map(abs, point.values))
-        u, change = lifted.values(state.v), self.rows @ direction.v
-        for _ in range(40):
-            v = state.v + size * direction.v
-            x = lifted.point(v)
-            inside = all((term.argument(x) > term.penalty.lower).all() for term in self.program.domains)  # type: ignore[attr-defined]
-            trusted = inside and lifted.smooth.at(x).value - point.value - size * slope <= size**2 * bend + allowance
-            if trusted and lifted.curved:
-                error = np.abs(lifted.values(v) - u - size * change)
-                room = np.abs(self.primal_residual) + np.abs(u) + size * np.abs(change)
-                trusted = bool(
-                    (error <= room + 1e-13 * self.primal).all() or np.abs(state.y) @ error <= self.gap(state)
-                )
-                trusted = trusted and np.isfinite(error.sum())
-            if trusted:
-                break
-            size *= 0.5
-        return size
-
-    def iterate(self, state: _State) -> Iterate:
-        x = self.lifted.point(state.v)
-        return Iterate(self.program, self.program.smooth.at(x), self.lifted.duals(state.y))
 
 
 def interior_point(start: Iterate, tol: float) -> Iterator[Iterate]:
-    barrier = _Barrier(start)
-    for boldness in (1.0, 1e3):
-        state, least, stalls, threshold = barrier.initial(boldness), np.inf, 0, 1e-8
-        error, best, first = barrier.measure(state), None, None
-        for _ in range(200):
-            try:
-                state, size = barrier.advance(state, error)
-            except Breakdown:
-                break
-            error = barrier.measure(state)
-            first = first or (barrier.primal, barrier.dual)
-            if not np.isfinite(error) or barrier.primal > 1e15 * first[0] or barrier.dual > 1e15 * first[1]:
-                break
-            raw = barrier.iterate(state)
-            if error < least:
-                best = raw
-            stalls, least = ((0 if error < 0.9 * least else stalls + 1), min(least, error))
+    barrier = Barrier(start)
+    for boldness in (1.0, 1e3):  # A start that is too small for the solution jams, so a larger one follows it.
+        best, least, threshold, previous = None, np.inf, 1e-8, np.inf
+        for raw, error in barrier.path(boldness):
             yield _feasible(raw, error)
-            if error < threshold:
+            if error < least:
+                best, least = raw, error
+            # While the error collapses, another iteration is cheaper than a finish that may fail.
+            if error < threshold and (error < 1e-12 or error > 0.1 * previous):
                 threshold, best = error / 100, None
-                yield from _finished(raw, barrier.units, error)
-            if error < 1e-15 or stalls > (25 if least > 1e-5 else 4):
-                break
+                yield from _finished(raw, barrier.units, error, 2 if error > 1e-12 else 6)
+            previous = error
         if best is not None and least < 1e-3:
-            yield from _finished(best, barrier.units, least)
+            yield from _finished(best, barrier.units, least, 6)
         if least < 1e-6:
             return
 
@@ -292,10 +39,10 @@ def _feasible(raw: Iterate, error: float) -> Iterate:
     return replace(raw, point=raw.point if x is raw.x else raw.program.smooth.at(x), estimate=error)
 
 
-def _finished(raw: Iterate, units: Units, error: float) -> Iterator[Iterate]:
+def _finished(raw: Iterate, units: Units, error: float, steps: int) -> Iterator[Iterate]:
     """Newton steps from an interior point; if they fail close to the end, the point itself with its noise removed."""
-    yield from composite_steps(raw, units)
-    for noise in (100 * error, 10 * error, 0.0) if error < 1e-9 else ():
+    yield from composite_steps(raw, units, steps)
+    for noise in (100 * error, 10 * error, 0.0) if error < (1e-12 if raw.program.polyhedral else 1e-9) else ():
         yield tidy(raw, raw, units, noise=max(noise, 1e-14))
 
 

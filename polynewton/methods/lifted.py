@@ -55,7 +55,7 @@ class Lifted:
             else:
                 self.terms.append(Coupled(program.penalty, own.operator))
                 lifts.append(lift)
-        self.smooth = SmoothSum(self.size, smooth)
+        self.smooth = program.smooth if len(smooth) == len(program.smooth.terms) else SmoothSum(self.size, smooth)
         self.curved = any(term.curve for term in self.terms)
         self._arrange(lifts)
         self._equilibrate(x)

@@ -91,7 +91,7 @@ class SortedSum(_SortedSum, Ordered):
         return Face(self.size, order, cluster).without(_unsort(order, ~free[cluster]))
 
     def snap(self, x: Array, radius: Values) -> Array:
-        return _tie(x, float(np.min(radius)))
+        return tie(x, float(np.min(radius)))
 
     def lift(self) -> Lift:
         return self._lift(selection(np.arange(self.size), self.size), np.zeros(self.size), [])
@@ -143,7 +143,7 @@ class SortedNorm(_SortedSum):
 
     def snap(self, x: Array, radius: Values) -> Array:
         least = float(np.min(radius))
-        return np.copysign(_tie(np.where(np.abs(x) <= least, 0.0, np.abs(x)), least), x) + 0.0
+        return np.copysign(tie(np.where(np.abs(x) <= least, 0.0, np.abs(x)), least), x) + 0.0
 
     def polar(self, z: Array) -> float:
         return float((np.cumsum(np.sort(np.abs(z))[::-1]) / np.maximum(np.cumsum(self.weights), TINY)).max())
@@ -177,7 +177,8 @@ def _unsort(order: Array, values: Array) -> Array:
     return result
 
 
-def _tie(x: Array, radius: float) -> Array:
+def tie(x: Array, radius: float) -> Array:
+    """Give one value to entries that follow each other, in sorted order, within the radius."""
     order = np.argsort(x)
     starts = np.concatenate([[True], np.diff(x[order]) > radius])
     return _unsort(order, x[order][starts][np.cumsum(starts) - 1])

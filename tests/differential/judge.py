@@ -65,7 +65,13 @@ def _fault(case, result):
         return f"the reported value {result.value / case.weight} is not the objective {value}"
     if status == "unbounded" and reach < 1e4:
         return "Clarabel says unbounded"
-    if their_violation < 1e-10 and value > best + 1e-7 * (1 + abs(best)):
+    # An ill-conditioned equality turns even a tiny violation into a lower objective.
+    leverage = max(
+        (np.linalg.cond(v, 2) for k, v in case.data.items() if f"{k}@x ==" in " ".join(case.constraints)), default=1
+    )
+    if their_violation < 1e-10 and value > best + (1e-7 + their_violation * leverage * (leverage < 1e12)) * (
+        1 + abs(best)
+    ):
         return f"the objective {value} is above Clarabel's {best}"
     return None
 
