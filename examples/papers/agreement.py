@@ -6,6 +6,7 @@ import polynewton as pn
 from examples.datasets import Array
 from examples.papers.contest import Results, contest, legend, plain
 from examples.papers.report import Report, run
+from examples.papers.traces import error_curve
 
 SQUARES = "0.5*sum_squares(A@x - b)"
 MODELS = {
@@ -20,7 +21,7 @@ MODELS = {
 CURVED = ("group lasso", "logistic", "ridge logistic")
 """Models that are not piecewise quadratic, so that Newton's method has a tail and not just a last step."""
 NEWTON = ("newton_ista", "newton_fista", "gdnm", "grnm", "gssn", "lsssn_h", "pgipn", "ssnal")
-_FLOOR = 1e-15
+_ENOUGH = 1e-9
 
 
 def build(name: str, size: int) -> pn.Problem:
@@ -48,13 +49,6 @@ def _iterations(result: pn.Result | None) -> object:
     return "does not fit" if result is None else result.iterations if result.status == "optimal" else result.status
 
 
-def distances(problem: pn.Problem, method: str, solution: Array) -> Array:
-    """The relative distance of each iterate from the solution."""
-    points: list[Array] = []
-    problem.solve(method, tol=1e-11, warm_start=False, callback=lambda progress: points.append(progress.x.copy()))
-    return np.maximum(np.linalg.norm(np.array(points) - solution, axis=1) / np.linalg.norm(solution), _FLOOR)
-
-
 def tails(report: Report) -> dict[tuple[str, str], Array]:
     """The last iterates' errors. Ratios that fall show a superlinear rate; FISTA's, for contrast, do not fall."""
     figure, axes = report.figure(1, len(CURVED), panel=(4.0, 3.6))
@@ -64,15 +58,17 @@ def tails(report: Report) -> dict[tuple[str, str], Array]:
         solution = problem.solve(tol=1e-13).x
         for number, method in enumerate((*NEWTON, "fista")):
             if method in problem.canonical.methods:
-                errors[name, method] = own = distances(problem, method, solution)
-                last = own[: np.argmax(own < 1e-11) + 1 if own.min() < 1e-11 else None][-8:]
+                errors[name, method] = own = error_curve(problem, method, solution, tol=0.1 * _ENOUGH)
+                last = own[: np.argmax(own < _ENOUGH) + 1 if own.min() < _ENOUGH else None][-8:]
                 panel.semilogy(np.arange(1 - len(last), 1), last, "o-", markersize=3, color=f"C{number}", label=method)
                 ratios = last[1:] / last[:-1]
                 table.append(
                     [name, method, len(own), *(", ".join(f"{v:.0e}" for v in vs) for vs in (last[-4:], ratios[-3:]))]
                 )
         panel.set(
-            title=name, xlabel="iterations before an error of 1e-11", ylabel="relative distance from the solution"
+            title=name,
+            xlabel=f"iterations before an error of {_ENOUGH:g}",
+            ylabel="relative distance from the solution",
         )
     report.table("The tails", ["model", "method", "iterations", "last errors", "their ratios"], table)
     legend(figure, axes[-1])

@@ -1,12 +1,12 @@
 """Several methods on one problem: their results, a table's rows, and their curves."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 import polynewton as pn
+from examples.papers.traces import attempt
 
 Entries = Mapping[str, Mapping[str, Any]]
 """A label for each set of arguments to `solve`."""
@@ -23,13 +23,11 @@ def plain(*methods: str) -> dict[str, dict[str, Any]]:
 def contest(problem: pn.Problem, entries: Entries, **common: Any) -> Results:
     """Solve from a cold start by each entry that fits. A limit gives no warning, since the tables show the status."""
     results = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pn.ConvergenceWarning)
-        for label, options in entries.items():
-            if options["method"] in problem.canonical.methods:
-                arguments = {"warm_start": False, **common, **options}
-                problem.solve(**{**arguments, "max_iter": 1})  # Loads the kernels, which is no method's own cost.
-                results[label] = problem.solve(**arguments)
+    for label, options in entries.items():
+        if options["method"] in problem.canonical.methods:
+            arguments = {**common, **options}
+            attempt(problem, **{**arguments, "max_iter": 1})  # Loads the kernels, which is no method's own cost.
+            results[label] = attempt(problem, **arguments)
     return results
 
 
@@ -55,7 +53,7 @@ def draw(axes: Any, results: Results, against: str = "iteration", shared_optimum
         final = least if shared_optimum else result.value
         errors = [max((record.value - final) / abs(final), 1e-16) for record in result.history]
         places = [getattr(record, against) for record in result.history]
-        style = {"color": f"C{number % 10}", "linestyle": "-" if number < 10 else "--", "linewidth": 1.2}
+        style = {"color": "black" if label == "auto" else f"C{number}", "linewidth": 1.2}
         axes.loglog(places, errors, label=label, marker="o", markersize=3, markevery=[-1], **style)
     axes.set(xlabel="seconds" if against == "time" else against, ylabel="relative error of the objective")
 

@@ -110,7 +110,7 @@ def tubes(report: Report) -> list[pn.Result]:
         everything += results
     header = ["weight over the largest", "optimal", "nonzeros a frame", "median seconds", "most seconds"]
     report.table(f"Bundled tubes, {len(K)} x {len(K)} to {K.shape[1]} x {K.shape[1]}", header, table)
-    figure, axes = report.figure(1, 4, panel=(3.6, 3.8))
+    figure, axes = report.figure(1, 4, panel=(3.6, 4.0))
     show(axes[0], frames[0], "one frame", cmap="inferno")
     show(axes[1], frames.mean(axis=0), f"mean of {len(frames)} frames", cmap="inferno")
     for panel, (share, mean) in zip(axes[2:], means.items()):
@@ -141,7 +141,7 @@ def detections(report: Report) -> dict[float, float]:
     profile = toy.psf.sum(axis=0) / toy.psf.sum()
     K = microscope(pixels, np.sqrt(profile @ (np.arange(len(profile)) - profile.argmax()) ** 2))
     table, scores, points = [], {}, {}
-    for share in (0.5, 0.2) if report.quick else (0.5, 0.3, 0.2, 0.1, 0.05):
+    for share in (0.5, 0.2) if report.quick else (0.5, 0.2, 0.1, 0.05, 0.02):
         result = resolve(frame, K, float(np.median(toy.acquisition)), share)
         points[share] = found = detect(result.x)
         near, far = (matches(found, truth, radius) for radius in (2, 4))

@@ -105,10 +105,8 @@ def compression(report: Report) -> dict[float, Results]:
     image = datasets.cameraman().reshape(size, 256 // size, size, -1).mean(axis=(1, 3))
     error, weights = Inpainting(image), (0.01,) if report.quick else (0.01, 0.006, 0.003)
     error.check(np.full(image.shape, 0.5))
-    solvers = {
-        "lsssn, adaptive": {"method": "lsssn", "adaptive": True},
-        **plain("lsssn", "lsssn_h", "zerofpr", "fista"),
-    }
+    rivals = plain("lsssn_h") if report.quick else plain("lsssn", "lsssn_h", "zerofpr", "fista")
+    solvers = {"lsssn, adaptive": {"method": "lsssn", "adaptive": True}, **rivals}
     figure, axes = report.figure(len(weights), 3, panel=(3.6, 3.2))
     outcomes = {}
     for panels, mu in zip(axes.reshape(-1, 3), weights):

@@ -70,15 +70,15 @@ def _phoneme_splits(count: int) -> Iterator[tuple[Array, Array, Array, Array]]:
 
 
 def phoneme(report: Report) -> dict[tuple[float, str], Array]:
-    """Figure 2: classification with the Student-t loss. The paper's limit of 5,000 iterations holds."""
+    """Figure 2: classification with the Student-t loss. Each method gets 1,000 iterations, a fifth of the paper's limit."""
     solvers = {label: SOLVERS[label] for label in ("pgipn", "pgipn, L-BFGS", "zerofpr")} | plain("ista", "auto")
-    levels, records = (1.0,) if report.quick else (0.01, 0.1, 0.4, 1.0, 4.0, 10.0), defaultdict(list)
+    levels, records = (1.0,) if report.quick else (0.01, 0.1, 1.0, 4.0, 10.0), defaultdict(list)
     for A, b, others, answers in _phoneme_splits(1 if report.quick else 3):
         for level in levels:
             weight = level * 1e-7 * np.abs(A.T @ b).max()
             data = {"A": A, "b": b, "lam1": weight, "lam2": 0.1 * weight, "lower": -1, "upper": 1}
             problem = pn.Problem(f"sum(log(1 + (A@x - b)**2)) + {FUSED_L0}", data)
-            for label, result in contest(problem, solvers, max_iter=100 if report.quick else 5000).items():
+            for label, result in contest(problem, solvers, max_iter=100 if report.quick else 1000).items():
                 wrong = np.mean((others @ result.x > 1.5) != (answers == 2))
                 certified = result.status == "stationary"
                 records[level, label].append([result.time, wrong, result.value, _jumps(result.x), certified])
@@ -114,7 +114,7 @@ def blurred(image: Array, noise: float, both_axes: bool = False) -> tuple[pn.Pro
 
 def deblurring(report: Report) -> dict[tuple[float, bool, str], pn.Result]:
     """Table 3, and the same with a blur along both axes."""
-    image = datasets.cameraman()[::4, ::4] if report.quick else datasets.cameraman()
+    image = datasets.cameraman()[::8, ::8] if report.quick else datasets.cameraman()
     cases = [(0.01, False, SOLVERS | plain("auto"))]
     if not report.quick:
         cases += [(noise, False, plain("pgipn")) for noise in (0.02, 0.03, 0.04, 0.05)] + [(0.01, True, plain("pgipn"))]
