@@ -20,7 +20,7 @@ from polynewton.methods import options
 from polynewton.methods.entrywise import kink_offsets
 from polynewton.methods.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
 from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
+from polynewton.methods.linesearch import ProxStep, backtrack, first_step, prox_step
 from polynewton.methods.trust_region import Region
 from polynewton.penalties.base import Proximable
 from polynewton.runtime import checkpoint
@@ -90,7 +90,9 @@ class _Descent:
         self.radius, self.first_error = np.inf, 0.0
 
     def steps(self, point: Point, step: Values | None) -> Iterator[ProxStep]:
-        current = self._grow(self._plain(point, safe_step(point, self.weights) if step is None else step))
+        current = self._grow(
+            self._plain(point, safe_step(point, self.weights) if step is None else np.min(step) / self.weights)
+        )
         stall = Stall()
         while not stall.reached(envelope(current, self.penalty), current.energy):
             yield current
@@ -152,18 +154,22 @@ class _Descent:
         return self._plain(end, current.step), 0.0
 
     def _holds(self, trial: ProxStep) -> bool:
-        return trial.curvature_share() <= self.settings.alpha and bool(np.isfinite(trial.point.gradient.sum()))
+        bounded = trial.curvature_share() <= self.settings.alpha
+        return bounded and all(np.isfinite(force.pull.sum()) for force in trial.point.forces)
 
     def _grow(self, current: ProxStep) -> ProxStep:
         """Step 7: double the step while the smooth part is much flatter than its model."""
-        settings = self.settings
+        settings, trial = self.settings, current
         for _ in range(_MOST_DOUBLINGS):
-            if current.curvature_share() > settings.sigma * settings.alpha or np.max(current.step) > 1e150:
+            if trial.curvature_share() > settings.sigma * settings.alpha or np.max(trial.step) > 1e150:
                 break
-            trial = prox_step(current.origin, self.penalty, 2.0 * current.step)
+            trial = prox_step(current.origin, self.penalty, 2.0 * trial.step)
             if not self._holds(trial):
                 break
-            current = trial
+            if largest(trial.move) > 1e-12 * largest(trial.point.x):  # A move of rounding errors shows no curvature.
+                current = trial
+            elif self.penalty.convex:
+                break
         return current
 
     def _adapt_radius(self, reach: float, size: float) -> None:
@@ -174,7 +180,7 @@ class _Descent:
 
 
 def descend(start: Iterate, settings: Settings, step: Values | None = None) -> Iterator[Iterate]:
-    """The iterates of Algorithm 1."""
+    """The iterates of Algorithm 1. The step may be that of an earlier descent."""
     for trial in _Descent(start.point, start.program.penalty, settings).steps(start.point, step):
         yield Iterate(start.program, trial.point, step=trial.step)
 
@@ -192,29 +198,29 @@ def until_certified(iterates: Iterator[Iterate], start: Iterate, tol: float) -> 
 def _restart_point(local: Iterate) -> Iterate:
     """Steps 4 and 5 of Algorithm 3: a quarter of a rough fit on the face that a much longer step reaches."""
     program, point = local.program, local.point
-    far = prox_step(point, program.penalty, 1000.0 * (safe_step(point, 1.0) if local.step is None else local.step))
+    far = prox_step(point, program.penalty, 1000.0 * (first_step(point) if local.step is None else np.min(local.step)))
     face = program.penalty.face(far.point.x, far.subgradient).uncurved()
     gradient = face.project(face.reduce(point.gradient))
     if not gradient.any():
         return local
     hessian = point.hessian if program.smooth.convex else point.damped(1.0)
     radius = 10.0 * (length(point.x) + length(far.move))
-    change = Region(ReducedSystem(hessian, face), gradient, 1.0, radius, 0.1 * radius).truncated(0.1)
+    change = Region(ReducedSystem(hessian, face), gradient, 1.0, radius, 0.1 * radius).truncated(0.1, 30)
     moved = program.smooth.at(program.penalty.project(point.x + 0.25 * face.expand(change)))
     return Iterate(program, moved) if np.isfinite(moved.value) else local
 
 
 def _with_restarts(start: Iterate, tol: float, settings: Settings, step: float | None) -> Iterator[Iterate]:
-    """Algorithm 3."""
+    """Algorithm 3, with at most the 11 passes that the paper's tables show."""
     best = local = yield from until_certified(descend(start, settings, step), start, tol)
     best_round = 0
     for count in itertools.count(1):
         previous, origin = local, _restart_point(local)
-        local = yield from until_certified(descend(origin, settings, step), origin, tol)
+        local = yield from until_certified(descend(origin, settings, local.step), origin, tol)
         margin = tol * best.certificate.scale
         if local.certificate.residual <= tol and local.objective < best.objective - margin:
             best, best_round = local, count
-        if count > max(best_round + 2, 10) or (count > 1 and abs(local.objective - previous.objective) <= margin):
+        if count > min(best_round + 2, 9) or (count > 1 and abs(local.objective - previous.objective) <= margin):
             break
     yield best
 

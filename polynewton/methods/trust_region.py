@@ -28,7 +28,7 @@ class Region:
         u = self.system.solve(-self.gradient)
         return self._cut(u if -np.inf < self.gradient @ u < 0 else -self.radius * self._downhill())
 
-    def truncated(self, tolerance: float) -> Array:
+    def truncated(self, tolerance: float, limit: int = 5000) -> Array:
         """Algorithm 2: conjugate gradients with a diagonal preconditioner, to a relative residual."""
         system, face, root = self.system, self.system.face, self.root
         diagonal = np.abs(system.hessian.diagonal) + np.maximum(face.curvature, 0.0) + system.shift
@@ -38,7 +38,7 @@ class Region:
             self._apply,
             rhs,
             tolerance * length(rhs),
-            min(20 + 5 * face.width, 5000),
+            min(20 + 5 * face.width, limit),
             lambda residual: face.project(weights * residual),
             self.radius,
         )
