@@ -215,10 +215,9 @@ class Epigraphs:
 
     def limit(self, difference: Affine, route: Route | None, equality: bool = False) -> None:
         """Add ``difference <= 0`` or ``== 0``, as bounds on its core."""
-        core, scale = difference.core, difference.scale
+        core, scale, bound = difference.core, difference.scale, difference.root
         if not everywhere(scale != 0):
-            core, scale = difference.operator, 1.0
-        bound = -difference.offset / scale + 0.0
+            core, scale, bound = difference.operator, 1.0, -difference.offset + 0.0
         lower, upper = (_where(equality | (scale < 0), bound, -np.inf), _where(equality | (scale > 0), bound, np.inf))
         self.pieces.limits.append(LimitPiece(self.span, core, lower, upper, route and route.times(1.0 / scale)))
 

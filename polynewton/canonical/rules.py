@@ -74,7 +74,7 @@ def separable(state: Assembly) -> None:
             kink = piece.penalty.kinks[0]
             ends = (kink.left * select.scale, kink.right * select.scale)
             left, right = sorted(ends) if uniform(ends[0]) else (np.minimum(*ends), np.maximum(*ends))
-            if state.add_kink(select, Kink(left, right, centre_of(piece, select))):
+            if state.add_kink(select, Kink(left, right, centre_of(piece))):
                 state.absorb(piece, "separable: one piecewise linear map for each entry")
             else:
                 piece.obstacle = "these entries already have as many kinks as one piecewise map takes"
@@ -87,7 +87,7 @@ def sorted_sums(state: Assembly) -> None:
         if isinstance(piece.penalty, SortedNorm | SortedSum) and (select := selected(piece)):
             absolute = isinstance(piece.penalty, SortedNorm)
             scale = collapse(np.abs(select.scale) if absolute else select.scale)
-            if uniform(scale) and is_constant(centre_of(piece, select), 0.0):
+            if uniform(scale) and is_constant(centre_of(piece), 0.0):
                 weights = np.sort(scale * piece.penalty.weights)[::-1]
                 families.setdefault((absolute, np.sort(select.index).tobytes()), []).append((piece, weights))
             else:
@@ -136,7 +136,7 @@ def group_norms(state: Assembly) -> None:
     for piece, own in found:
         if not (select := selected(piece)):
             continue
-        base, centre, scales = state.separable(select.index), centre_of(piece, select), _group_scales(own, select)
+        base, centre, scales = state.separable(select.index), centre_of(piece), _group_scales(own, select)
         if scales is None:
             piece.obstacle = "the entries of a group are weighted unequally"
         elif (labels[select.index] >= 0).any():
@@ -166,7 +166,7 @@ def sparsity(state: Assembly) -> None:
         own = piece.penalty
         if not isinstance(own, Sparsity | UserPenalty) or not (select := selected(piece)):
             continue
-        centre = centre_of(piece, select)
+        centre = centre_of(piece)
         if isinstance(own, UserPenalty):
             plain = everywhere(select.scale == 1) and is_constant(centre, 0.0)
             if plain and state.is_free(select.index) and state.separable(select.index).is_zero:

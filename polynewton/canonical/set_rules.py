@@ -48,7 +48,7 @@ def balls(state: Assembly) -> None:
     for piece in state.penalties:
         if not isinstance(piece.penalty, Ball | Budget) or not (select := selected(piece)):
             continue
-        base, centre, sizes = state.separable(select.index), centre_of(piece, select), collapse(np.abs(select.scale))
+        base, centre, sizes = state.separable(select.index), centre_of(piece), collapse(np.abs(select.scale))
         centred, route, round_ball = is_constant(centre, 0.0), piece.route, isinstance(piece.penalty, Ball)
         if base.kinks or not state.is_free(select.index) or (base.constrained and (round_ball or not centred)):
             piece.obstacle = TAKEN

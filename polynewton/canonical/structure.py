@@ -41,10 +41,13 @@ def selected(piece: PenaltyPiece) -> Select | None:
     return None if hidden_constant else selection_of(argument.core, argument.scale)
 
 
-def centre_of(piece: PenaltyPiece, select: Select) -> Values:
-    """Where the argument vanishes."""
-    offset = piece.argument.offset
-    return 0.0 if is_constant(offset, 0.0) else collapse(-offset / np.where(select.scale == 0, 1.0, select.scale) + 0.0)
+def centre_of(piece: PenaltyPiece) -> Values:
+    """The entries at which the argument of a piece that is `selected` vanishes."""
+    argument = piece.argument
+    if is_constant(argument.offset, 0.0):
+        return 0.0
+    select = as_select(argument.core)
+    return collapse(argument.root / (select.scale if select else 1.0) + 0.0)
 
 
 def edges_of(core: Operator) -> Edges | None:

@@ -141,7 +141,9 @@ def scale(expression: Expr, factor: Values) -> Expr:
         return expression
     if isinstance(expression, Affine):
         offset = expression.offset if is_constant(expression.offset, 0.0) else factor * expression.offset
-        return Affine(expression.shape, expression.core, factor * expression.scale, offset)
+        multiple = Affine(expression.shape, expression.core, factor * expression.scale, offset)
+        multiple.unscaled = expression.unscaled or expression
+        return multiple
     if isinstance(expression, Scaled):
         return Scaled(factor * expression.factor, expression.child)
     if not isinstance(expression, Constant):
@@ -165,6 +167,9 @@ def add(terms: list[Expr]) -> Expr:
     if len(constants) == len(terms):
         return _add_constants(constants, shape)
     offset = _sum([constant.entries(shape) for constant in constants])
+    if len(constants) == len(terms) - 1 and is_constant(offset, 0.0):
+        if only := next((term for term in terms if isinstance(term, Affine) and term.shape == shape), None):
+            return only
     affine: list[Affine] = []
     others: list[Expr] = []
     for term in (broadcast(term, shape) for term in terms if not isinstance(term, Constant)):

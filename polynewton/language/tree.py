@@ -135,6 +135,8 @@ class Affine(Expr):
     """``scale * (core @ x) + offset``. Arithmetic with constants leaves the core as it is, so terms can share it."""
 
     convex = concave = True
+    unscaled: Affine | None = None
+    """The expression that this is a multiple of."""
 
     def __init__(self, shape: Shape, core: Operator, scale: Values = 1.0, offset: Values = 0.0) -> None:
         self.shape, self.core, self.scale, self.offset = shape, core, scale, offset
@@ -142,6 +144,12 @@ class Affine(Expr):
     @property
     def operator(self) -> Operator:
         return scaled(self.core, self.scale)
+
+    @property
+    def root(self) -> Values:
+        """The value of ``core @ x`` at which this vanishes. That of ``w*(x - c)`` is ``c``, without rounding."""
+        own = self.unscaled or self
+        return -own.offset / np.where(own.scale == 0, 1.0, own.scale)[()] + 0.0
 
     def combine(self, x: Array, inputs: list[Array]) -> Array:
         return self.scale * self.core.apply(x[: self.core.shape[1]]) + self.offset

@@ -176,6 +176,15 @@ def test_a_bound_stated_twice_shares_its_multiplier():
     assert not result.duals[2].any()
 
 
+@pytest.mark.parametrize(
+    "rest",
+    ["+ 99*norm1(w*(x - c))", "subject to w*(x - c) >= 0", "subject to 0 >= w*(c - x)/3", "+ 99*norm2(0.7*(x - c))"],
+)
+def test_a_weighted_shift_is_met_without_rounding(rest):
+    w, c = np.random.default_rng(0).uniform(0.5, 2, (2, 50))
+    np.testing.assert_array_equal(pn.Problem(f"sum_squares(x) {rest}", w=w, c=c).solve().x, c)
+
+
 def test_infinite_bounds_mean_none():
     text = "0.5*sum_squares(x - b) subject to l <= x <= u, sum(x) <= inf, norm2(x) <= inf, exp(x) <= inf"
     result = pn.Problem(text, b=[-3.0, 5.0, 7.0], l=[0, -np.inf, -np.inf], u=[np.inf, 1, np.inf]).solve()

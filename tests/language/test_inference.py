@@ -23,6 +23,7 @@ def inferred(text):
         ("sum_squares(x@A.T - b)", (3,)),
         ("sum_squares(A@x@C - E)", (3, 2)),
         ("sum_squares(x.T - B)", (2, 5)),
+        ("sum_squares(x - column) + tv(x)", (5, 1)),
         ("sum_squares(x - B) + tv(x)", (5, 2)),
         ("sum_squares(x - k) + sum_squares(x - B)", (5, 2)),
         ("sum_squares(x - column) + sum_squares(x - B)", (5, 2)),

@@ -47,13 +47,13 @@ def norm(x: Expr, p: Any = 2.0, axis: Any = None, keepdims: Any = False) -> Expr
     if axis is None and len(x.shape) == 2 and not frobenius and (min(x.shape) > 1 or (order != 2 and x.shape[1] > 1)):
         return _induced(x, order)
     along, keep = axis_of(axis, x), flag(keepdims)
+    if order == 2 and isinstance(x, Constant) and sp.issparse(x.value):
+        return nonlinear.power(algebra.total(nonlinear.power(x, 2.0), along, keep), 0.5)
     totals, shape = algebra.totals(x.shape, along, keep)
     if order == 1 or totals.shape[0] == x.size:
         return norm1(x, axis, keepdims)
     if order == np.inf:
         return norm_inf(x, axis, keepdims)
-    if order == 2 and isinstance(x, Constant) and sp.issparse(x.value):
-        return nonlinear.power(algebra.total(nonlinear.power(x, 2.0), along, keep), 0.5)
     if order == 2:
         return Norms(shape, totals, nonlinear.magnitude_of(x) or x)
     ratio = Fraction(order).limit_denominator(_FINEST_ORDER)
@@ -117,10 +117,8 @@ def _read_groups(groups: Any, x: Expr) -> tuple[Array, Array | None]:
 
 @atom("tv")
 def tv(x: Expr) -> Expr:
-    if len(x.shape) < 2:
-        return norm1(diff(x))
-    if min(x.shape) < 2:
-        raise ModelError(f"tv of a matrix needs two rows and two columns, but the shape is {x.shape}. Pass a vector.")
+    if len(x.shape) < 2 or min(x.shape) == 1:
+        return norm1(diff(algebra.flatten(x)))
     check_size((2 * x.size,))
     down = algebra.rearrange(diff(x, 1, 0), lambda array: array[:, :-1])
     across = algebra.rearrange(diff(x, 1, 1), lambda array: array[:-1])
