@@ -231,6 +231,7 @@ def _spoiled(value):
         sp.coo_array(_spoiled(2j)),
         pd.DataFrame(_spoiled(np.nan)).astype("Float64"),
         np.ma.masked_invalid(_spoiled(np.nan)),
+        list(np.ma.masked_equal(_spoiled(-1.0), -1.0)),
         [[1, 0, 0], [0, 1, 0], [0, "7", 1], [0, 0, 1]],
         [[1, 0, 0], [0, 1, 0], [0, None, 1], [0, 0, 1]],
     ],

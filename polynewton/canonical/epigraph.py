@@ -180,7 +180,7 @@ class Epigraphs:
             return
         curve = algebra.add(terms)
         self.note_domains(curve)
-        self.pieces.limits.append(LimitPiece(self.span, linear.operator, -np.inf, -linear.offset, route, curve))
+        self._add(LimitPiece(self.span, linear.operator, -np.inf, -linear.offset, route, curve))
 
     def _constrain_directly(self, term: Expr, rest: Expr, route: Route | None) -> bool:
         """Handle one atom below an affine bound without an auxiliary variable, if it is a known case."""
@@ -219,7 +219,12 @@ class Epigraphs:
         if not everywhere(scale != 0):
             core, scale, bound = difference.operator, 1.0, -difference.offset + 0.0
         lower, upper = (_where(equality | (scale < 0), bound, -np.inf), _where(equality | (scale > 0), bound, np.inf))
-        self.pieces.limits.append(LimitPiece(self.span, core, lower, upper, route and route.times(1.0 / scale)))
+        self._add(LimitPiece(self.span, core, lower, upper, route and route.times(1.0 / scale)))
+
+    def _add(self, piece: LimitPiece) -> None:
+        if piece.route is None and piece.core.shape[1] > self.floors.size:
+            piece.origin = "ties an auxiliary variable to a nested atom"
+        self.pieces.limits.append(piece)
 
     def note_domains(self, expression: Expr) -> None:
         """Record what the arguments in a smooth expression must stay above."""

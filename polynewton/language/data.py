@@ -78,9 +78,18 @@ def _place(position: Any) -> str:
     return f" at position {list(map(int, position))}" if len(position) else ""
 
 
+def _first_masked(value: Any) -> list[int] | None:
+    """The position of the first masked entry. NumPy would drop the masks of the rows in a list."""
+    if isinstance(value, np.ma.MaskedArray):
+        return list(np.argwhere(value.mask)[0]) if np.ma.is_masked(value) else None
+    if isinstance(value, list | tuple) and any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, value))):
+        return next(([row, *place] for row, place in enumerate(map(_first_masked, value)) if place is not None), None)
+    return None
+
+
 def _array(name: str, value: Any, as_labels: bool) -> Array:
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise ModelError(f"'{name}' has a masked entry{_place(np.argwhere(value.mask)[0])}. Fill or drop it.")
+    if (position := _first_masked(value)) is not None:
+        raise ModelError(f"'{name}' has a masked entry{_place(position)}. Fill or drop it.")
     if callable(value) or isinstance(value, dict | set | frozenset):
         mend = " Make a function a subclass of pn.Smooth or pn.Penalty." * callable(value)
         raise ModelError(f"'{name}' is a {type(value).__name__}, but data must be numbers or arrays.{mend}")

@@ -20,6 +20,12 @@ def test_the_summary_names_each_term_its_rule_and_the_method():
         assert part in str(canonical)
 
 
+def test_rows_that_the_user_did_not_write_say_where_they_come_from():
+    canonical = pn.Problem("sum(pos(abs(A@x - b) - 1)) + sum(power(x, 3))", DATA).canonical
+    assert "auxiliary variable" in canonical.coupled[0].rule
+    assert "domain of the atom" in canonical.prox[0].rule
+
+
 def test_sources_lose_their_comments_and_line_breaks():
     canonical = pn.Problem("sum_squares(A@x  # the fit\n - b) + norm1(x)", DATA).canonical
     assert canonical.smooth[0].source == "sum_squares(A@x - b)"
