@@ -70,7 +70,7 @@ class Instance:
         """The instance with some data replaced. Every rule is checked against the new values."""
         resized = [name for name in changes if _shape(changes[name]) != _shape(self.data[_known(name, self.data)])]
         data = {**self.data, **changes}
-        model = build_model(self.syntax, data, self.declared if resized else self.variables)
+        model = build_model(self.syntax, data, self.declared) if resized else self.form.model.with_data(data)
         return Instance(self.syntax, self.declared, data, canonicalize(model))
 
     def at(self, name: str, value: float | Array) -> Instance:

@@ -9,12 +9,15 @@ import numpy as np
 from polynewton.arrays import Array, collapse, everywhere, is_constant, spread, uniform
 from polynewton.canonical.assembly import TAKEN, Assembly, tightest
 from polynewton.canonical.batching import MANY
-from polynewton.canonical.pieces import LimitPiece
+from polynewton.canonical.pieces import LimitPiece, LossPiece
 from polynewton.canonical.structure import centre_of, selected
+from polynewton.linear.operators import Select
 from polynewton.linear.stored import as_select
 from polynewton.penalties.blocks import Centred
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.cones import Ball
+from polynewton.smooth.kernels import Entropy
+from polynewton.smooth.losses import Elementwise
 
 _NO_ROOM = "the bounds leave this constraint no room"
 
@@ -67,6 +70,11 @@ def balls(state: Assembly) -> None:
         state.absorb(piece, f"projection onto the {penalty.describe()}")
 
 
+def _is_entropy(piece: LossPiece) -> bool:
+    loss = piece.loss
+    return isinstance(piece.operator, Select) and isinstance(loss, Elementwise) and isinstance(loss.kernel, Entropy)
+
+
 def budgets(state: Assembly) -> None:
     """One linear constraint within a box: the simplex, a half-space or a hyperplane."""
     cores = Counter(piece.core for piece in state.limits)
@@ -81,6 +89,8 @@ def budgets(state: Assembly) -> None:
             continue
         if cores[piece.core] > 1:
             piece.obstacle = "the same sum has another bound, and the two are kept together"
+        elif any(_is_entropy(loss) for loss in state.losses):
+            piece.obstacle = "an entropy's entries can be too small for a projection to resolve"
         elif not state.is_free(index) or (base := state.separable(index)).kinks:
             piece.obstacle = TAKEN
         elif not (budget := Budget(base, row[index], row[index], limit, exact=lower == upper)).has_room():

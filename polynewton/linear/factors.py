@@ -70,10 +70,19 @@ def banded_cholesky(bands: Array) -> Action:
     return lambda rhs: lapack.dpbtrs(factor, rhs, lower=1)[0]
 
 
+def narrow_band(matrix: Matrix) -> tuple[Array, Matrix, int]:
+    """An order that narrows the band of a symmetric matrix, the matrix in that order, and its bandwidth."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    ordered = matrix[order][:, order].tocoo()
+    return order, ordered, int(np.abs(ordered.row - ordered.col).max(initial=0))
+
+
 def lower_bands(matrix: Matrix, width: int) -> Array:
-    bands = np.zeros((width + 1, matrix.shape[0]), order="F")
-    for band in range(width + 1):
-        bands[band, : matrix.shape[0] - band] = matrix.diagonal(-band)
+    entries, bands = matrix.tocoo(), np.zeros((width + 1, matrix.shape[0]), order="F")
+    below = entries.row >= entries.col
+    bands[(entries.row - entries.col)[below], entries.col[below]] = entries.data[below]
     return bands
 
 
@@ -126,8 +135,13 @@ def exceeds(matrix: Matrix, level: float) -> bool:
         if is_dense(scaled):
             np.linalg.cholesky(scaled - level * np.eye(size))
             return True
+        shifted = sp.csr_array(scaled - diagonal_matrix(np.full(size, level)))
+        _, ordered, width = narrow_band(shifted)
+        if size * width <= 30 * shifted.nnz:
+            banded_cholesky(lower_bands(ordered, width))
+            return True
         factors = SparseLdl()
-        factors.factor(sp.triu(scaled - diagonal_matrix(np.full(size, level)), format="csc"))
+        factors.factor(sp.triu(shifted, format="csc"))
         return bool((factors.solver.factors()[1] > 0).all())
     except (np.linalg.LinAlgError, Breakdown):
         return False

@@ -205,24 +205,22 @@ class ReducedSystem:
 
 def _sparse_factor(matrix: Matrix) -> tuple[float, Callable[[], Action | None]]:
     """Banded Cholesky if a reordering makes the band narrow, else sparse LDL'. The band bounds the cost of both."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     matrix = sp.csr_array(matrix)
     matrix = matrix + diagonal_matrix(1e-12 * factors.unit_scale(matrix.diagonal()) ** -2)
-    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    ordered = matrix[order][:, order].tocoo()
-    size, width = len(order), int(np.abs(ordered.row - ordered.col).max())
+    order, ordered, width = factors.narrow_band(matrix)
+    size = len(order)
+    banded = size * width <= min(30 * stored(matrix), 1e8)
 
     def factor() -> Action | None:
         try:
-            if size * width > 4 * stored(matrix):
+            if not banded:
                 return factors.SparseLdl().factor(sp.triu(matrix, format="csc"))
-            inverse, back = factors.banded_cholesky(factors.lower_bands(ordered.tocsr(), width)), np.argsort(order)
+            inverse, back = factors.banded_cholesky(factors.lower_bands(ordered, width)), np.argsort(order)
         except Breakdown:
             return None
         return lambda rhs: inverse(rhs[order])[back]
 
-    return 0.5 * size * width**2, factor
+    return (0.1 if banded else 0.5) * size * width**2, factor
 
 
 def newton_direction(hessian: Hessian, face: Face, rhs: Array, shift: Values = 0.0, tolerance: float = 1e-12) -> Array:

@@ -44,14 +44,14 @@ def choose(program: Program) -> Route:
 
 
 def _convex_prox(start: Iterate, tol: float) -> Iterator[Iterate]:
-    reach, least, stalls = 0.0, np.inf, 0
+    reach, least, stalls = 0.0, np.array([np.inf, np.inf]), 0
     with contextlib.suppress(Breakdown):
         for iterate in itertools.islice(working_set(start, tol), 1000):
             yield iterate
             reach = reach or largest(iterate.x)
             if iterate.estimate is None:
-                residual = iterate.certificate.residual
-                stalls, least = (0, residual) if residual < 0.5 * least else (stalls + 1, least)
+                levels = np.array([iterate.certificate.residual, iterate.certificate.scale])
+                stalls, least = (0, np.minimum(least, levels)) if (levels < 0.5 * least).any() else (stalls + 1, least)
             if stalls > 40 or largest(iterate.x) > 1e15 * reach:  # Stuck, or running away along a ray.
                 break
     if interior_point.obstacle(start.program) is None:

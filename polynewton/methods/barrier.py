@@ -241,7 +241,7 @@ class Barrier:
         for _ in range(40):
             v = state.v + size * direction.v
             x = lifted.point(v)
-            inside = all((term.argument(x) > term.penalty.lower).all() for term in self.program.domains)  # type: ignore[attr-defined]
+            inside = self.program.is_inside(x)
             trusted = inside and lifted.smooth.at(x).value - point.value - size * slope <= size**2 * bend + allowance
             if trusted and lifted.curved:
                 error = np.abs(lifted.values(v) - u - size * change)

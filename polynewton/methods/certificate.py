@@ -107,8 +107,14 @@ def _measure(program: Program, point: Point, pairs: list[_Pair], step: Values | 
     sizes = force_sizes(program, point, pulls, index, error, scale)
     forces, noise = sizes.forces, sizes.noise
     beyond = np.maximum(error - noise, 0.0)
+    slack = sum(pair.excess for pair in pairs)
+    if program.floors is not None:
+        # An entropy's minimiser can lie 1e-30 from the edge. An entry pressing towards it can only gain this much.
+        gain = beyond * (x - program.floors)[index]
+        spent = (excess[index] < 0) & (gain <= 1e-12 * scale)
+        slack, beyond = slack + _GAP_STRICTNESS * gain[spent].sum(), beyond * ~spent
     stationarity = float((beyond / (forces + TINY) + EPS * np.minimum(error / (noise + TINY), 1.0)).max(initial=0.0))
-    slack = float(beyond @ np.abs(x[index])) + sum(pair.excess for pair in pairs)
+    slack += float(beyond @ np.abs(x[index]))
     if not penalty.convex and stationarity < 1e-2:
         slack += max(_prox_gain(program, point, step) - ROUNDING * scale, 0.0)
     distances = [pair.distance for pair in pairs] + [violation(term, x) for term in program.assumed]

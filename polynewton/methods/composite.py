@@ -147,7 +147,10 @@ def tidy(iterate: Iterate, origin: Iterate, units: Units, face: Face | None = No
                 term.penalty.held(near) & (gain != 0) & (np.abs(near - u) <= np.abs(gain) * radius[select.where])
             )
             x[select.index[rows]], anchored[select.index[rows]] = ((near - term.offset)[rows] / gain[rows] + 0.0, True)
-    x = program.penalty.project(_tie(x, anchored, 5 * noise, radius))
+    x = _tie(x, anchored, 5 * noise, radius)
+    if program.floors is not None:  # Nothing may be rounded onto the edge of a domain.
+        x = np.where(x > program.floors, x, iterate.x)
+    x = program.penalty.project(x)
     floor = noise * max(units.dual(iterate.point, iterate.duals), units.dual(origin.point, origin.duals))
     duals = [np.where(np.abs(y * rows) <= floor, 0.0, y) for y, rows in zip(iterate.duals, units.rows)]
     return Iterate(program, program.smooth.at(x), duals, exact=True)

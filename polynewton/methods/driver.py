@@ -129,8 +129,8 @@ class Run:
         value = iterate.objective
         # Without coupled constraints every iterate is feasible, so the objective ranks them until it is flat.
         constrained = any(term.penalty.constrained for term in self.program.coupled)
-        rank = (0.0 if constrained else value, residual)
-        flat = abs(rank[0] - self._rank[0]) <= 100 * ROUNDING * abs(value)
+        rank = (0.0 if constrained else value, residual + 1e-6 * (iterate.estimate is not None))
+        flat = abs(rank[0] - self._rank[0]) <= 1e-11 * abs(value)
         if np.isfinite(value) and (rank[1] <= self._rank[1] if flat else rank[0] < self._rank[0]):
             self.best, self._rank = iterate, rank
         record = Record(len(self.history) + 1, float(value), float(residual), time.perf_counter() - self._started)

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, is_constant
+from polynewton.arrays import Array, Values, is_constant, spread
 from polynewton.linear import operators
 from polynewton.linear.hessian import Hessian, Sandwich
 from polynewton.linear.operators import Operator, widen
 from polynewton.penalties.base import Proximable
+from polynewton.penalties.separable import Separable
 from polynewton.runtime import cached_property
 from polynewton.smooth.curves import Curve
 from polynewton.smooth.function import SmoothSum
@@ -32,6 +33,11 @@ class Coupled:
         u = self.operator.apply(x)
         u = u if is_constant(self.offset, 0.0) else u + self.offset
         return u if self.curve is None else u + self.curve.value(self._own(x))
+
+    def margin(self, x: Array) -> Array:
+        """For a lower bound: how far above it the argument is."""
+        assert isinstance(self.penalty, Separable)
+        return self.argument(x) - self.penalty.lower
 
     def jacobian(self, x: Array) -> Operator:
         if self.curve is None:
@@ -80,6 +86,21 @@ class Program:
     def terms(self) -> list[Coupled]:
         """The coupled terms, and last the penalty as one more."""
         return [*self.coupled, Coupled(self.penalty, operators.identity(self.size))]
+
+    @cached_property
+    def floors(self) -> Array | None:
+        """The value that a domain keeps each variable above, where it does so directly."""
+        floors = np.full(self.size if self.domains else 0, -np.inf)
+        for term in self.domains:
+            if isinstance(select := term.operator, operators.Select):
+                gain = spread(select.scale, select.shape[0])
+                edges = spread(-term.margin(np.zeros(self.size)), len(gain))
+                np.maximum.at(floors, select.index[gain > 0], edges[gain > 0] / gain[gain > 0])
+        return floors if np.isfinite(floors).any() else None
+
+    def is_inside(self, x: Array) -> bool:
+        """Whether the point lies strictly within the domains."""
+        return all((term.margin(x) > 0).all() for term in self.domains)
 
     def nonsmooth_value(self, x: Array) -> float:
         """The value of the penalty and the coupled terms, constraints aside."""

@@ -53,7 +53,8 @@ class ProximalNewton:
             if change <= 0.1 * size * promised + noise:
                 if all(np.isfinite(force.pull.sum()) for force in trial.forces):
                     self._adapt(halvings)
-                    return trial
+                    undershot = halvings == 0 and change < 0.58 * promised < -1e6 * noise and not function.quadratic
+                    return _extend(trial, target - x, penalty) if undershot else trial
             trial = function.at(penalty.project(x + 0.5 * size * (target - x)))
         return point
 
@@ -63,3 +64,15 @@ class ProximalNewton:
         else:
             self.damping = min(max(self.damping, 1e-5) * 2.0**halvings, 10.0)
         self.damping = max(self.damping, 1e-14)
+
+
+def _extend(point: Point, move: Array, penalty: Proximable) -> Point:
+    """Go on along the face while the objective falls. On an exponential tail a Newton step gains only a factor e."""
+    face = penalty.face(point.x, move)
+    move, value = face.expand(face.project(face.reduce(move))), point.value + penalty.value(point.x)
+    for doublings in range(8):
+        trial = point.function.at(penalty.project(point.x + 2.0**doublings * move))
+        if not (lower := trial.value + penalty.value(trial.x)) < value:
+            break
+        point, value = trial, lower
+    return point

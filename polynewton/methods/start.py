@@ -32,7 +32,7 @@ def inside_domain(start: Iterate, solve: Solver) -> Iterate:
 def _is_inside(program: Program, iterate: Iterate) -> bool:
     x = iterate.x
     return (
-        all((term.argument(x) > term.penalty.lower).all() for term in program.domains)  # type: ignore[attr-defined]
+        program.is_inside(x)
         and iterate.point.value < 1e200
         and all(np.isfinite(force.pull).all() for force in iterate.point.forces)
         and all(np.isfinite(term.argument(x)).all() for term in program.coupled if term.curve)
@@ -54,7 +54,7 @@ def _deep_inside(program: Program, margin: float, solve: Solver) -> Array:
     """The point that comes closest to keeping a margin from every edge of the domain."""
     terms = []
     for term in program.domains:
-        slack = term.offset - term.penalty.lower  # type: ignore[attr-defined]
+        slack = term.margin(np.zeros(program.size))
         loss = Elementwise(term.penalty.size, PositivePower(2.0), 1.0, -1.0, margin * (largest(slack) or 1.0) - slack)
         terms.append(SmoothTerm(loss, term.operator))
     constraints = [term for term in program.parts if term.penalty.constrained and term.penalty.convex]

@@ -108,7 +108,7 @@ def _gradient_noise(
     for own in program.smooth.terms:
         if isinstance(own.loss, Linear):
             lasting = lasting + np.abs(own.operator.adjoint(own.loss.coefficients)[index])
-    lasting = np.where(lasting > 0, lasting, lasting.max())
+    lasting = floored(lasting, _FLOOR)
     if (noise <= _MOST_NOISE * lasting).all() or (not lasting.any() and _is_anchored(program, point)):
         return noise
     if pulls and lasting.any():

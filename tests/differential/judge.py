@@ -65,15 +65,17 @@ def _fault(case, result):
         return f"the reported value {result.value / case.weight} is not the objective {value}"
     if status == "unbounded" and reach < 1e4:
         return "Clarabel says unbounded"
-    # An ill-conditioned equality turns even a tiny violation into a lower objective.
-    leverage = max(
-        (np.linalg.cond(v, 2) for k, v in case.data.items() if f"{k}@x ==" in " ".join(case.constraints)), default=1
-    )
-    if their_violation < 1e-10 and value > best + (1e-7 + their_violation * leverage * (leverage < 1e12)) * (
-        1 + abs(best)
-    ):
+    if their_violation < 1e-10 and value > best + (1e-7 + _advantage(case, their_violation)) * (1 + abs(best)):
         return f"the objective {value} is above Clarabel's {best}"
     return None
+
+
+def _advantage(case, violation):
+    """How much a tiny violation can lower the objective: at an ill-conditioned equality, or a tangent ball."""
+    text = " ".join(case.constraints)
+    conditions = [np.linalg.cond(matrix) for name, matrix in case.data.items() if f"{name}@x ==" in text]
+    curved = "norm2" in text or "sum_squares" in text
+    return violation * max([c for c in conditions if c < 1e12], default=1) + 10 * np.sqrt(violation) * curved
 
 
 def _falls(problem, variable):
