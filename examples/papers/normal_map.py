@@ -101,17 +101,17 @@ class Inpainting(pn.Smooth):
 
 def compression(report: Report) -> dict[float, Results]:
     """Figures 4 to 6, on a reduced cameraman."""
-    size = 16 if report.quick else 64
+    size = 16 if report.quick else 32
     image = datasets.cameraman().reshape(size, 256 // size, size, -1).mean(axis=(1, 3))
-    error, weights = Inpainting(image), (0.01,) if report.quick else (0.01, 0.006, 0.003)
+    error, weights = Inpainting(image), (0.01,) if report.quick else (0.01, 0.003)
     error.check(np.full(image.shape, 0.5))
-    rivals = plain("lsssn_h") if report.quick else plain("lsssn", "lsssn_h", "zerofpr", "fista")
+    rivals = plain("lsssn_h") if report.quick else plain("lsssn", "lsssn_h", "zerofpr")
     solvers = {"lsssn, adaptive": {"method": "lsssn", "adaptive": True}, **rivals}
     figure, axes = report.figure(len(weights), 3, panel=(3.6, 3.2))
     outcomes = {}
     for panels, mu in zip(axes.reshape(-1, 3), weights):
         problem = pn.Problem("f(c) + mu*norm1(c) subject to 0 <= c <= 1", f=error, mu=mu)
-        outcomes[mu] = results = contest(problem, solvers, x0=np.ones(image.shape), max_iter=1500)
+        outcomes[mu] = results = contest(problem, solvers, x0=np.ones(image.shape), max_iter=1000)
         rebuilt = {label: error.rebuild(result.x).reshape(image.shape) for label, result in results.items()}
         table = [
             [*row, f"{np.mean(results[label].x > 0):.1%}", f"{psnr(rebuilt[label], image):.2f}"]

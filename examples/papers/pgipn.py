@@ -28,11 +28,11 @@ def _jumps(x: Array) -> int:
     return int(np.count_nonzero(np.diff(x)))
 
 
-def prostate(report: Report) -> dict[str, dict[int, list[float]]]:
-    """Table 1: test errors of the fused l0 model and of the fused lasso, by the number of jumps."""
+def prostate(report: Report) -> dict[str, dict[tuple[int, int], list[float]]]:
+    """Table 1: test errors of the fused l0 model and of the fused lasso, by the numbers of jumps and nonzeros."""
     data, rng = datasets.prostate(), np.random.default_rng(0)
     models = {"fused l0": (FUSED_L0, "pgipn"), "fused lasso": ("lam1*tv(x) + lam2*norm1(x)", "ssnal")}
-    errors: dict[str, dict[int, list[float]]] = {name: defaultdict(list) for name in models}
+    errors: dict[str, dict[tuple[int, int], list[float]]] = {name: defaultdict(list) for name in models}
     for _ in range(2 if report.quick else 100):
         train, test = np.split(rng.permutation(len(data.y)), [50])
         for name, (penalty, method) in models.items():
@@ -40,22 +40,24 @@ def prostate(report: Report) -> dict[str, dict[int, list[float]]]:
                 weights = {"lam1": weight, "lam2": 0.1 * weight, "lower": -1000, "upper": 1000}
                 problem = pn.Problem(f"0.5*sum_squares(A@x - b) + {penalty}", weights, A=data.X[train], b=data.y[train])
                 x = problem.solve(method).x
-                errors[name][_jumps(x)].append(float(np.linalg.norm(data.X[test] @ x - data.y[test])))
-    table = [[jumps, *(_summary(own.get(jumps, [])) for own in errors.values())] for jumps in range(8)]
-    report.table("Prostate: mean test error +- its deviation (fits)", ["jumps", *models], table)
-    figure, (axes,) = report.figure(panel=(5.0, 3.4))
-    for shift, (name, own) in zip((-0.06, 0.06), errors.items()):
-        counts = np.array(sorted(own))
-        means, deviations = ([measure(own[count]) for count in counts] for measure in (np.mean, np.std))
-        axes.errorbar(counts + shift, means, deviations, marker="o", capsize=2, label=name)
-    axes.set(xlabel="jumps", ylabel="norm of the test residual", title="Prostate")
+                error = float(np.linalg.norm(data.X[test] @ x - data.y[test]))
+                errors[name][_jumps(x), int(np.count_nonzero(x))].append(error)
+    pairs = sorted(errors["fused l0"].keys() & errors["fused lasso"].keys())
+    table = [[*pair, *(_summary(own[pair]) for own in errors.values())] for pair in pairs]
+    report.table("Prostate: mean test error +- its deviation (fits)", ["jumps", "nonzeros", *models], table)
+    figure, (axes,) = report.figure(panel=(8.0, 3.4))
+    for shift, (name, own) in zip((-0.1, 0.1), errors.items()):
+        means, deviations = ([measure(own[pair]) for pair in pairs] for measure in (np.mean, np.std))
+        axes.errorbar(np.arange(len(pairs)) + shift, means, deviations, fmt="o", capsize=2, label=name)
+    axes.set_xticks(range(len(pairs)), [f"{jumps}, {nonzeros}" for jumps, nonzeros in pairs])
+    axes.set(xlabel="jumps, nonzeros", ylabel="norm of the test residual", title="Prostate")
     axes.legend()
     report.save(figure, "pgipn_prostate")
     return errors
 
 
 def _summary(values: list[float]) -> str:
-    return f"{np.mean(values):.2f} +- {np.std(values):.2f} ({len(values)})" if values else "none"
+    return f"{np.mean(values):.2f} +- {np.std(values):.2f} ({len(values)})"
 
 
 def _phoneme_splits(count: int) -> Iterator[tuple[Array, Array, Array, Array]]:
@@ -70,7 +72,7 @@ def _phoneme_splits(count: int) -> Iterator[tuple[Array, Array, Array, Array]]:
 
 
 def phoneme(report: Report) -> dict[tuple[float, str], Array]:
-    """Figure 2: classification with the Student-t loss. Each method gets 1,000 iterations, a fifth of the paper's limit."""
+    """Figure 2: classification with the Student-t loss. Each method gets 1,000 iterations."""
     solvers = {label: SOLVERS[label] for label in ("pgipn", "pgipn, L-BFGS", "zerofpr")} | plain("ista", "auto")
     levels, records = (1.0,) if report.quick else (0.01, 0.1, 1.0, 4.0, 10.0), defaultdict(list)
     for A, b, others, answers in _phoneme_splits(1 if report.quick else 3):

@@ -163,8 +163,8 @@ def _run(
             secant.update(following.iterate.x - point.x, following.iterate.point.gradient - point.gradient)
         else:
             damping = _adapt(damping, search.alpha if search.second_order else 0.1)
+        yield screened(following.iterate, state.iterate, tol)
         idle, state = idle + 1 if is_still(state.z, following.z) else 0, following
-        yield screened(state.iterate, point.x, tol)
         if adaptive and state.residual > _NEAR * unit and search.lipschitz > 0:
             state = state.with_step(state.step / search.lipschitz)
         elif not adaptive and size.review(state.iterate.point):

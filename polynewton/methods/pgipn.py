@@ -68,7 +68,7 @@ def pgipn(
         if _agree(previous, face, slack * program.size / count):
             current = newton.improve(current, face, residual)
             face = face if current.point is trial.point else newton.face(current.point)
-            current = screened(current, point.x, tol)
+            current = screened(current, Iterate(program, point), tol)
         elif residual > max(1e-6, tol):
             current = replace(current, estimate=residual)
         if secant:

@@ -45,10 +45,11 @@ def relative_move(old: Array, new: Array) -> float:
     return length(new - old) / (max(length(old), length(new)) + TINY)
 
 
-def screened(iterate: Iterate, previous: Array, tol: float) -> Iterate:
-    """The iterate, spared a certificate that would take many products if it has just moved a long way."""
-    move = relative_move(previous, iterate.x)
-    return replace(iterate, estimate=move) if move > max(1e-6, tol) and not iterate.point.hessian.explicit else iterate
+def screened(iterate: Iterate, previous: Iterate, tol: float) -> Iterate:
+    """The iterate, spared a certificate that would take many products while it and its value still change."""
+    move = relative_move(previous.x, iterate.x)
+    changing = move > tol and abs(previous.objective - iterate.objective) > objective_noise(iterate)
+    return replace(iterate, estimate=move) if changing and not iterate.point.hessian.explicit else iterate
 
 
 def is_still(old: Array, new: Array) -> bool:

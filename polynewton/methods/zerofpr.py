@@ -33,9 +33,10 @@ def zerofpr(
     size, memory = StepSize(start, step, _SHARE, rescale), options.whole("memory", memory)
     outer = backtrack(partial(prox_step, start.point, penalty), size.value, _SHARE)
     size.value, secant, idle = outer.step, Lbfgs(program.size, memory, outer.step), 0
+    current = start
     while idle < 5:
-        current = Iterate(program, outer.point, step=outer.step)
-        yield screened(current, outer.origin.x, tol)
+        current, previous = Iterate(program, outer.point, step=outer.step), current
+        yield screened(current, previous, tol)
         size.review(outer.point)
         inner = backtrack(partial(prox_step, outer.point, penalty), size.value, _SHARE)
         size.value, following = inner.step, inner
