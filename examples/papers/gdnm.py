@@ -87,7 +87,7 @@ def _tables(report: Report, sizes: list[tuple[int, int]], seconds: float) -> Non
 
 
 def tables(report: Report) -> None:
-    _tables(report, [(128, 32), (48, 32)] if report.quick else [(1024, 256), (1024, 1024), (4096, 256)], 15.0)
+    _tables(report, [(128, 32), (48, 32)] if report.quick else [(1024, 256), (1024, 1024), (4096, 256)], 20.0)
 
 
 def large_tables(report: Report) -> None:
@@ -104,7 +104,7 @@ def tails(report: Report) -> None:
         solution = problem.solve(tol=1e-13).x
         for color, method in enumerate(("gdnm", "grnm", "fista")):
             if method in problem.canonical.methods:
-                errors = error_curve(problem, method, solution, tol=1e-12, max_iter=80)
+                errors = error_curve(problem, method, solution, tol=1e-12, max_iter=120)
                 axis.semilogy(np.arange(1, len(errors) + 1), errors, ".-", color=f"C{color}", label=method)
         axis.set(title="{} x {}, mu = 0.02 max|A'b|".format(*size), xlabel="iteration", ylim=(3e-17, 3))
         axis.legend()

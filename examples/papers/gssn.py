@@ -91,7 +91,8 @@ def contact_figure(report: Report) -> None:
     floor.scatter(x[stuck], y[stuck], 12, "C3", label="sticks")
     floor.quiver(x[~stuck], y[~stuck], *u[body.along[~stuck]].T, angles="xy", width=0.003)
     floor.set(title=f"Slip of the bottom, {len(u):,} unknowns", xlabel="x (clamped at 0)", ylabel="y", aspect="equal")
-    floor.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
+    floor.set(xlim=(-0.1, 2.2), ylim=(-0.1, 1.45), yticks=[0, 0.5, 1])
+    floor.legend(loc="upper center", ncols=2)
     for method, limit in (("gssn", 100), ("zerofpr", 1000), ("fista", 290)):
         errors = error_curve(problem, method, u, max_iter=limit)
         curves.loglog(np.arange(1, len(errors) + 1), errors, ".-" if method == "gssn" else "-", label=method)

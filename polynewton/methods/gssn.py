@@ -80,6 +80,14 @@ def _is_indefinite(system: ReducedSystem, convex: bool) -> bool:
     return not (bounded and everywhere(system.face.curvature >= 0)) and not system.is_definite()
 
 
+def _product_limit(system: ReducedSystem, full_cost: float) -> int:
+    """A face with far more columns than there are rows is not the last, so it gets the work of a few gradients."""
+    terms = system.hessian.terms
+    wide = system.face.width > max(2 * sum(term.outer.shape[0] for term in terms), _SMALL_FACE)
+    singular = wide and not np.any(system.face.curvature > 0)
+    return int(min(4 * full_cost / (system.hessian.cost + 1), 100)) + 1 if singular else 5000
+
+
 class _Descent:
     """Algorithm 1, with the radius rule (5.38)."""
 
@@ -124,7 +132,7 @@ class _Descent:
         if exact and not _is_indefinite(system, point.function.convex):
             u = region.exact()
         else:
-            u = region.truncated(self._forcing(length(gradient / root)))
+            u = region.truncated(self._forcing(length(gradient / root)), _product_limit(system, point.hessian.cost))
         if self.damping:
             self.damping.adapt(system, u, root)
         return face.expand(u)

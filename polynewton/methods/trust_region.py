@@ -28,7 +28,7 @@ class Region:
         u = self.system.solve(-self.gradient)
         return self._cut(u if -np.inf < self.gradient @ u < 0 else -self.radius * self._downhill())
 
-    def truncated(self, tolerance: float, limit: int = 5000) -> Array:
+    def truncated(self, tolerance: float, limit: int) -> Array:
         """Algorithm 2: conjugate gradients with a diagonal preconditioner, to a relative residual."""
         system, face, root = self.system, self.system.face, self.root
         diagonal = np.abs(system.hessian.diagonal) + np.maximum(face.curvature, 0.0) + system.shift

@@ -13,7 +13,7 @@ GROUPS = np.arange(SIZE) // 4
 
 
 def _groups(x):
-    return sum(cp.norm2(x[GROUPS == label]) for label in range(SIZE // 4))
+    return sum(cp.norm2(x[label == GROUPS]) for label in range(SIZE // 4))
 
 
 #: Name -> (the end of the model's text, the same in CVXPY as a penalty and constraints). ``u`` is the unit of x.

@@ -10,6 +10,11 @@ from tests.methods.convex_cases import PENALTIES, SIZE, design, error_ratios, le
 HALF = "0.5*sum_squares(A@x - b) + mu*sum(abs(x)**0.5)"
 
 
+def nearly_equal_columns(seed):
+    rng = np.random.default_rng(seed)
+    return np.cos(np.outer(np.linspace(0, 3, 40), rng.uniform(0, 12, 200))), rng.standard_normal(40)
+
+
 @pytest.mark.parametrize("name", PENALTIES)
 @pytest.mark.parametrize("rows", [60, 12])
 @pytest.mark.parametrize("direction", ["cg", "exact"])
@@ -66,7 +71,7 @@ def test_the_half_norm_ends_at_a_second_order_point(operator, direction):
 def test_restarts_never_lose_and_often_gain():
     gains = []
     for seed in range(5):
-        A, b = design(12, seed)
+        A, b = nearly_equal_columns(seed)
         plain, restarted = (pn.Problem(HALF, A=A, b=b, mu=0.2).solve("gssn", restarts=flag) for flag in (False, True))
         assert restarted.status == "stationary"
         assert restarted.iterations > plain.iterations
@@ -76,9 +81,8 @@ def test_restarts_never_lose_and_often_gain():
 
 
 def test_damping_saves_iterations_on_nearly_equal_columns():
-    rng = np.random.default_rng(0)
-    A = np.cos(np.outer(np.linspace(0, 3, 40), rng.uniform(0, 12, 200)))
-    problem = pn.Problem("0.5*sum_squares(A@x - b) + 0.1*norm1(x)", A=A, b=rng.standard_normal(40))
+    A, b = nearly_equal_columns(0)
+    problem = pn.Problem("0.5*sum_squares(A@x - b) + 0.1*norm1(x)", A=A, b=b)
     damped = problem.solve("gssn")
     with pytest.warns(pn.ConvergenceWarning):
         problem.solve("gssn", damping=False, warm_start=False, max_iter=damped.iterations)
