@@ -42,12 +42,12 @@ def prostate(report: Report) -> dict[str, dict[tuple[int, int], list[float]]]:
                 x = problem.solve(method).x
                 error = float(np.linalg.norm(data.X[test] @ x - data.y[test]))
                 errors[name][_jumps(x), int(np.count_nonzero(x))].append(error)
-    pairs = sorted(errors["fused l0"].keys() & errors["fused lasso"].keys())
-    table = [[*pair, *(_summary(own[pair]) for own in errors.values())] for pair in pairs]
+    pairs = sorted(errors["fused l0"].keys() | errors["fused lasso"].keys())
+    table = [[*pair, *(_summary(own.get(pair, [])) for own in errors.values())] for pair in pairs]
     report.table("Prostate: mean test error +- its deviation (fits)", ["jumps", "nonzeros", *models], table)
-    figure, (axes,) = report.figure(panel=(8.0, 3.4))
+    figure, (axes,) = report.figure(panel=(11.0, 3.6))
     for shift, (name, own) in zip((-0.1, 0.1), errors.items()):
-        means, deviations = ([measure(own[pair]) for pair in pairs] for measure in (np.mean, np.std))
+        means, deviations = ([measure(own.get(pair, np.nan)) for pair in pairs] for measure in (np.mean, np.std))
         axes.errorbar(np.arange(len(pairs)) + shift, means, deviations, fmt="o", capsize=2, label=name)
     axes.set_xticks(range(len(pairs)), [f"{jumps}, {nonzeros}" for jumps, nonzeros in pairs])
     axes.set(xlabel="jumps, nonzeros", ylabel="norm of the test residual", title="Prostate")
@@ -57,7 +57,7 @@ def prostate(report: Report) -> dict[str, dict[tuple[int, int], list[float]]]:
 
 
 def _summary(values: list[float]) -> str:
-    return f"{np.mean(values):.2f} +- {np.std(values):.2f} ({len(values)})"
+    return f"{np.mean(values):.2f} +- {np.std(values):.2f} ({len(values)})" if values else "none"
 
 
 def _phoneme_splits(count: int) -> Iterator[tuple[Array, Array, Array, Array]]:
@@ -92,7 +92,12 @@ def phoneme(report: Report) -> dict[tuple[float, str], Array]:
     figure, axes = report.figure(1, 4, panel=(3.2, 3.0))
     for column, panel in enumerate(axes):
         for label in solvers:
-            panel.semilogx(levels, [means[level, label][column] for level in levels], marker="o", label=label)
+            panel.semilogx(
+                levels,
+                [means[level, label][column] for level in levels],
+                "x:" if label == "auto" else "o-",
+                label=label,
+            )
         panel.set(xlabel="weight", ylabel=names[column], yscale="linear" if column else "log")
     axes[2].legend()
     report.save(figure, "pgipn_phoneme")

@@ -39,7 +39,7 @@ class Report:
         """Write ``name.png`` to the output folder."""
         self.output.mkdir(parents=True, exist_ok=True)
         path = self.output / f"{name}.png"
-        figure.savefig(path, dpi=60 if self.quick else 130)
+        figure.savefig(path, dpi=60 if self.quick else 130, bbox_inches="tight")
         print(f"\nFigure: {path}", flush=True)
 
 
