@@ -22,7 +22,7 @@ TINY = 1e-300
 
 def uniform(values: Values) -> bool:
     """Whether the values are held as a single number."""
-    return not isinstance(values, np.ndarray) or values.ndim == 0
+    return type(values) is float or not isinstance(values, np.ndarray) or values.ndim == 0
 
 
 def spread(values: Values, size: int) -> Array:
@@ -44,7 +44,7 @@ def take(values: Values, index: Array | slice) -> Values:
 
 def is_constant(values: Values, constant: float) -> bool:
     """Whether the values are held as exactly this one number."""
-    return uniform(values) and bool(values == constant)
+    return values == constant if type(values) is float else uniform(values) and bool(values == constant)
 
 
 def everywhere(condition: Values) -> bool:
@@ -56,7 +56,11 @@ def largest(values: Values) -> float:
     """The largest absolute value, or zero for an empty array."""
     if uniform(values):
         return np.float64(abs(values))
-    return np.abs(values).max(initial=0.0) if values.size < 20_000 else max(values.max(), -values.min())
+    return (
+        np.maximum.reduce(np.abs(values), None, initial=0.0)
+        if values.size < 20_000
+        else max(values.max(), -values.min())
+    )
 
 
 def inner(a: Values, b: Array) -> float:

@@ -68,7 +68,10 @@ class Hessian:
     def of(cls, matrix: Matrix | Operator) -> Hessian:
         size = matrix.shape[0]
         core = matrix if isinstance(matrix, Operator) else wrap(matrix)
-        return cls(size, [Sandwich(Select(slice(0, size), size), core)])
+        hessian = cls(size, [Sandwich(Select(slice(0, size), size), core)])
+        if isinstance(core, Dense):
+            vars(hessian).update(matrix=core.array, diagonal=core.array.diagonal())
+        return hessian
 
     @property
     def explicit(self) -> bool:

@@ -83,12 +83,15 @@ def gram(matrix: Matrix, weights: Values) -> Matrix:
         return _sparse_gram(matrix, weights)
     if uniform(weights):
         product = matrix.T @ matrix
-        product *= weights
+        if weights != 1:
+            product *= weights
         return product
     if weights.min(initial=0.0) < 0:
         return matrix.T @ scale_rows(matrix, weights)
-    product = np.zeros((columns, columns))
     root = np.sqrt(weights)
+    if matrix.size <= _BLOCK_ENTRIES:
+        return gram(matrix * root[:, None], 1.0)
+    product = np.zeros((columns, columns))
     for block in blocks(rows, min(columns, _BLOCK_ENTRIES // 2048)):
         part = scale_rows(matrix[block], root[block])
         product += part.T @ part

@@ -29,7 +29,7 @@ def pivot(gram: Array, model: Quadratic[Separable], table: Array, x: Array, slop
     work = np.empty((7, size))
     work[_FLOOR] = np.where(kinked & (x > table[KNOT]), np.maximum(table[KNOT], table[LOWER]), table[LOWER])
     work[_CEILING] = np.where(kinked & (x < table[KNOT]), np.minimum(table[KNOT], table[UPPER]), table[UPPER])
-    work[_RATE], work[_SYNCED], work[_ROOT] = left, x, np.sqrt(model.metric)
+    work[_RATE], work[_SYNCED], work[_ROOT] = left, x, model.root
     members, factor = np.empty(size, np.intp), np.empty((size, size))
     members[: len(free)] = free
     block = gram.take(free, 0).take(free, 1)

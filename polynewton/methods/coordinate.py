@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from polynewton.arrays import Array, Matrix, spread
-from polynewton.methods.quadratic import Quadratic
+from polynewton.methods.quadratic import Progress, Quadratic
 from polynewton.penalties.separable import Kink, Separable
 from polynewton.runtime import checkpoint, vectorised
 
@@ -29,38 +29,38 @@ def table_of(penalty: Separable) -> Array:
     return table
 
 
-def gram_sweeps(
-    gram: Array, model: Quadratic[Separable], table: Array, x: Array, count: int
-) -> Iterator[tuple[Array, Array]]:
-    """The point and its slope after each ``count`` sweeps, which cost one row of the Gram matrix for each change."""
-    x, slope = x.copy(), model.slope(x).copy()
+def gram_sweeps(gram: Array, model: Quadratic[Separable], table: Array, goal: float, count: int) -> Iterator[Progress]:
+    """Batches of up to ``count`` sweeps, which cost one row of the Gram matrix for each change."""
+    x, slope = model.origin.copy(), model.gradient.copy()
     while True:
         checkpoint()
-        _sweep_gram(gram, model.metric, table, x, slope, count)
-        yield x, slope
+        yield x, _sweep_gram(gram, model.metric, table, x, slope, goal, count)
 
 
 @vectorised
-def _sweep_gram(gram: Array, metric: Array, table: Array, x: Array, slope: Array, count: int) -> None:
-    size = len(x)
+def _sweep_gram(gram: Array, metric: Array, table: Array, x: Array, slope: Array, goal: float, count: int) -> float:
+    """Returns the largest violation that the last sweep met, in the units of the metric."""
+    size, worst = len(x), 0.0
     for _ in range(count):
+        worst = 0.0
         for j in range(size):
             step = 1.0 / metric[j]
-            new = max(
-                min(x[j] - step * (slope[j] + table[LEFT, j]), table[KNOT, j]),
-                x[j] - step * (slope[j] + table[RIGHT, j]),
-            )
+            free = x[j] - step * slope[j]
+            new = max(min(free - step * table[LEFT, j], table[KNOT, j]), free - step * table[RIGHT, j])
             new = min(max(new, table[LOWER, j]), table[UPPER, j])
             change = new - x[j]
             if change != 0.0:
-                x[j] = new
+                x[j], worst = new, max(worst, change * change * metric[j])
                 for i in range(size):
                     slope[i] += change * gram[j, i]
+        if worst <= goal * goal:
+            break
+    return worst**0.5
 
 
 def sparse_sweeps(
     columns: Matrix, weights: Array, shift: Array, model: Quadratic[Separable], table: Array, x: Array
-) -> Iterator[tuple[Array, Array]]:
+) -> Iterator[Progress]:
     """The same for the Hessian ``A' diag(weights) A + diag(shift)`` with sparse columns.
 
     Each batch of sweeps ends with Anderson extrapolation, as in Bertrand and Massias, "Anderson acceleration of
@@ -90,7 +90,7 @@ def sparse_sweeps(
                 < 0
             ):
                 x, image, slope = trial
-        yield x, slope
+        yield x, model.error(x, slope)
 
 
 def _extrapolate(history: Array) -> Array | None:

@@ -26,18 +26,17 @@ class ProximalNewton:
     damping: float = 1e-2
     schedule: Schedule = field(default_factory=Schedule)
 
-    def model(self, point: Point, penalty: Proximable, hessian: Hessian | None = None) -> Quadratic:
-        if hessian is None:
-            hessian = point.hessian if point.function.quadratic else point.damped(self.damping)
-            if prefers_gram(hessian):
-                hessian = Hessian.of(dense(hessian.matrix))
+    def model(self, point: Point, penalty: Proximable) -> Quadratic:
+        hessian = point.hessian if point.function.quadratic else point.damped(self.damping)
+        if prefers_gram(hessian):
+            hessian = Hessian.of(dense(hessian.matrix))
         return Quadratic(hessian, point.gradient, point.x, penalty, metric(hessian, point))
 
     def step(self, point: Point, model: Quadratic, reduction: float) -> Point:
         """The next point, after the model's error has been cut by the factor ``reduction``; the same if stuck."""
         x, penalty, function = point.x, model.penalty, point.function
-        target = self.solve(model, reduction * model.error(x, model.gradient), self.schedule)
-        target = settle(target, penalty, np.sqrt(model.metric), x)
+        target = self.solve(model, reduction * model.first_error, self.schedule)
+        target = settle(target, penalty, model.root, x)
         if np.array_equal(target, x):  # What is left is the rounding of the prox, which a step on the face removes.
             target = face_newton(point, penalty)
         if not np.isfinite(target.sum()) or np.array_equal(target, x):

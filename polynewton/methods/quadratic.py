@@ -13,9 +13,11 @@ from polynewton.linear.hessian import Hessian
 from polynewton.linear.reduced import newton_direction
 from polynewton.methods.linesearch import line_minimum
 from polynewton.penalties.base import Proximable
-from polynewton.runtime import checkpoint
+from polynewton.runtime import cached_property, checkpoint
 
 PenaltyType = TypeVar("PenaltyType", bound=Proximable, covariant=True)
+Progress = tuple[Array, float]
+"""A point and its error."""
 
 _LARGEST_PENALTY = 1e11
 
@@ -36,15 +38,23 @@ class Quadratic(Generic[PenaltyType]):
 
     def error(self, x: Array, slope: Array) -> float:
         """The largest violation of the optimality conditions, in the units of the metric."""
-        return largest(self.penalty.excess(x, -slope) / np.sqrt(self.metric))
+        return largest(self.penalty.excess(x, -slope) / self.root)
+
+    @cached_property
+    def root(self) -> Array:
+        return np.sqrt(self.metric)
+
+    @cached_property
+    def first_error(self) -> float:
+        return self.error(self.origin, self.gradient)
+
+    @cached_property
+    def least_noise(self) -> float:
+        return 4 * EPS * largest(self.gradient / self.root)
 
     def noise(self, x: Array) -> float:
         """The error that rounding alone causes."""
-        root = np.sqrt(self.metric)
-        return 4 * EPS * (largest(self.gradient / root) + float(root @ np.abs(x - self.origin)))
-
-    def value(self, x: Array, slope: Array) -> float:
-        return 0.5 * float((self.gradient + slope) @ (x - self.origin)) + self.penalty.value(x)
+        return self.least_noise + 4 * EPS * (self.root @ np.abs(x - self.origin))
 
 
 @dataclass
@@ -70,7 +80,7 @@ def ssnal_points(model: Quadratic, x: Array, schedule: Schedule) -> Iterator[tup
         yield x, own_slope
         error = model.error(x, own_slope)
         # The prox's argument grows with the penalty, and so does its rounding error.
-        noise = EPS * largest(own_slope / np.sqrt(model.metric)) + TINY
+        noise = EPS * largest(own_slope / model.root) + TINY
         most = min(max(error / noise, 1e3), _LARGEST_PENALTY)
         stuck = error > 0.7 * previous and (schedule.penalty >= 0.5 * most or error <= 1e3 * model.noise(x))
         growth = 10.0 if count <= 3 else 5.0 if count <= 8 else 2.0 if count <= 20 else 1.0 if count < 50 else 0.3

@@ -19,11 +19,9 @@ from polynewton.linear.reduced import newton_direction
 from polynewton.linear.stored import Dense, Sparse
 from polynewton.methods.active_set import pivot
 from polynewton.methods.coordinate import gram_sweeps, sparse_sweeps, table_of
-from polynewton.methods.quadratic import Quadratic, Schedule, ssnal_points
+from polynewton.methods.quadratic import Progress, Quadratic, Schedule, ssnal_points
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
-
-Points = Iterator[tuple[Array, Array]]
 
 _LARGEST_GRAM = 4000
 _CALL = 1e5
@@ -49,7 +47,7 @@ def minimise(model: Quadratic, goal: float, schedule: Schedule) -> Array:
     if isinstance(penalty, Separable) and len(penalty.kinks) <= 1:
         if penalty.is_zero:
             face = penalty.face(model.origin, model.gradient)
-            tolerance = min(max(0.1 * goal / (model.error(model.origin, model.gradient) + TINY), 1e-13), 0.1)
+            tolerance = min(max(0.1 * goal / (model.first_error + TINY), 1e-13), 0.1)
             return model.origin - newton_direction(hessian, face, model.gradient, 1e-14 * model.metric, tolerance)
         if not is_constant(penalty.ridge, 0.0):
             gradient, metric = model.gradient + penalty.ridge * model.origin, model.metric + penalty.ridge
@@ -66,35 +64,36 @@ def minimise(model: Quadratic, goal: float, schedule: Schedule) -> Array:
     return x if done else _by_ssnal(model, x, goal, schedule)
 
 
-def _while_cheap(model: Quadratic, points: Points, goal: float, cost: float, alternative: float) -> tuple[Array, bool]:
+def _while_cheap(
+    model: Quadratic, points: Iterator[Progress], goal: float, cost: float, alternative: float
+) -> tuple[Array, bool]:
     """Follow the points, each at ``cost``, while finishing that way looks cheaper than the alternative."""
-    errors = [model.error(model.origin, model.gradient)]
-    for x, slope in points:
-        errors.append(model.error(x, slope))
-        if errors[-1] <= goal or errors[-1] <= model.noise(x):
+    errors = [model.first_error]
+    for x, error in points:
+        if error <= goal or error <= model.noise(x):
             return x, True
-        if not errors[-1] < np.inf:
+        if not error < np.inf:
             return model.origin, True
-        span = min(len(errors) - 1, 3)
-        rate = math.log((errors[-1 - span] + TINY) / errors[-1]) / span
-        needed = math.log(errors[-1] / (max(goal, model.noise(x)) + TINY)) / max(rate, 1e-9)
-        spent = cost * (len(errors) - 1)
+        errors.append(error)
+        span, spent = min(len(errors) - 1, 3), cost * (len(errors) - 1)
+        rate = math.log((errors[-1 - span] + TINY) / error) / span
+        needed = math.log(error / (max(goal, model.least_noise) + TINY)) / max(rate, 1e-9)
         if spent > 2 * alternative or (needed * cost > alternative and spent > 0.15 * alternative):
             break
     return x, False
 
 
-def _on_gram(model: Quadratic, goal: float) -> Array:
+def _on_gram(model: Quadratic[Separable], goal: float) -> Array:
     gram, table = np.ascontiguousarray(dense(model.hessian.matrix)), table_of(model.penalty)
-    size = len(gram)
-    if not isinstance(model.hessian.terms[0].core, Dense) or len(model.hessian.terms) > 1:
-        model = replace(model, hessian=Hessian.of(gram))
-    sweeps = max(4, min(30, int(2 * _CALL / size**2)))
-    cost = sweeps * size * size / 2 + 2 * _CALL
-    x, done = _while_cheap(
-        model, gram_sweeps(gram, model, table, model.origin, sweeps), goal, cost, size**3 / 8 + 8 * _CALL
+    size, goal = len(gram), max(goal, model.least_noise)
+    sweeps = max(4, min(200, int(10 * _CALL / size**2)))
+    cost, alternative = sweeps * size * size / 2 + 0.5 * _CALL, size**3 / 3 + 8 * _CALL
+    x, done = _while_cheap(model, gram_sweeps(gram, model, table, goal, sweeps), goal, cost, alternative)
+    return (
+        x
+        if done
+        else pivot(gram, model, table, x, model.gradient + gram @ (x - model.origin), max(goal, model.noise(x)))
     )
-    return x if done else pivot(gram, model, table, x, model.slope(x), max(goal, model.noise(x)))
 
 
 def _on_sparse_columns(model: Quadratic, goal: float, schedule: Schedule) -> Array:
@@ -115,7 +114,7 @@ def _newton_cost(model: Quadratic) -> float:
     return 20 * (min((size / 2) ** 3 / 20, 100 * product) + 4 * product + 20 * _CALL)
 
 
-def _accelerated(model: Quadratic) -> Points:
+def _accelerated(model: Quadratic) -> Iterator[Progress]:
     """Every tenth iterate of FISTA with restarts, in the metric, with backtracking."""
     penalty, metric = model.penalty, model.penalty.pool(model.metric)
     x, slope, previous, previous_slope = model.origin, model.gradient, model.origin, model.gradient
@@ -135,7 +134,7 @@ def _accelerated(model: Quadratic) -> Points:
                 curvature = min(1.1 * seen, 1e3 * curvature)
             age = 0 if move @ (metric * (trial - x)) < 0 else age + 1
             x, slope, previous, previous_slope = trial, trial_slope, x, slope
-        yield x, slope
+        yield x, model.error(x, slope)
 
 
 def _by_ssnal(model: Quadratic, x: Array, goal: float, schedule: Schedule) -> Array:

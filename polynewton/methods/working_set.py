@@ -21,6 +21,7 @@ from polynewton.smooth.function import Point, SmoothSum
 
 _LEAST_GROWTH = 100
 _MOST_INNER_STEPS = 12
+_CHEAP_PASS = 5e5
 _COSTLY_PASS = 1e7
 """From this many multiplications on, a pass is worth saving by an intermediate set."""
 _INTERMEDIATE_SHARE = 25
@@ -49,6 +50,7 @@ def working_set(start: Iterate, tol: float) -> Iterator[Iterate]:
 
 def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, accuracy: float) -> Iterator[_Round]:
     function, size = point.function, len(point.x)
+    steps = _MOST_INNER_STEPS if sum(term.operator.cost for term in function.terms) > _CHEAP_PASS else 2
     slots, gatherers = Slots(size), [Gatherer(term.operator) for term in function.terms]
     violation, value, stalls = np.abs(penalty.excess(point.x, -point.gradient)), point.value + penalty.value(point.x), 0
     while stalls < 4:
@@ -68,7 +70,7 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, accuracy:
             # Solve roughly while the set keeps changing, since the work on the wrong set would be wasted.
             rough = violators > len(index) or (violators > 1.2 * support + 5 and len(index) > 300)
             goal = max(accuracy, 0.02 * worst / (largest(point.gradient) + TINY)) if rough else accuracy
-            inner = _solve_nested(inner, own, newton, goal) if nested else _descend(newton, inner, own, goal)
+            inner = _solve_nested(inner, own, newton, goal) if nested else _descend(newton, inner, own, goal, steps)
             point = point.extended(slots.order, inner)
         violation = np.abs(penalty.excess(point.x, -point.gradient))
         value, before, left = point.value + penalty.value(point.x), value, largest(violation)
@@ -112,9 +114,7 @@ def _solve_nested(point: Point, penalty: Proximable, newton: ProximalNewton, goa
     return own.point
 
 
-def _descend(
-    newton: ProximalNewton, point: Point, penalty: Proximable, goal: float, limit: int = _MOST_INNER_STEPS
-) -> Point:
+def _descend(newton: ProximalNewton, point: Point, penalty: Proximable, goal: float, limit: int) -> Point:
     """Newton steps until the violation, relative to the gradient, is at most the goal."""
     for steps in range(limit):
         error = _error(point, penalty)

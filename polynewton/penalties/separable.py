@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, Values, everywhere, inner, is_constant, spread, take, uniform
+from polynewton.arrays import TINY, Array, Values, everywhere, inner, is_constant, largest, spread, take, uniform
 from polynewton.linear.face import Face
 from polynewton.linear.matrices import selection
 from polynewton.penalties.base import TIGHT, Multipliers, Proximable, worst
@@ -73,6 +73,14 @@ class Separable(Proximable):
             slopes.append(slopes[-1] + jump)
         return knots, slopes
 
+    @cached_property
+    def _l1_weight(self) -> Values | None:
+        """The weight, if this is a plain l1 norm. That commonest case has shortcuts."""
+        if len(self.kinks) != 1 or self.constrained or not self.polyhedral:
+            return None
+        kink = self.kinks[0]
+        return kink.right if is_constant(kink.at, 0.0) and everywhere(kink.left == -kink.right) else None
+
     def describe(self) -> str:
         names = ["l1" if everywhere(kink.left == -kink.right) else "hinge" for kink in self.kinks]
         names += ["ridge"] * (not self.polyhedral) + ["box"] * self.constrained
@@ -87,10 +95,8 @@ class Separable(Proximable):
         return total
 
     def value(self, x: Array) -> float:
-        if self.polyhedral and len(self.kinks) == 1 and is_constant(self.kinks[0].at, 0.0):
-            left, right = self.kinks[0].left, self.kinks[0].right
-            if uniform(left) and is_constant(right, -left):
-                return inner(right, np.abs(x))
+        if self._l1_weight is not None:
+            return inner(self._l1_weight, np.abs(x))
         return float(self.values(x).sum())
 
     def prox(self, v: Array, step: Values) -> Array:
@@ -122,11 +128,19 @@ class Separable(Proximable):
         return np.where(x <= self.lower, -np.inf, left), np.where(x >= self.upper, np.inf, right)
 
     def excess(self, x: Array, z: Array) -> Array:
+        if self._l1_weight is not None:
+            return np.where(
+                x == 0,
+                z - np.minimum(np.maximum(z, -self._l1_weight), self._l1_weight),
+                z - np.copysign(self._l1_weight, x),
+            )
         left, right = self.subdifferential(x)
         return z - np.minimum(np.maximum(z, left), right)
 
     def held(self, x: Array, z: Array | None = None) -> Array:
         """The mask of entries at a kink or a bound; given ``z``, of those that it holds there strictly."""
+        if z is None and self._l1_weight is not None:
+            return (x == 0) & (self._l1_weight > 0)
         left, right = self.subdifferential(x)
         if z is None:
             return left < right
@@ -157,6 +171,8 @@ class Separable(Proximable):
         return sum((np.minimum(np.abs(kink.left), np.abs(kink.right)) for kink in self.kinks), 0.0)
 
     def polar(self, z: Array) -> float:
+        if self._l1_weight is not None:
+            return largest(z / np.maximum(self._l1_weight, TINY))
         if not self.is_homogeneous:
             return np.inf
         left, right = self.subdifferential(np.zeros(self.size))
