@@ -1,7 +1,7 @@
 """The experiments of Gfrerer, "On a globally convergent semismooth* Newton method in nonsmooth nonconvex
 optimization": contact with Tresca friction (Table 1), the lasso (Table 2) and the l_1/2 penalty (Table 4).
 
-The flag --large adds triazines4, which takes 0.8 GB, and a mesh of 27,744 unknowns.
+The flag --large adds triazines4, which takes 0.8 GB, the two slowest other lassos, and a mesh of 27,744 unknowns.
 """
 
 from dataclasses import dataclass
@@ -29,6 +29,7 @@ TABLE_2 = {
     "pyrim5": {1e-3: (0.143, 97, 230), 1e-4: (0.070, 93, 393)},
     "triazines4": {1e-3: (0.587, 2224, 394), 1e-4: (0.304, 446, 916)},
 }
+SLOW_LASSOS = [("housing7", 1e-4), ("pyrim5", 1e-4), ("triazines4", 1e-3), ("triazines4", 1e-4)]
 #: Set -> share of max|A'b| -> the objective of the paper's first and best GSSN minimum.
 TABLE_4 = {
     "mpg7": {1e-3: (1401.0, 1384.0), 1e-4: (759.2, 697.9)},
@@ -101,23 +102,23 @@ def contact_figure(report: Report) -> None:
     report.save(figure, "gssn_contact")
 
 
-def _lasso_table(report: Report, names: list[str]) -> None:
+def _lasso_table(report: Report, cases: list[tuple[str, float]]) -> None:
     rows = []
-    for name in names:
+    for name, share in cases:
         data = Regression(*datasets.polynomial(name))
-        for share, (misfit, nonzeros, iterations) in list(TABLE_2[name].items())[: 1 if report.quick else 2]:
-            problem = data.problem(LASSO, share)
-            gssn, auto = attempt(problem, "gssn"), attempt(problem, "auto")
-            ours = f"{np.linalg.norm(data.A @ gssn.x - data.b):.3g}", np.count_nonzero(gssn.x), gssn.iterations
-            cells = [f"{own} [{paper:g}]" for own, paper in zip(ours, (misfit, nonzeros, iterations))]
-            difference = f"{abs(gssn.value / auto.value - 1):.0e}"
-            rows.append([name, f"{share:.0e}", *cells, _seconds(gssn), _seconds(auto), difference])
+        problem = data.problem(LASSO, share)
+        gssn, auto = attempt(problem, "gssn"), attempt(problem, "auto")
+        ours = f"{np.linalg.norm(data.A @ gssn.x - data.b):.3g}", np.count_nonzero(gssn.x), gssn.iterations
+        cells = [f"{own} [{paper:g}]" for own, paper in zip(ours, TABLE_2[name][share])]
+        difference = f"{abs(gssn.value / auto.value - 1):.0e}"
+        rows.append([name, f"{share:.0e}", *cells, _seconds(gssn), _seconds(auto), difference])
     header = ["set", "share", "residual norm", "nonzeros", "iterations", "gssn s", "auto s", "objectives differ by"]
     report.table("Table 2: the lasso by gssn, from zero [the paper's figures]", header, rows)
 
 
 def lasso_table(report: Report) -> None:
-    _lasso_table(report, _sets(report))
+    cases = [(name, share) for name in _sets(report) for share in TABLE_2[name] if (name, share) not in SLOW_LASSOS]
+    _lasso_table(report, cases[:1] if report.quick else cases)
 
 
 def _half_table(report: Report, names: list[str]) -> dict[str, tuple[float, ...]]:
@@ -152,7 +153,7 @@ def half_table(report: Report) -> None:
 
 def large_tables(report: Report) -> None:
     _contact_table(report, [6])
-    _lasso_table(report, ["triazines4"])
+    _lasso_table(report, SLOW_LASSOS)
     _half_table(report, ["triazines4"])
 
 
