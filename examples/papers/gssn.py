@@ -1,7 +1,7 @@
 """The experiments of Gfrerer, "On a globally convergent semismooth* Newton method in nonsmooth nonconvex
 optimization": contact with Tresca friction (Table 1), the lasso (Table 2) and the l_1/2 penalty (Table 4).
 
-The flag --large adds triazines4, which takes 0.8 GB, the two slowest other lassos, and a mesh of 27,744 unknowns.
+The flag --large adds triazines4, which takes 0.8 GB, the four slowest other lassos, and a mesh of 27,744 unknowns.
 """
 
 from dataclasses import dataclass
@@ -29,7 +29,8 @@ TABLE_2 = {
     "pyrim5": {1e-3: (0.143, 97, 230), 1e-4: (0.070, 93, 393)},
     "triazines4": {1e-3: (0.587, 2224, 394), 1e-4: (0.304, 446, 916)},
 }
-SLOW_LASSOS = [("housing7", 1e-4), ("pyrim5", 1e-4), ("triazines4", 1e-3), ("triazines4", 1e-4)]
+SLOW_LASSOS = [(name, 1e-4) for name in ("bodyfat7", "abalone7", "housing7", "pyrim5", "triazines4")]
+SLOW_LASSOS += [("triazines4", 1e-3)]
 #: Set -> share of max|A'b| -> the objective of the paper's first and best GSSN minimum.
 TABLE_4 = {
     "mpg7": {1e-3: (1401.0, 1384.0), 1e-4: (759.2, 697.9)},
