@@ -56,9 +56,10 @@ def tails(report: Report) -> dict[tuple[str, str], Array]:
     for panel, name in zip(axes, CURVED):
         problem = build(name, 20 if report.quick else 100)
         solution = problem.solve(tol=1e-13).x
-        for number, method in enumerate((*NEWTON, "fista")):
-            if method in problem.canonical.methods:
-                errors[name, method] = own = error_curve(problem, method, solution, tol=0.1 * _ENOUGH)
+        entries = {**plain(*NEWTON), "gssn, exact": {"method": "gssn", "direction": "exact"}, **plain("fista")}
+        for number, (method, options) in enumerate(entries.items()):
+            if options["method"] in problem.canonical.methods:
+                errors[name, method] = own = error_curve(problem, solution=solution, tol=0.1 * _ENOUGH, **options)
                 last = own[: np.argmax(own < _ENOUGH) + 1 if own.min() < _ENOUGH else None][-8:]
                 panel.semilogy(np.arange(1 - len(last), 1), last, "o-", markersize=3, color=f"C{number}", label=method)
                 ratios = last[1:] / last[:-1]

@@ -20,8 +20,9 @@ from polynewton.methods import options
 from polynewton.methods.certificate import violation
 from polynewton.methods.composite import composite_step, composite_steps, fits_composite
 from polynewton.methods.coupled_route import solve_coupled
+from polynewton.methods.envelope import safe_step, variable_weights
 from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.linesearch import ProxStep, backtrack, first_step, prox_step
+from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
 from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units
 from polynewton.smooth.function import Point, SmoothSum, SmoothTerm
@@ -50,6 +51,14 @@ class _Splitting:
     def __init__(self, start: Iterate) -> None:
         self.program = start.program
 
+    def first_step(self, point: Point) -> Values:
+        return safe_step(point, variable_weights(point, self.program.penalty, rescale=True))
+
+    def next_step(self, trial: ProxStep) -> Values:
+        """Where the curvature varies, a step that backtracking has shortened may grow again."""
+        grows = not self.program.smooth.quadratic and 0 < trial.curvature_share() < 0.3
+        return trial.step * (1.5 if grows else 1.0)
+
     def prox_step(self, origin: Point, step: Values) -> ProxStep:
         return prox_step(origin, self.program.penalty, step)
 
@@ -77,6 +86,15 @@ class _CoupledSplitting(_Splitting):
     def __init__(self, start: Iterate) -> None:
         super().__init__(start)
         self.units, self.last = Units(start.program, start.x), start
+        self.longest = 1e6 * self.units.reach / self.units.force * self.units.scale**2
+
+    def first_step(self, point: Point) -> Values:
+        units = self.units
+        return safe_step(point, units.scale**-2) if units.curvature else 1e-6 * self.longest
+
+    def next_step(self, trial: ProxStep) -> Values:
+        """A prox is costly here, so the step grows wherever it can."""
+        return np.minimum(3.0 * trial.step, self.longest) if trial.curvature_share() < 0.3 else trial.step
 
     def prox_step(self, origin: Point, step: Values) -> ProxStep:
         program = self.program
@@ -158,7 +176,7 @@ def _run(
     splitting = _CoupledSplitting(start) if program.coupled else _Splitting(start)
     if backtracking is None:
         backtracking = step is None
-    size: Values = first_step(start.point) if step is None else options.positive("step", step)
+    size: Values = splitting.first_step(start.point) if step is None else options.positive("step", step)
     if newton is not None and newton[0] is not None and newton[0] != math.inf:
         options.positive("switch", newton[0])
     accelerator = _Newton(splitting, *newton) if newton else None
@@ -171,8 +189,7 @@ def _run(
             origin = current.point
         if backtracking:
             trial = backtrack(lambda size: splitting.prox_step(origin, size), size)  # noqa: B023
-            grows = not program.smooth.quadratic and 0 < trial.curvature_share() < 0.3
-            size = trial.step * (1.5 if grows else 1.0)
+            size = splitting.next_step(trial)
         else:
             trial = splitting.prox_step(origin, size)
         following = prox_point = splitting.iterate(trial)

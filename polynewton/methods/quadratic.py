@@ -81,10 +81,14 @@ def ssnal_points(model: Quadratic, x: Array, schedule: Schedule) -> Iterator[tup
         error = model.error(x, own_slope)
         # The prox's argument grows with the penalty, and so does its rounding error.
         noise = EPS * largest(own_slope / model.root) + TINY
-        most = min(max(error / noise, 1e3), _LARGEST_PENALTY)
+        most = min(max(0.01 * min(error, previous) / noise, 1e2), _LARGEST_PENALTY)
         stuck = error > 0.7 * previous and (schedule.penalty >= 0.5 * most or error <= 1e3 * model.noise(x))
         growth = 10.0 if count <= 3 else 5.0 if count <= 8 else 2.0 if count <= 20 else 1.0 if count < 50 else 0.3
-        schedule.penalty, previous, stalls = min(schedule.penalty * growth, most), error, (stalls + 1) * stuck
+        schedule.penalty, previous, stalls = (
+            min(schedule.penalty * growth, most),
+            min(error, previous),
+            (stalls + 1) * stuck,
+        )
 
 
 def _dual_newton(

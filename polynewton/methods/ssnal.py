@@ -6,6 +6,7 @@ quadratic models. Coupled terms get multipliers of their own, in `augmented_lagr
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 from polynewton.arrays import Array
@@ -27,18 +28,21 @@ def ssnal(start: Iterate, tol: float, *, penalty: float = 10.0) -> Iterator[Iter
         for x, _ in ssnal_points(model, point.x, schedule):
             yield Iterate(program, program.smooth.at(x))
     else:
-        newton, previous = ProximalNewton(_solve_model, schedule=schedule), None
+        newton, previous, forcing = ProximalNewton(_solve_model, schedule=schedule), None, 1e-3
         while point is not previous:
-            point, previous = newton.step(point, newton.model(point, program.penalty), 1e-3), point
-            yield Iterate(program, point)
+            point, previous = newton.step(point, newton.model(point, program.penalty), forcing), point
+            yield (iterate := Iterate(program, point))
+            forcing = min(iterate.certificate.residual, 1e-3)
 
 
 def _solve_model(model: Quadratic, goal: float, schedule: Schedule) -> Array:
-    schedule.penalty = min(schedule.penalty, 1e4)
-    for _, (x, slope) in zip(range(100), ssnal_points(model, model.origin, schedule)):
-        if model.error(x, slope) <= max(goal, model.noise(x)):
+    schedule.penalty, best, least = min(schedule.penalty, 1e3), model.origin, model.first_error
+    for x, slope in itertools.islice(ssnal_points(model, model.origin, schedule), 100):
+        if (error := model.error(x, slope)) < least or best is model.origin:
+            best, least = x, error
+        if error <= max(goal, model.noise(x)):
             break
-    return x
+    return best
 
 
 def _obstacle(program: Program) -> str | None:
