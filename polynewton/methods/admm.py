@@ -15,8 +15,8 @@ from polynewton.linear.hessian import Sandwich
 from polynewton.linear.krylov import conjugate_gradients
 from polynewton.linear.operators import identity
 from polynewton.methods import options
-from polynewton.methods.augmented_lagrangian import Envelopes, first_unit, with_penalty_dual
-from polynewton.methods.composite import RowSystem, composite_steps, fits_composite
+from polynewton.methods.coupled.augmented_lagrangian import Envelopes, first_unit, with_penalty_dual
+from polynewton.methods.coupled.composite import RowSystem, composite_steps, fits_composite
 from polynewton.methods.iterate import Iterate, Method, needs_convex
 from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton.arrays import largest
-from polynewton.methods import interior_point, nonconvex_route
-from polynewton.methods.coupled_route import solve_coupled
-from polynewton.methods.graph_denoising import as_graph
+from polynewton.methods import interior_point
+from polynewton.methods.coupled.graph_denoising import as_graph
+from polynewton.methods.coupled.route import solve_coupled
 from polynewton.methods.iterate import Iterate, Method, Run
+from polynewton.methods.nonconvex import route as nonconvex_route
 from polynewton.methods.program import Program
-from polynewton.methods.working_set import working_set
+from polynewton.methods.prox.working_set import working_set
 from polynewton.runtime import Breakdown
 
 

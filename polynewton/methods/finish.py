@@ -9,7 +9,7 @@ import numpy as np
 
 from polynewton.arrays import Array, largest
 from polynewton.linear.reduced import ReducedSystem
-from polynewton.methods.composite import composite_steps
+from polynewton.methods.coupled.composite import composite_steps
 from polynewton.methods.iterate import Iterate
 from polynewton.methods.scaling import Units
 from polynewton.penalties.base import Proximable

@@ -20,11 +20,11 @@ from polynewton.linear.hessian import Hessian
 from polynewton.linear.matrices import dense
 from polynewton.linear.reduced import newton_direction
 from polynewton.methods import options
-from polynewton.methods.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
 from polynewton.methods.iterate import Iterate, Method, needs_convex, needs_prox
-from polynewton.methods.linesearch import ProxStep, prox_step
 from polynewton.methods.program import Program
-from polynewton.methods.subproblem import prefers_gram
+from polynewton.methods.prox.subproblem import prefers_gram
+from polynewton.methods.steps.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
+from polynewton.methods.steps.linesearch import ProxStep, prox_step
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
 

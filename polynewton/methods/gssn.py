@@ -17,11 +17,11 @@ from polynewton.arrays import TINY, Array, Values, everywhere, largest, length, 
 from polynewton.linear.face import Face
 from polynewton.linear.reduced import ReducedSystem
 from polynewton.methods import options
-from polynewton.methods.entrywise import kink_offsets
-from polynewton.methods.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
 from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.linesearch import ProxStep, backtrack, first_step, prox_step
-from polynewton.methods.trust_region import Region
+from polynewton.methods.steps.entrywise import kink_offsets
+from polynewton.methods.steps.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
+from polynewton.methods.steps.linesearch import ProxStep, backtrack, first_step, prox_step
+from polynewton.methods.steps.trust_region import Region
 from polynewton.penalties.base import Proximable
 from polynewton.runtime import checkpoint
 from polynewton.smooth.function import Point

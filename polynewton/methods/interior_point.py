@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton.methods.barrier import Barrier
-from polynewton.methods.composite import composite_steps, fits_composite, tidy
+from polynewton.methods.coupled.barrier import Barrier
+from polynewton.methods.coupled.composite import composite_steps, fits_composite, tidy
 from polynewton.methods.iterate import Iterate, Method, needs_convex
 from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units

@@ -18,13 +18,13 @@ from polynewton.linear.operators import identity
 from polynewton.linear.reduced import newton_direction
 from polynewton.methods import options
 from polynewton.methods.certificate import violation
-from polynewton.methods.composite import composite_step, composite_steps, fits_composite
-from polynewton.methods.coupled_route import solve_coupled
-from polynewton.methods.envelope import safe_step, variable_weights
+from polynewton.methods.coupled.composite import composite_step, composite_steps, fits_composite
+from polynewton.methods.coupled.route import solve_coupled
 from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
 from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units
+from polynewton.methods.steps.envelope import safe_step, variable_weights
+from polynewton.methods.steps.linesearch import ProxStep, backtrack, prox_step
 from polynewton.smooth.function import Point, SmoothSum, SmoothTerm
 from polynewton.smooth.kernels import Square
 from polynewton.smooth.losses import Elementwise

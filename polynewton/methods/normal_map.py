@@ -20,12 +20,12 @@ from polynewton.linear.hessian import Hessian
 from polynewton.linear.krylov import conjugate_gradients
 from polynewton.linear.reduced import ReducedSystem
 from polynewton.methods import options
-from polynewton.methods.entrywise import parts_of
 from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.lbfgs import Lbfgs
-from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
 from polynewton.methods.program import Program
-from polynewton.methods.step_size import StepSize, is_still, objective_noise, screened
+from polynewton.methods.steps.entrywise import parts_of
+from polynewton.methods.steps.lbfgs import Lbfgs
+from polynewton.methods.steps.linesearch import ProxStep, backtrack, prox_step
+from polynewton.methods.steps.step_size import StepSize, is_still, objective_noise, screened
 from polynewton.penalties.user import UserPenalty
 from polynewton.runtime import checkpoint
 

@@ -16,13 +16,13 @@ from polynewton.arrays import Array, Values, everywhere, largest, length
 from polynewton.linear.face import Face
 from polynewton.linear.hessian import Hessian
 from polynewton.methods import options
-from polynewton.methods.box_newton import BoxModel, Unboxed, unbox
-from polynewton.methods.entrywise import is_entrywise
 from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.lbfgs import Lbfgs
-from polynewton.methods.linesearch import backtrack, prox_step
 from polynewton.methods.scaling import metric
-from polynewton.methods.step_size import StepSize, is_still, objective_noise, relative_move, screened
+from polynewton.methods.steps.box_newton import BoxModel, Unboxed, unbox
+from polynewton.methods.steps.entrywise import is_entrywise
+from polynewton.methods.steps.lbfgs import Lbfgs
+from polynewton.methods.steps.linesearch import backtrack, prox_step
+from polynewton.methods.steps.step_size import StepSize, is_still, objective_noise, relative_move, screened
 from polynewton.runtime import Breakdown
 from polynewton.smooth.function import Point
 

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 
 from polynewton.arrays import Array
 from polynewton.methods import options
-from polynewton.methods.augmented_lagrangian import augmented_lagrangian
+from polynewton.methods.coupled.augmented_lagrangian import augmented_lagrangian
 from polynewton.methods.iterate import Iterate, Method, needs_convex
 from polynewton.methods.program import Program
-from polynewton.methods.proximal_newton import ProximalNewton
-from polynewton.methods.quadratic import Quadratic, Schedule, ssnal_points
+from polynewton.methods.prox.proximal_newton import ProximalNewton
+from polynewton.methods.prox.quadratic import Quadratic, Schedule, ssnal_points
 from polynewton.methods.scaling import metric
 
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from polynewton.arrays import Array
 from polynewton.methods import options
-from polynewton.methods.envelope import envelope
 from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.lbfgs import Lbfgs
-from polynewton.methods.linesearch import ProxStep, backtrack, prox_step
-from polynewton.methods.step_size import StepSize, is_still, objective_noise, screened
+from polynewton.methods.steps.envelope import envelope
+from polynewton.methods.steps.lbfgs import Lbfgs
+from polynewton.methods.steps.linesearch import ProxStep, backtrack, prox_step
+from polynewton.methods.steps.step_size import StepSize, is_still, objective_noise, screened
 from polynewton.penalties.base import Proximable
 from polynewton.runtime import checkpoint
 

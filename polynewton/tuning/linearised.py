@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from polynewton.arrays import TINY, Array, Values, largest, spread
 from polynewton.linear.operators import Operator
 from polynewton.linear.reduced import ReducedSystem
-from polynewton.methods.composite import RowSystem
+from polynewton.methods.coupled.composite import RowSystem
 from polynewton.methods.local import Local
 from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units

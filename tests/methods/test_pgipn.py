@@ -10,8 +10,8 @@ from scipy.optimize import lsq_linear
 import polynewton as pn
 from polynewton.linear.face import Face
 from polynewton.linear.hessian import Hessian
-from polynewton.methods.box_newton import BoxModel
-from polynewton.methods.lbfgs import Lbfgs
+from polynewton.methods.steps.box_newton import BoxModel
+from polynewton.methods.steps.lbfgs import Lbfgs
 from tests.methods.convex_cases import PENALTIES, design, error_ratios, least_squares, optimum
 
 VARIANTS = [{}, {"relaxed": 0.5}, {"lbfgs": True}]

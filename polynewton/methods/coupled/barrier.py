@@ -16,9 +16,9 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, largest
 from polynewton.linear.coupled import CoupledSystem
 from polynewton.linear.matrices import row_norms, scale_rows
-from polynewton.methods.cone_scaling import ConeAlgebra, ConeScaling
+from polynewton.methods.coupled.cone_scaling import ConeAlgebra, ConeScaling
+from polynewton.methods.coupled.lifted import Lifted
 from polynewton.methods.iterate import Iterate
-from polynewton.methods.lifted import Lifted
 from polynewton.methods.scaling import Units
 from polynewton.runtime import Breakdown
 

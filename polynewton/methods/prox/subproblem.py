@@ -17,9 +17,9 @@ from polynewton.linear.hessian import Hessian
 from polynewton.linear.matrices import dense
 from polynewton.linear.reduced import newton_direction
 from polynewton.linear.stored import Dense, Sparse
-from polynewton.methods.active_set import pivot
-from polynewton.methods.coordinate import gram_sweeps, sparse_sweeps, table_of
-from polynewton.methods.quadratic import Progress, Quadratic, Schedule, ssnal_points
+from polynewton.methods.prox.active_set import pivot
+from polynewton.methods.prox.coordinate import gram_sweeps, sparse_sweeps, table_of
+from polynewton.methods.prox.quadratic import Progress, Quadratic, Schedule, ssnal_points
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
 

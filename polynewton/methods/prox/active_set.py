@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.arrays import Array
-from polynewton.methods.coordinate import KNOT, LEFT, LOWER, RIGHT, UPPER
-from polynewton.methods.quadratic import Quadratic
+from polynewton.methods.prox.coordinate import KNOT, LEFT, LOWER, RIGHT, UPPER
+from polynewton.methods.prox.quadratic import Quadratic
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint, vectorised
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from polynewton.arrays import Array, Matrix, spread
-from polynewton.methods.quadratic import Progress, Quadratic
+from polynewton.methods.prox.quadratic import Progress, Quadratic
 from polynewton.penalties.separable import Kink, Separable
 from polynewton.runtime import checkpoint, vectorised
 

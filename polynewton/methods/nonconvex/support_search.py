@@ -13,13 +13,13 @@ from polynewton.arrays import TINY, Array, Values
 from polynewton.linear.matrices import dense
 from polynewton.linear.operators import identity
 from polynewton.linear.stored import wrap
-from polynewton.methods.entrywise import entry_forces
-from polynewton.methods.exchange import Exchange, lone_moves
 from polynewton.methods.gssn import Settings, descend
 from polynewton.methods.iterate import Iterate
+from polynewton.methods.nonconvex.exchange import Exchange, lone_moves
 from polynewton.methods.program import Program
+from polynewton.methods.prox.subproblem import prefers_gram
 from polynewton.methods.scaling import metric
-from polynewton.methods.subproblem import prefers_gram
+from polynewton.methods.steps.entrywise import entry_forces
 from polynewton.runtime import Breakdown, checkpoint
 from polynewton.smooth.function import Point, SmoothSum, SmoothTerm
 from polynewton.smooth.losses import Linear, QuadraticForm

@@ -11,7 +11,7 @@ import numpy as np
 from polynewton.arrays import EPS, TINY, Array, Values, largest
 from polynewton.linear.hessian import Hessian
 from polynewton.linear.reduced import newton_direction
-from polynewton.methods.linesearch import line_minimum
+from polynewton.methods.steps.linesearch import line_minimum
 from polynewton.penalties.base import Proximable
 from polynewton.runtime import cached_property, checkpoint
 

@@ -14,17 +14,17 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.linear.operators import Select
-from polynewton.methods.entrywise import is_entrywise, parts_of
-from polynewton.methods.envelope import Stall
 from polynewton.methods.gssn import Settings, descend, until_certified
 from polynewton.methods.ista import newton_fista
 from polynewton.methods.iterate import Iterate, Run
-from polynewton.methods.linesearch import first_step
+from polynewton.methods.nonconvex.escape import escape
+from polynewton.methods.nonconvex.relaxation import has_convex_model, lasso_start, rough_minimum, total_variation_start
+from polynewton.methods.nonconvex.support_search import SupportSearch, curvatures
 from polynewton.methods.pgipn import pgipn
 from polynewton.methods.program import Program
-from polynewton.methods.relaxation import has_convex_model, lasso_start, rough_minimum, total_variation_start
-from polynewton.methods.saddle import escape
-from polynewton.methods.support_search import SupportSearch, curvatures
+from polynewton.methods.steps.entrywise import is_entrywise, parts_of
+from polynewton.methods.steps.envelope import Stall
+from polynewton.methods.steps.linesearch import first_step
 from polynewton.methods.zerofpr import zerofpr
 from polynewton.penalties.jumps import Jumps
 from polynewton.penalties.sparsity import Sparsity

@@ -10,8 +10,8 @@ from polynewton.arrays import Array, everywhere, length
 from polynewton.linear import factors
 from polynewton.linear.krylov import conjugate_gradients
 from polynewton.linear.reduced import ReducedSystem
-from polynewton.methods.envelope import rounding
 from polynewton.methods.iterate import Iterate
+from polynewton.methods.steps.envelope import rounding
 
 _MOST_PRODUCTS = 60
 

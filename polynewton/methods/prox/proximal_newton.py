@@ -11,9 +11,9 @@ from polynewton.arrays import EPS, Array
 from polynewton.linear.hessian import Hessian
 from polynewton.linear.matrices import dense
 from polynewton.methods.finish import face_newton, settle
-from polynewton.methods.quadratic import Quadratic, Schedule
+from polynewton.methods.prox.quadratic import Quadratic, Schedule
+from polynewton.methods.prox.subproblem import minimise, prefers_gram
 from polynewton.methods.scaling import metric
-from polynewton.methods.subproblem import minimise, prefers_gram
 from polynewton.penalties.base import Proximable
 from polynewton.smooth.function import Point
 

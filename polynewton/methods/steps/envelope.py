@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton.arrays import EPS, Array, Values
-from polynewton.methods.entrywise import parts_of
-from polynewton.methods.linesearch import ProxStep, first_step
 from polynewton.methods.scaling import metric
+from polynewton.methods.steps.entrywise import parts_of
+from polynewton.methods.steps.linesearch import ProxStep, first_step
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.user import UserPenalty
 from polynewton.smooth.function import Point

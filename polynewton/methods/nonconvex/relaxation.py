@@ -9,11 +9,11 @@ import numpy as np
 
 from polynewton.arrays import Array, largest
 from polynewton.linear.operators import Operator
-from polynewton.methods.entrywise import entry_forces, l1_relaxation, parts_of
 from polynewton.methods.gssn import Settings, descend
 from polynewton.methods.iterate import Iterate
 from polynewton.methods.program import Program
-from polynewton.methods.working_set import working_set
+from polynewton.methods.prox.working_set import working_set
+from polynewton.methods.steps.entrywise import entry_forces, l1_relaxation, parts_of
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.blocks import Blocks
 from polynewton.penalties.chain import Chain

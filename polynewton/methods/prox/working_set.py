@@ -14,8 +14,8 @@ import numpy as np
 from polynewton.arrays import TINY, Array, largest
 from polynewton.linear.gathered import Gatherer, Slots
 from polynewton.methods.iterate import Iterate
-from polynewton.methods.proximal_newton import ProximalNewton
-from polynewton.methods.subproblem import prefers_gram
+from polynewton.methods.prox.proximal_newton import ProximalNewton
+from polynewton.methods.prox.subproblem import prefers_gram
 from polynewton.penalties.base import Proximable
 from polynewton.smooth.function import Point, SmoothSum
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from polynewton.arrays import EPS, TINY, Array, Values, largest, length
 from polynewton.methods import options
-from polynewton.methods.envelope import safe_step, variable_weights
 from polynewton.methods.iterate import Iterate
+from polynewton.methods.steps.envelope import safe_step, variable_weights
 from polynewton.smooth.function import Point
 
 

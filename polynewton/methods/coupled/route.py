@@ -6,9 +6,9 @@ import contextlib
 from collections.abc import Iterator
 
 from polynewton.methods import interior_point
-from polynewton.methods.augmented_lagrangian import augmented_lagrangian
-from polynewton.methods.composite import composite_steps
-from polynewton.methods.graph_denoising import as_graph, denoise
+from polynewton.methods.coupled.augmented_lagrangian import augmented_lagrangian
+from polynewton.methods.coupled.composite import composite_steps
+from polynewton.methods.coupled.graph_denoising import as_graph, denoise
 from polynewton.methods.iterate import Iterate
 from polynewton.methods.scaling import Units
 from polynewton.runtime import Breakdown

@@ -12,7 +12,7 @@ import numpy as np
 
 from polynewton.arrays import TINY, Array
 from polynewton.linear import factors
-from polynewton.methods.entrywise import bounds, centres, entry_values, kink_offsets
+from polynewton.methods.steps.entrywise import bounds, centres, entry_values, kink_offsets
 from polynewton.penalties.base import Proximable
 from polynewton.smooth.function import Point
 

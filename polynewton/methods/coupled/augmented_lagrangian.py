@@ -14,11 +14,11 @@ from polynewton.linear.factors import cholesky
 from polynewton.linear.hessian import Sandwich
 from polynewton.linear.krylov import Action, conjugate_gradients
 from polynewton.linear.structured import Symmetric
-from polynewton.methods.composite import RowSystem, composite_steps, fits_composite, tidy
+from polynewton.methods.coupled.composite import RowSystem, composite_steps, fits_composite, tidy
 from polynewton.methods.iterate import Iterate
-from polynewton.methods.linesearch import line_minimum
 from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units
+from polynewton.methods.steps.linesearch import line_minimum
 from polynewton.runtime import cached_property, checkpoint
 
 

@@ -1,0 +1,1 @@
+"""Line searches, envelopes and directions that several methods share."""
