@@ -60,7 +60,8 @@ class CoupledSystem:
         padding = np.zeros(len(self.compliance))
         if not len(padding) and not self.hidden.terms:
             return self.saddle.factor(compliance, unit, tolerance, exact)
-        full = self.saddle.factor(np.concatenate([compliance, self.compliance]), unit, min(tolerance, 1e-10), exact)
+        inner = 1e-10 if self.hidden.terms or tolerance < np.inf else tolerance
+        full = self.saddle.factor(np.concatenate([compliance, self.compliance]), unit, min(inner, tolerance), exact)
 
         def explicit(top: Array, bottom: Array) -> tuple[Array, Array]:
             x, y = full(top, np.concatenate([bottom, padding]))

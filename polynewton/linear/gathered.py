@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array, Matrix, Values
+from polynewton.arrays import Array, Matrix, Values, everywhere
 from polynewton.linear.matrices import gram, is_dense, scale_rows
 from polynewton.linear.operators import Operator, Select
 from polynewton.linear.stored import Dense, restrict, wrap
@@ -62,8 +62,8 @@ class Gatherer:
         return _Gathered(self._columns[:, :count], self)
 
     def gram(self, columns: Array, weights: Values) -> Array:
-        stale, count = np.flatnonzero(self._stale), columns.shape[1]
-        if 2 * len(stale) > count or not np.array_equal(weights, self._weights):
+        stale, count = self._stale.nonzero()[0], columns.shape[1]
+        if 2 * len(stale) > count or self._weights is None or not everywhere(weights == self._weights):
             self._gram = gram(columns, weights)
         elif len(stale) or len(self._gram) != count:
             old, shared = self._gram, min(count, len(self._gram))

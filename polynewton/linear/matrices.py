@@ -90,7 +90,8 @@ def gram(matrix: Matrix, weights: Values) -> Matrix:
         return matrix.T @ scale_rows(matrix, weights)
     root = np.sqrt(weights)
     if matrix.size <= _BLOCK_ENTRIES:
-        return gram(matrix * root[:, None], 1.0)
+        part = matrix * root[:, None]
+        return part.T @ part
     product = np.zeros((columns, columns))
     for block in blocks(rows, min(columns, _BLOCK_ENTRIES // 2048)):
         part = scale_rows(matrix[block], root[block])

@@ -34,11 +34,13 @@ class SaddleSystem:
         """The function that solves with ``E = diag(compliance)``.
 
         ``unit`` is the ratio of typical primal to dual values, which balances the regularisation. Without
-        ``exact`` the system may be inconsistent, and keeps enough regularisation to give a bounded answer.
+        ``exact`` the system may be inconsistent, and keeps enough regularisation to give a bounded answer. An
+        infinite tolerance skips the refinement.
         """
-        width, trusted = self.width, False
+        width, trusted, inverse = self.width, False, self._factor(compliance, unit, exact)
+        if tolerance == np.inf:
+            return inverse
         weights = self._weights(compliance, unit)
-        inverse = self._factor(compliance, unit, exact)
 
         def apply(v: Array) -> Array:
             x, y = v[:width], v[width:]

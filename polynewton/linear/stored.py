@@ -44,6 +44,8 @@ class Dense(Operator):
         return self.array
 
     def columns(self, index: Array) -> Matrix:
+        if self.array.flags.f_contiguous:
+            return self.array.T.take(index, axis=0).T
         return self.array.take(index, axis=1) if self.array.flags.c_contiguous else self.array[:, index]
 
     def magnitude(self, x: Array) -> Array:
@@ -181,7 +183,8 @@ def short_rows(operator: Operator, most: int) -> Matrix | None:
         if any(np.count_nonzero(operator.adjoint(np.eye(1, height, row)[0])) > most for row in {0, height - 1}):
             return None
     if isinstance(operator, Dense | Sparse):
-        if np.count_nonzero(operator.array if is_dense(operator.array) else operator.array.data) > most * height:
+        entries = operator.array if is_dense(operator.array) else operator.array.data
+        if any(np.count_nonzero(part) > most * height for part in (entries[: most * height + 1], entries)):
             return None
     rows = operator.sparse().copy()
     rows.sum_duplicates()

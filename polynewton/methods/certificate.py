@@ -120,8 +120,7 @@ def _measure(program: Program, point: Point, pairs: list[_Pair], step: Values | 
     distances = [pair.distance for pair in pairs] + [violation(term, x) for term in program.assumed]
     if penalty.constrained and penalty.convex:
         distances.append(largest(penalty.project(x) - x) / (largest(x) + TINY))
-    feasible = not beyond.any() and bool(((error <= 1e-9 * sizes.lasting) | (sizes.lasting == 0)).all())
-    bound = _DualBound(program, point, subgradient, pairs, error, index, feasible) if program.convex else None
+    bound = _DualBound(program, point, subgradient, pairs, error, index, sizes.rounded) if program.convex else None
     measures = min(stationarity, 1.0), min(max(distances, default=0.0), 1.0), min(slack / (scale + TINY), 1.0)
     return Certificate(*measures, scale, [p.dual for p in pulls], [p.argument for p in pairs], subgradient, bound)
 

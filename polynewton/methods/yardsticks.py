@@ -53,15 +53,15 @@ class Yardstick:
     """The size of the terms."""
     noise: Array
     """The rounding that is forgiven."""
-    lasting: Array
-    """The forces of the penalties, which do not fade as the fit improves."""
+    rounded: bool
+    """Whether all errors are near rounding, and far below the penalties' forces, which last as the fit improves."""
 
 
 def force_sizes(
     program: Program, point: Point, pulls: list[Pull], index: Array, error: Array, scale: float
 ) -> Yardstick:
     if not len(index):
-        return Yardstick(error, error, error)
+        return Yardstick(error, error, True)
     penalty = program.penalty
     forces, gross, lasting = _with_pulls(program, point, pulls, index) if pulls else (point.force_sizes(index), 0, 0)
     if not isinstance(penalty, Separable):  # Ties and groups share their errors.
@@ -70,11 +70,15 @@ def force_sizes(
         forces = np.maximum(forces, take(penalty.pool(full), index))
     steepness = spread(take(penalty.steepness(), index), len(index))
     noise, lasting = ROUNDING * (forces + gross + np.minimum(steepness, 1e6 * forces)), lasting + steepness
-    if (error > 1e-13 * forces).any() or error @ np.abs(point.x[index]) > 1e-13 * scale:
+    negligible = 1e-11 if lasting.any() else 1e-13
+    rounded = True
+    if (error > negligible * forces).any() or error @ np.abs(point.x[index]) > 10 * negligible * scale:
         noise += _gradient_noise(program, point, pulls, index, forces, lasting)
+        rounded = bool((error <= np.maximum(noise, negligible * forces)).all())
+    rounded = rounded and bool(((error <= 1e-9 * lasting) | (lasting == 0)).all())
     if pulls:  # Without coupled terms, the driver's Newton test finds a penalty that hides below large forces.
         forces = np.where(lasting > 0, np.minimum(forces, 1e4 * lasting), forces)
-    return Yardstick(forces, noise, lasting)
+    return Yardstick(forces, noise, rounded)
 
 
 def _with_pulls(program: Program, point: Point, pulls: list[Pull], index: Array) -> tuple[Array, Array, Array]:

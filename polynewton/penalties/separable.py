@@ -129,11 +129,9 @@ class Separable(Proximable):
 
     def excess(self, x: Array, z: Array) -> Array:
         if self._l1_weight is not None:
-            return np.where(
-                x == 0,
-                z - np.minimum(np.maximum(z, -self._l1_weight), self._l1_weight),
-                z - np.copysign(self._l1_weight, x),
-            )
+            nearest, moving = np.minimum(np.maximum(z, -self._l1_weight), self._l1_weight), (x != 0).nonzero()[0]
+            nearest[moving] = np.copysign(take(self._l1_weight, moving), x[moving])
+            return z - nearest
         left, right = self.subdifferential(x)
         return z - np.minimum(np.maximum(z, left), right)
 

@@ -11,7 +11,7 @@ from polynewton.linear.hessian import Hessian, Sandwich
 from polynewton.linear.operators import Operator
 from polynewton.linear.stored import restrict
 from polynewton.runtime import cached_property
-from polynewton.smooth.losses import Force, Loss
+from polynewton.smooth.losses import Elementwise, Force, Loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,9 @@ class Point:
         """The Hessian without negative diagonal cores, plus a multiple of the losses' `Loss.damping`."""
         terms = []
         for term, u in zip(self.function.terms, self.arguments):
-            parts = Hessian(len(u), term.loss.hessian(u)).clipped().terms
+            parts = term.loss.hessian(u)
+            if not (term.loss.convex and isinstance(term.loss, Elementwise)):
+                parts = Hessian(len(u), parts).clipped().terms
             for extra in term.loss.damping(u) if damping else ():
                 parts = [Sandwich(extra.outer, parts[0].core + damping * extra.core)]
             terms += [Sandwich(part.outer.after(term.operator), part.core) for part in parts]

@@ -142,7 +142,7 @@ class Elementwise(Loss):
         if self.quadratic:
             return []
         size = np.abs(self.argument(u))
-        reach = np.maximum(size, 0.1 * size.mean() or 1.0)
+        reach = np.maximum(size, 0.1 * size.sum() / self.size or 1.0)
         return [Sandwich(self._identity, np.abs(self.forces(u)[0].pull * self.scale) / reach)]
 
     def scaled_gap(self, u: Array, scale: float) -> float:

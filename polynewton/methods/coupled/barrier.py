@@ -24,6 +24,7 @@ from polynewton.runtime import Breakdown
 
 Solve = Callable[[Array, Array], tuple[Array, Array, Array]]
 """Gives the changes of the variables and the multipliers, and ``W**2`` times those of the cones' multipliers."""
+_LARGE = 20_000
 
 
 @dataclass(frozen=True)
@@ -50,19 +51,25 @@ class Barrier:
         self.degree = max(lifted.bounded + lifted.two_sided + lifted.cones, 1)
         self.constant = lifted.smooth.quadratic and not lifted.curved
         self.system: CoupledSystem | None = None
+        self.on_course = False
+        """Whether the last step cut the residuals as an exact solve would, so that the next need not be checked."""
         self.compliant = bool(lifted.compliance.any())
         self.explicit = start.point.hessian.explicit
 
     def _to_rows(self, sides: Array, sign: float) -> Array:
         """Add up the lower ends' values and, with a sign, the upper ends', for each row."""
-        lifted = self.lifted
-        total = np.zeros(len(lifted.offset))
-        total[: lifted.bounded] = sides[: lifted.bounded]
-        total[: lifted.two_sided] += sign * sides[lifted.bounded :]
+        both, bounded = self.lifted.two_sided, self.lifted.bounded
+        total = np.empty(len(self.lifted.offset))
+        (np.add if sign > 0 else np.subtract)(sides[:both], sides[bounded:], out=total[:both])
+        total[both:bounded], total[bounded:] = sides[both:bounded], 0.0
         return total
 
     def _to_sides(self, rows: Array) -> Array:
-        return np.concatenate([rows[: self.lifted.bounded], -rows[: self.lifted.two_sided]])
+        both, bounded = self.lifted.two_sided, self.lifted.bounded
+        sides = np.empty(bounded + both)
+        sides[:bounded] = rows[:bounded]
+        np.negative(rows[:both], out=sides[bounded:])
+        return sides
 
     def _gradient(self, v: Array) -> Array:
         gradient = self.lifted.slope.copy()
@@ -149,7 +156,7 @@ class Barrier:
 
     def _factor(self, state: _State, scaling: ConeScaling | None, tolerance: float) -> Solve:
         lifted, unit = self.lifted, self.primal / self.dual
-        compliance = self._to_rows(state.slack / state.room, 1.0)[: lifted.boxes] + lifted.compliance
+        compliance = self._to_rows(self.ratio, 1.0)[: lifted.boxes] + lifted.compliance
         if self.constant and scaling is None and self.system is not None:
             direct = self.system.factor(compliance, unit, tolerance)
             return lambda top, bottom: (*direct(top, bottom), state.cone_slack)
@@ -181,21 +188,21 @@ class Barrier:
         return solve
 
     def _direction(
-        self, state: _State, solve: Solve, scaling: ConeScaling | None, target: Array, cone_target: Array
+        self, state: _State, solve: Solve, scaling: ConeScaling | None, pull: Array, cone_target: Array
     ) -> _State:
-        """The Newton direction that changes the products of rooms and slacks by ``target``."""
-        boxes, pull = self.lifted.boxes, target / state.room
-        bottom = -self.primal_residual - self._to_rows(pull, -1.0)
+        """The Newton direction that changes the products of rooms and slacks by ``pull`` times the rooms."""
+        bottom = self._to_rows(pull, -1.0)
+        bottom += self.primal_residual
         cone_pull = scaling.apply(self.cones.quotient(cone_target, scaling.middle)) if scaling else cone_target
-        bottom[boxes:] += cone_pull
-        v, y, stretched = solve(-self.dual_residual, bottom)
+        bottom[self.lifted.boxes :] -= cone_pull
+        v, y, stretched = solve(-self.dual_residual, np.negative(bottom, out=bottom))
         room = self._to_sides(y)
-        return _State(v, y, room, pull - state.slack * room / state.room, cone_pull + stretched)
+        pull -= self.ratio * room
+        return _State(v, y, room, pull, cone_pull + stretched)
 
     def _longest(self, state: _State, direction: _State) -> float:
-        approach = -min(
-            (direction.room / state.room).min(initial=0.0), (direction.slack / state.slack).min(initial=0.0)
-        )
+        pairs = ((direction.room, state.room), (direction.slack, state.slack))
+        approach = -min((change / own).min(initial=0.0) for change, own in pairs)
         if self.lifted.cones:
             boxes = self.lifted.boxes
             pairs = ((state.cone_slack, direction.cone_slack), (-state.y[boxes:], -direction.y[boxes:]))
@@ -207,10 +214,10 @@ class Barrier:
         lifted, cones = self.lifted, self.cones
         scaling = ConeScaling(cones, state.cone_slack, -state.y[lifted.boxes :]) if lifted.cones else None
         tolerance = min(1e-6, max(error * 1e-2, 1e-10)) if self.explicit else 1e-2
-        solve = self._factor(state, scaling, tolerance)
-        gap, products = self.gap(state), state.room * state.slack
+        self.ratio, gap = state.slack / state.room, self.gap(state)
+        solve = self._factor(state, scaling, np.inf if self.on_course else tolerance)
         cone_products = cones.product(scaling.middle, scaling.middle) if scaling else state.cone_slack
-        direction = self._direction(state, solve, scaling, -products, -cone_products)
+        direction = self._direction(state, solve, scaling, -state.slack, -cone_products)
         if gap > 0:
             size = min(self._longest(state, direction), 1.0)
             centring = min(max(self._gap_after(state, direction, size), 0.0) / gap, 1.0) ** 3
@@ -224,11 +231,12 @@ class Barrier:
                     scaling.solve(direction.cone_slack), scaling.apply(direction.y[lifted.boxes :])
                 )
                 cone_target[: cones.count] += goal
-            direction = self._direction(
-                state, solve, scaling, goal - products - weight * direction.room * direction.slack, cone_target
-            )
+            pull = direction.room * direction.slack
+            pull = (goal - (pull if weight == 1 else weight * pull)) / state.room - state.slack
+            direction = self._direction(state, solve, scaling, pull, cone_target)
         size = min(0.99 * self._longest(state, direction), 1.0)
         size = size if self.constant else self._trusted(state, direction, size)
+        self.expected = (1.0 - size) * self.infeasibility
         return state.moved(direction, size)
 
     def _trusted(self, state: _State, direction: _State, size: float) -> float:
@@ -267,6 +275,8 @@ class Barrier:
             error = self.measure(state)
             if not np.isfinite(error) or self.primal > limits[0] or self.dual > limits[1]:
                 return
+            large = self.constant and self.explicit and not self.lifted.cones and len(state.y) > _LARGE
+            self.on_course = large and self.infeasibility <= 1.05 * self.expected + 1e-3 * error
             whole = self.lifted.smooth is self.program.smooth
             point = self.point if whole else self.program.smooth.at(self.point.x)
             yield Iterate(self.program, point, self.lifted.duals(state.y)), error

@@ -36,15 +36,16 @@ class ProximalNewton:
         """The next point, after the model's error has been cut by the factor ``reduction``; the same if stuck."""
         x, penalty, function = point.x, model.penalty, point.function
         target = self.solve(model, reduction * model.first_error, self.schedule)
-        target = settle(target, penalty, model.root, x)
-        if np.array_equal(target, x):  # What is left is the rounding of the prox, which a step on the face removes.
+        if reduction < 1e-2 or function.quadratic:
+            target = settle(target, penalty, model.root, x)
+        if not (target != x).any():  # What is left is the rounding of the prox, which a step on the face removes.
             target = face_newton(point, penalty)
-        if not np.isfinite(target.sum()) or np.array_equal(target, x):
-            return point
+            if not (target != x).any():
+                return point
         trial, own = function.at(target), penalty.value(x)
         noise = 16 * EPS * (sum(map(abs, point.values)) + abs(own))
         promised = float(model.gradient @ (target - x)) + penalty.value(target) - own
-        for halvings in range(60):
+        for halvings in range(60 if np.isfinite(promised) else 0):
             size = 0.5**halvings
             change = trial.value + penalty.value(trial.x) - point.value - own
             if halvings == 0 and not change <= 0.1 * promised + noise:

@@ -6,6 +6,7 @@ two, and is solved by the same scheme.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,32 +18,45 @@ from polynewton.methods.iterate import Iterate
 from polynewton.methods.prox.proximal_newton import ProximalNewton
 from polynewton.methods.prox.subproblem import prefers_gram
 from polynewton.penalties.base import Proximable
+from polynewton.runtime import cached_property
 from polynewton.smooth.function import Point, SmoothSum
 
 _LEAST_GROWTH = 100
 _MOST_INNER_STEPS = 12
+_FORESIGHT = 1.1
+_ROUGHNESS = 0.02
 _CHEAP_PASS = 5e5
 _COSTLY_PASS = 1e7
 """From this many multiplications on, a pass is worth saving by an intermediate set."""
 _INTERMEDIATE_SHARE = 25
+_LARGEST_INTERMEDIATE = 8000
 _MOST_PROBED_ENTRIES = 1e7
 """A matrix-free operator gives the columns of a working set by products, up to this many entries."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Round:
+    """A point, and how far it is from optimal."""
+
     point: Point
-    value: float
-    error: float
-    """The largest violation, relative to the gradient."""
-    unfinished: bool
-    """Whether the objective still falls, and the worst violation lies outside the working set."""
+    penalty: Proximable
+    unfinished: bool = False
+    """Whether the objective still falls, and the working set or the quadratic model is still changing."""
+
+    def __post_init__(self) -> None:
+        self.violation = np.abs(self.penalty.excess(self.point.x, -self.point.gradient))
+        self.worst = self.violation.max()
+        self.error = self.worst / (max(largest(self.point.gradient), self.worst) + TINY)
+
+    @cached_property
+    def value(self) -> float:
+        return self.point.value + self.penalty.value(self.point.x)
 
 
 def working_set(start: Iterate, tol: float) -> Iterator[Iterate]:
     program = start.program
     for own in _rounds(start.point, program.penalty, ProximalNewton(), 1e-3 * tol):
-        estimate = min(own.error, 1.0) if own.unfinished and own.error > max(1e-6, 100 * tol) else None
+        estimate = own.error if own.unfinished and own.error > max(1e-6, 100 * tol) else None
         iterate = Iterate(program, own.point, estimate=estimate, exact=True)
         vars(iterate)["objective"] = own.value + program.constant
         yield iterate
@@ -52,32 +66,40 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, accuracy:
     function, size = point.function, len(point.x)
     steps = _MOST_INNER_STEPS if sum(term.operator.cost for term in function.terms) > _CHEAP_PASS else 2
     slots, gatherers = Slots(size), [Gatherer(term.operator) for term in function.terms]
-    violation, value, stalls = np.abs(penalty.excess(point.x, -point.gradient)), point.value + penalty.value(point.x), 0
+    own, stalls = _Round(point, penalty), 0
     while stalls < 4:
         support = int(np.count_nonzero(point.x))
         count, nested = _growth(function, support)
-        index = penalty.select(point.x, violation, count) if count < size else None
-        worst, violators = largest(violation), int(np.count_nonzero(violation))
-        if index is None or len(index) > 0.8 * size or not _can_gather(function, len(index)):
-            goal = accuracy
-            if _is_slow(point):  # Come up for air, so that a limit or an interrupt finds a recent point.
-                goal = max(goal, 1e-3 * _error(point, penalty))
-            point, index = _descend(newton, point, penalty, goal, 1), None
+        index, rough = _choose(own, count, support) if count < size else (None, False)
+        if index is None:
+            # A long solve comes up for air, so that a limit or an interrupt finds a recent point.
+            point = _descend(newton, own, max(accuracy, 1e-3 * own.error * _is_slow(point)), 1)
         elif len(index):
             slots.assign(index)
             operators = [gatherer.restrict(slots) for gatherer in gatherers]
-            inner, own = point.restricted(slots.order, operators), penalty.restrict(slots.order)
-            # Solve roughly while the set keeps changing, since the work on the wrong set would be wasted.
-            rough = violators > len(index) or (violators > 1.2 * support + 5 and len(index) > 300)
-            goal = max(accuracy, 0.02 * worst / (largest(point.gradient) + TINY)) if rough else accuracy
-            inner = _solve_nested(inner, own, newton, goal) if nested else _descend(newton, inner, own, goal, steps)
-            point = point.extended(slots.order, inner)
-        violation = np.abs(penalty.excess(point.x, -point.gradient))
-        value, before, left = point.value + penalty.value(point.x), value, largest(violation)
-        fell = value < before - 1e-13 * abs(value)
-        outside = index is not None and (left > largest(violation[index]) or (len(index) > 0 and rough))
-        yield _Round(point, value, left / (largest(point.gradient) + TINY), fell and outside)
-        stalls = 0 if fell or left < 0.5 * worst else stalls + 1
+            inner = _Round(point.restricted(slots.order, operators), penalty.restrict(slots.order))
+            goal = max(accuracy, _ROUGHNESS * own.error * rough)
+            solved = _solve_nested(newton, inner, goal) if nested else _descend(newton, inner, goal, steps)
+            point = point.extended(slots.order, solved)
+        own, before = _Round(point, penalty), own
+        fell = own.value < before.value - 1e-13 * abs(own.value)
+        changing = index is not None and (rough or own.worst > largest(own.violation[index]))
+        curving = not function.quadratic and 1e-6 < (before.value - own.value) / (abs(own.value) + TINY) < 0.5
+        own.unfinished = fell and (changing or curving)
+        yield own
+        stalls = 0 if fell or own.worst < 0.5 * before.worst else stalls + 1
+
+
+def _choose(own: _Round, count: int, support: int) -> tuple[Array | None, bool]:
+    """The working set, or None for all entries; and whether it will change so much that a rough solve is enough."""
+    point, violation = own.point, own.violation
+    violators = int(np.count_nonzero(violation > 0))
+    if violators < count + support:  # There is room for entries that are about to violate, which saves a round.
+        violation = np.abs(own.penalty.excess(point.x, -_FORESIGHT * point.gradient))
+    index = own.penalty.select(point.x, violation, count)
+    if len(index) > 0.8 * len(point.x) or not _can_gather(point.function, len(index)):
+        return None, False
+    return index, violators > len(index) or (violators > 1.2 * support + 5 and len(index) > 300)
 
 
 def _is_slow(point: Point) -> bool:
@@ -95,40 +117,37 @@ def _can_gather(function: SmoothSum, count: int) -> bool:
 def _growth(function: SmoothSum, support: int) -> tuple[int, bool]:
     """How many violators to add, and whether that many need a working set of their own."""
     size, operators = function.size, [term.operator for term in function.terms]
-    count, cost = max(_LEAST_GROWTH, support), sum(operator.cost for operator in operators)
-    if size <= 1.5 * count or cost <= len(operators) * size:
+    cost, height = sum(operator.cost for operator in operators), max((o.shape[0] for o in operators), default=0)
+    count = max(min(_LEAST_GROWTH, height // 2 + 10), support)
+    if size <= 1.5 * max(count, _LEAST_GROWTH) or cost <= len(operators) * size:
         return size, False
     if not all(operator.has_gram for operator in operators):
         return count, False
     share = size // _INTERMEDIATE_SHARE
-    if cost < 0.1 * size * max(operator.shape[0] for operator in operators):  # Sparse columns need no Gram matrix.
+    if cost < 0.1 * size * height:  # Sparse columns need no Gram matrix.
         return max(count, share), False
+    share = min(share, max(_LARGEST_INTERMEDIATE, 6 * count))
     nested = cost > _COSTLY_PASS and share > 5 * count and all(operator.explicit for operator in operators)
     return (share if nested else count), nested
 
 
-def _solve_nested(point: Point, penalty: Proximable, newton: ProximalNewton, goal: float) -> Point:
-    for _, own in zip(range(30), _rounds(point, penalty, newton, goal)):  # noqa: B007
-        if own.error <= 10 * goal:
+def _solve_nested(newton: ProximalNewton, own: _Round, goal: float) -> Point:
+    for following in itertools.islice(_rounds(own.point, own.penalty, newton, goal), 30):
+        if following.error <= (goal if goal > 1e-8 else 10 * goal):
             break
-    return own.point
+    return following.point
 
 
-def _descend(newton: ProximalNewton, point: Point, penalty: Proximable, goal: float, limit: int) -> Point:
+def _descend(newton: ProximalNewton, own: _Round, goal: float, limit: int) -> Point:
     """Newton steps until the violation, relative to the gradient, is at most the goal."""
-    for steps in range(limit):
-        error = _error(point, penalty)
-        if error <= goal and (steps or error == 0):
+    point, penalty = own.point, own.penalty
+    for steps in range(1, limit + 1) if own.error else ():
+        reduction = min(goal / own.error, 0.1)
+        if not point.function.quadratic:
+            reduction = max(reduction, min(own.error, 0.03))
+        point = newton.step(own.point, newton.model(own.point, penalty), reduction)
+        if point is own.point or point.function.quadratic or steps == limit:
             break
-        reduction = min(goal / error, 0.1)
-        if point.function.quadratic:
-            return newton.step(point, newton.model(point, penalty), reduction)
-        point, previous = newton.step(point, newton.model(point, penalty), max(reduction, min(error, 0.03))), point
-        if point is previous:
+        if (own := _Round(point, penalty)).error <= goal:
             break
     return point
-
-
-def _error(point: Point, penalty: Proximable) -> float:
-    excess: Array = penalty.excess(point.x, -point.gradient)
-    return largest(excess) / (max(largest(point.gradient), largest(excess)) + TINY)
