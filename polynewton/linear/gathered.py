@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array, Matrix, Values, everywhere
-from polynewton.linear.matrices import gram, is_dense, scale_rows
+from polynewton.arrays import Array, Matrix, Values, by_row, everywhere
+from polynewton.linear.matrices import gram, is_dense
 from polynewton.linear.operators import Operator, Select
 from polynewton.linear.stored import Dense, restrict, wrap
 
@@ -69,8 +69,10 @@ class Gatherer:
             old, shared = self._gram, min(count, len(self._gram))
             self._gram = np.empty((count, count))
             self._gram[:shared, :shared] = old[:shared, :shared]
-            self._gram[stale] = scale_rows(columns[:, stale], weights).T @ columns
-            self._gram[:, stale] = self._gram[stale].T
+            fresh = Dense(columns).columns(stale)
+            fresh *= by_row(weights, fresh)
+            block = columns.T @ fresh
+            self._gram[:, stale], self._gram[stale] = block, block.T
         self._weights, self._stale[:] = weights, False
         return self._gram
 

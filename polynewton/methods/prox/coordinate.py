@@ -32,16 +32,21 @@ def table_of(penalty: Separable) -> Array:
 def gram_sweeps(gram: Array, model: Quadratic[Separable], table: Array, goal: float, count: int) -> Iterator[Progress]:
     """Batches of up to ``count`` sweeps, which cost one row of the Gram matrix for each change."""
     x, slope = model.origin.copy(), model.gradient.copy()
+    history = np.empty((count, len(x)))
     while True:
         checkpoint()
-        yield x, _sweep_gram(gram, model.metric, table, x, slope, goal, count)
+        yield x, _sweep_gram(gram, model.metric, table, x, slope, goal, history)
+        if count <= 4 * _MEMORY and (guess := _extrapolate(model.penalty, history[-_MEMORY:])) is not None:
+            guess_slope = slope + gram @ (guess - x)
+            if _is_lower(model.penalty, guess, guess_slope, x, slope):
+                x, slope = guess, guess_slope
 
 
 @vectorised
-def _sweep_gram(gram: Array, metric: Array, table: Array, x: Array, slope: Array, goal: float, count: int) -> float:
+def _sweep_gram(gram: Array, metric: Array, table: Array, x: Array, slope: Array, goal: float, history: Array) -> float:
     """Returns the largest violation that the last sweep met, in the units of the metric."""
     size, worst = len(x), 0.0
-    for _ in range(count):
+    for sweep in range(len(history)):
         worst = 0.0
         for j in range(size):
             step = 1.0 / metric[j]
@@ -53,6 +58,7 @@ def _sweep_gram(gram: Array, metric: Array, table: Array, x: Array, slope: Array
                 x[j], worst = new, max(worst, change * change * metric[j])
                 for i in range(size):
                     slope[i] += change * gram[j, i]
+            history[sweep, j] = new
         if worst <= goal * goal:
             break
     return worst**0.5
@@ -61,11 +67,7 @@ def _sweep_gram(gram: Array, metric: Array, table: Array, x: Array, slope: Array
 def sparse_sweeps(
     columns: Matrix, weights: Array, shift: Array, model: Quadratic[Separable], table: Array, x: Array
 ) -> Iterator[Progress]:
-    """The same for the Hessian ``A' diag(weights) A + diag(shift)`` with sparse columns.
-
-    Each batch of sweeps ends with Anderson extrapolation, as in Bertrand and Massias, "Anderson acceleration of
-    coordinate descent".
-    """
+    """The same for the Hessian ``A' diag(weights) A + diag(shift)`` with sparse columns."""
     origin, transposed = model.origin, columns.T
     weighted = columns.data * weights[columns.indices] if np.ndim(weights) else columns.data * weights
     history, x = np.empty((_MEMORY, len(x))), x.copy()
@@ -82,24 +84,29 @@ def sparse_sweeps(
             _sweep_sparse(starts, rows, columns.data, weighted, shift, linear, model.metric, table, x, image)
             row[:] = x
         slope = model.gradient + transposed @ (weights * image) + shift * (x - origin)
-        if (guess := _extrapolate(history)) is not None:
-            trial = state(np.where(model.penalty.held(x), x, model.penalty.project(guess)))
-            if (
-                0.5 * (slope + trial[2]) @ (trial[0] - x)
-                + (model.penalty.values(trial[0]) - model.penalty.values(x)).sum()
-                < 0
-            ):
+        if (guess := _extrapolate(model.penalty, history)) is not None:
+            trial = state(guess)
+            if _is_lower(model.penalty, guess, trial[2], x, slope):
                 x, image, slope = trial
         yield x, model.error(x, slope)
 
 
-def _extrapolate(history: Array) -> Array | None:
-    steps = np.diff(history, axis=0)
+def _extrapolate(penalty: Separable, history: Array) -> Array | None:
+    """Bertrand and Massias, "Anderson acceleration of coordinate descent". Entries at a kink stay there."""
+    steps, last = history[1:] - history[:-1], history[-1]
     products = steps @ steps.T
     if not 0 < products.trace() < np.inf:
         return None
     weights = np.linalg.solve(products + 1e-14 * products.trace() * np.eye(len(steps)), np.ones(len(steps)))
-    return history[-1] + (weights / weights.sum()) @ (history[1:] - history[-1])
+    guess = last - np.cumsum(weights[:-1] / weights.sum()) @ steps[1:]
+    return np.where(penalty.held(last), last, penalty.project(guess))
+
+
+def _is_lower(penalty: Separable, new: Array, new_slope: Array, old: Array, old_slope: Array) -> bool:
+    """The change of the objective is formed from differences, which keep their digits near the end."""
+    same_piece = (left := penalty.slopes(new)[0]) == penalty.slopes(old)[1]
+    changes = np.where(same_piece, left * (new - old), penalty.values(new) - penalty.values(old))
+    return bool(0.5 * (old_slope + new_slope) @ (new - old) + changes.sum() < 0)
 
 
 @vectorised

@@ -86,8 +86,8 @@ def _while_cheap(
 def _on_gram(model: Quadratic[Separable], goal: float) -> Array:
     gram, table = np.ascontiguousarray(dense(model.hessian.matrix)), table_of(model.penalty)
     size, goal = len(gram), max(goal, model.least_noise)
-    sweeps = max(4, min(200, int(10 * _CALL / size**2)))
-    cost, alternative = sweeps * size * size / 2 + 0.5 * _CALL, size**3 / 3 + 8 * _CALL
+    sweeps = max(6, min(200, int(10 * _CALL / size**2)))
+    cost, alternative = sweeps * size * size / 2 + 0.5 * _CALL, size**3 / 2 + 8 * _CALL
     x, done = _while_cheap(model, gram_sweeps(gram, model, table, goal, sweeps), goal, cost, alternative)
     return (
         x

@@ -23,8 +23,10 @@ from polynewton.smooth.function import Point, SmoothSum
 
 _LEAST_GROWTH = 100
 _MOST_INNER_STEPS = 12
-_FORESIGHT = 1.1
-_ROUGHNESS = 0.02
+_FORESIGHT = 1.05
+_ROUGHNESS = 0.04
+_GRAM_PACE = 10
+"""How many more multiplications a second a matrix product does than a pass over memory."""
 _CHEAP_PASS = 5e5
 _COSTLY_PASS = 1e7
 """From this many multiplications on, a pass is worth saving by an intermediate set."""
@@ -126,6 +128,8 @@ def _growth(function: SmoothSum, support: int) -> tuple[int, bool]:
     share = size // _INTERMEDIATE_SHARE
     if cost < 0.1 * size * height:  # Sparse columns need no Gram matrix.
         return max(count, share), False
+    # Adding columns to the Gram matrix should cost about as much as the pass that picked them.
+    count = min(count, max(_LEAST_GROWTH, support // 4, _GRAM_PACE * size // (support + 1)))
     share = min(share, max(_LARGEST_INTERMEDIATE, 6 * count))
     nested = cost > _COSTLY_PASS and share > 5 * count and all(operator.explicit for operator in operators)
     return (share if nested else count), nested
