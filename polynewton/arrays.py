@@ -63,14 +63,19 @@ def largest(values: Values) -> float:
     )
 
 
+def dot(a: Array, b: Array) -> float:
+    """``a @ b`` for vectors. BLAS would wake its threads for long ones, which costs more than it saves."""
+    return a @ b if len(b) < 10_000 else np.einsum("i,i", a, b)  # type: ignore[return-value]
+
+
 def inner(a: Values, b: Array) -> float:
     """The inner product."""
-    return float(a * b.sum() if uniform(a) else a @ b)
+    return float(a * b.sum() if uniform(a) else dot(a, b))
 
 
 def length(vector: Array) -> float:
     """The Euclidean norm."""
-    return np.sqrt(vector @ vector)
+    return np.sqrt(dot(vector, vector))
 
 
 def by_row(values: Values, x: Array) -> Values:
@@ -91,3 +96,8 @@ def returned(owner: object, method: str, result: Any, size: int) -> Array:
         wanted = "one real number" if size == 1 else f"{size} real numbers"
         raise ModelError(f"{type(owner).__name__}.{method} must return {wanted}, but it returned {found}.")
     return array.astype(float, copy=False).ravel()
+
+
+def add_up(parts: list[Matrix]) -> Matrix:
+    """The sum of one or more arrays. A single one is not copied."""
+    return sum(parts[1:], parts[0])

@@ -26,7 +26,7 @@ from polynewton.penalties.separable import Kink, Separable
 from polynewton.penalties.sorted_sum import SortedNorm, SortedSum
 from polynewton.penalties.sparsity import Sparsity
 from polynewton.penalties.user import UserPenalty
-from polynewton.smooth import kernels
+from polynewton.smooth import kernels, powers
 from polynewton.smooth.losses import Elementwise, Linear, Loss, QuadraticForm
 
 
@@ -121,7 +121,7 @@ class _Collector:
 
     def _elementwise(self, kernel: kernels.Kernel, argument: Affine, weights: Values, span: Span | None) -> Loss:
         scale, offset = argument.scale, argument.offset
-        if isinstance(kernel, kernels.Logistic | kernels.Exp | kernels.PositivePower):
+        if isinstance(kernel, kernels.Logistic | kernels.Exp | powers.PositivePower):
             self._warn_of_zero_labels(argument, span)
         if not kernel.steep and kernel.floor > -np.inf:
             self.epigraphs.keep_above(argument, kernel.floor)

@@ -14,8 +14,9 @@ from polynewton.errors import ModelError
 from polynewton.language import stacking
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total, check_size, is_affine
 from polynewton.linear import matrices, operators, stored
-from polynewton.linear.operators import Operator, Select, Transposed
+from polynewton.linear.operators import Operator, Select
 from polynewton.linear.structured import Along, Totals
+from polynewton.linear.transposed import Transposed
 
 LARGE = 100_000
 """Matrices with more entries are not copied to fold a scalar factor, and their products stay lazy."""

@@ -12,7 +12,7 @@ from polynewton.language.functions import Apply, Hinge, LogSumExp, Norms, Produc
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total
 from polynewton.linear.structured import Totals
 from polynewton.penalties.sparsity import Root
-from polynewton.smooth import kernels
+from polynewton.smooth import kernels, powers
 from polynewton.smooth.kernels import Kernel
 
 _MAX_EXPONENT = 1000
@@ -137,7 +137,7 @@ def _root_of_squares(base: Expr) -> Expr | None:
     if squares is None:
         return None
     if constant.all():
-        root = Apply(kernels.SteepPower(0.5), base)
+        root = Apply(powers.SteepPower(0.5), base)
         root.convex = base.convex
         return root
     if constant.any():
@@ -153,28 +153,28 @@ def _power_kernel(exponent: float, confined: bool, base: Expr) -> Kernel:
     if exponent == 2:
         return kernels.Square()
     if exponent > 0 and exponent % 2 == 0:
-        return kernels.AbsolutePower(exponent)
+        return powers.AbsolutePower(exponent)
     if exponent % 1 == 0 and not (confined or base.nonnegative):
-        return kernels.IntegerPower(exponent)
+        return powers.IntegerPower(exponent)
     if exponent > 1 and (base.nonnegative or base.concave):
-        return kernels.PositivePower(exponent, restricted=not base.nonnegative)
-    return kernels.SteepPower(exponent)
+        return powers.PositivePower(exponent, restricted=not base.nonnegative)
+    return powers.SteepPower(exponent)
 
 
 def _power_of_hinge(hinge: Hinge, exponent: float) -> Expr | None:
     if hinge.left == -hinge.right:
         if exponent > 1:
-            return Apply(kernels.Square() if exponent == 2 else kernels.AbsolutePower(exponent), hinge.child)
+            return Apply(kernels.Square() if exponent == 2 else powers.AbsolutePower(exponent), hinge.child)
         return Sparsifier(Root(exponent), hinge.child) if exponent > 0 else None
     if exponent > 1:
-        return Apply(kernels.PositivePower(exponent), algebra.scale(hinge.child, hinge.left + hinge.right))
+        return Apply(powers.PositivePower(exponent), algebra.scale(hinge.child, hinge.left + hinge.right))
     return None
 
 
 def log(argument: Expr) -> Expr:
     if (rest := _one_plus(argument)) is not None:
         return log1p(rest)
-    if (rest := _inside(argument, kernels.SteepPower(-1.0))) is not None and rest.nonnegative:
+    if (rest := _inside(argument, powers.SteepPower(-1.0))) is not None and rest.nonnegative:
         return algebra.scale(log(rest), -1.0)
     if (inner := _inside(argument, kernels.Sigmoid())) is not None:
         return algebra.scale(Apply(kernels.Logistic(), algebra.scale(inner, -1.0)), -1.0)

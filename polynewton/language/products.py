@@ -9,8 +9,8 @@ from polynewton.errors import ModelError
 from polynewton.language.algebra import LARGE, broadcast, common_shape, mapped, must_stay_lazy, scale
 from polynewton.language.tree import Constant, Expr
 from polynewton.linear import matrices, operators, stored
-from polynewton.linear.operators import Transposed
 from polynewton.linear.structured import Along
+from polynewton.linear.transposed import Transposed
 
 
 def times_constant(expression: Expr, constant: Constant) -> Expr:

@@ -13,8 +13,9 @@ from polynewton.language.nonlinear import power, relation
 from polynewton.language.tree import Affine, Constant, Expr, check_size
 from polynewton.linear import factors, operators
 from polynewton.linear.matrices import is_dense
-from polynewton.linear.operators import Operator, Select, Transposed
+from polynewton.linear.operators import Operator, Select
 from polynewton.linear.stored import Dense, Sparse, read_structure, transpose
+from polynewton.linear.transposed import Transposed
 
 _ROUNDING = 1e-10
 """Eigenvalues down to minus this, with the diagonal scaled to one, count as zero."""

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from polynewton.arrays import Array
 from polynewton.linear import operators
 from polynewton.linear.operators import Operator, Select, widen
+from polynewton.linear.stacked import stack
 from polynewton.linear.stored import wrap
 
 _FEW = 8
@@ -25,7 +26,7 @@ def _worth_storing(parts: list[Operator]) -> bool:
 def stacked(parts: list[Operator], width: int) -> Operator:
     """The operators one below another."""
     if not _worth_storing(parts) or all(isinstance(part, Select) for part in parts):
-        return operators.stack([widen(part, width) for part in parts])
+        return stack([widen(part, width) for part in parts])
     starts = np.cumsum([0] + [part.shape[0] for part in parts])
     return _assemble(parts, starts, np.zeros_like(starts), (starts[-1], width))
 

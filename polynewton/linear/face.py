@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix, Values, by_row, is_constant, spread, take, uniform
 from polynewton.linear.matrices import diagonal_matrix, is_dense, scale_columns, scale_rows, selection
-from polynewton.linear.operators import Operator, Select, Transposed
+from polynewton.linear.operators import Operator, Select
 from polynewton.linear.stored import restrict, wrap
+from polynewton.linear.transposed import Transposed
 from polynewton.runtime import cached_property
 
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Matrix, Values, by_row, is_constant, signs, spread, take, uniform
+from polynewton.arrays import Array, Matrix, Values, add_up, by_row, is_constant, signs, spread, take
 from polynewton.linear import matrices
 from polynewton.linear.matrices import blocks, is_dense, scale_rows
 from polynewton.runtime import cached_property
@@ -220,44 +220,9 @@ def add(operators: list[Operator]) -> Operator:
     return first.plus(others) if others else first
 
 
-class Transposed(Operator):
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
-        self.shape = operator.shape[::-1]
-        self.explicit = operator.explicit
-
-    @property
-    def cost(self) -> float:
-        return self.operator.cost
-
-    def describe(self) -> str:
-        return f"transposed {self.operator.describe()}"
-
-    def apply(self, x: Array) -> Array:
-        return self.operator.adjoint(x)
-
-    def adjoint(self, y: Array) -> Array:
-        return self.operator.apply(y)
-
-    def matrix(self) -> Matrix:
-        return self.operator.matrix().T
-
-    def columns(self, index: Array) -> Matrix:
-        return self.matrix()[:, index] if self.explicit else super().columns(index)
-
-    def magnitude(self, x: Array) -> Array:
-        return self.operator.adjoint_magnitude(x, np.arange(self.shape[0]))
-
-    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
-        return self.operator.magnitude(y)[index]
-
-    def column_squares(self, weights: Values = 1.0) -> Array:
-        if not self.explicit:
-            return super().column_squares(weights)
-        return self.operator.matrix() ** 2 @ spread(weights, self.shape[0])
-
-
 class Product(Operator):
+    """The map ``x -> left(right(x))``."""
+
     def __init__(self, left: Operator, right: Operator) -> None:
         self.left, self.right = left, right
         self.shape = (left.shape[0], right.shape[1])
@@ -319,10 +284,12 @@ class Product(Operator):
 
 
 class Sum(Operator):
+    """The sum of operators of one shape."""
+
     def __init__(self, terms: list[Operator]) -> None:
-        self.terms: list[Operator] = [
-            part for term in terms for part in (term.terms if isinstance(term, Sum) else [term])
-        ]
+        self.terms: list[Operator] = []
+        for term in terms:
+            self.terms += term.terms if isinstance(term, Sum) else [term]
         self.shape = terms[0].shape
         self.explicit = all(term.explicit for term in terms)
 
@@ -334,79 +301,22 @@ class Sum(Operator):
         return " plus ".join(dict.fromkeys(term.describe() for term in self.terms))
 
     def apply(self, x: Array) -> Array:
-        return _total([term.apply(x) for term in self.terms])
+        return add_up([term.apply(x) for term in self.terms])
 
     def adjoint(self, y: Array) -> Array:
-        return _total([term.adjoint(y) for term in self.terms])
+        return add_up([term.adjoint(y) for term in self.terms])
 
     def columns(self, index: Array) -> Matrix:
         return matrices.add_matrices([term.columns(index) for term in self.terms])
 
     def sparse(self) -> Matrix:
-        return _total([term.sparse() for term in self.terms])
+        return add_up([term.sparse() for term in self.terms])
 
     def magnitude(self, x: Array) -> Array:
-        return _total([term.magnitude(x) for term in self.terms])
+        return add_up([term.magnitude(x) for term in self.terms])
 
     def adjoint_magnitude(self, y: Array, index: Array) -> Array:
-        return _total([term.adjoint_magnitude(y, index) for term in self.terms])
+        return add_up([term.adjoint_magnitude(y, index) for term in self.terms])
 
     def column_squares(self, weights: Values = 1.0) -> Array:
-        return _total([term.column_squares(weights) for term in self.terms])
-
-
-def _total(parts: list[Matrix]) -> Matrix:
-    return sum(parts[1:], parts[0])
-
-
-class Stack(Operator):
-    """Operators on the same vector, one below another."""
-
-    def __init__(self, parts: list[Operator]) -> None:
-        self.parts = parts
-        ends = np.cumsum([part.shape[0] for part in parts]).tolist()
-        self.rows = [slice(end - part.shape[0], end) for part, end in zip(parts, ends)]
-        self.shape = (ends[-1], parts[0].shape[1])
-        self.explicit = all(part.explicit for part in parts)
-
-    @property
-    def cost(self) -> float:
-        return sum(part.cost for part in self.parts)
-
-    def describe(self) -> str:
-        return " above ".join(dict.fromkeys(part.describe() for part in self.parts))
-
-    def apply(self, x: Array) -> Array:
-        return np.concatenate([part.apply(x) for part in self.parts])
-
-    def adjoint(self, y: Array) -> Array:
-        return _total([part.adjoint(y[rows]) for part, rows in zip(self.parts, self.rows)])
-
-    def columns(self, index: Array) -> Matrix:
-        pieces = [part.columns(index) for part in self.parts]
-        if 2 * sum(map(matrices.stored, pieces)) > self.shape[0] * len(index):
-            return np.vstack([matrices.dense(piece) for piece in pieces])
-        return sp.vstack([sp.csr_array(piece) for piece in pieces], format="csr")
-
-    def sparse(self) -> Matrix:
-        return sp.vstack([part.sparse() for part in self.parts], format="csr")
-
-    def magnitude(self, x: Array) -> Array:
-        return np.concatenate([part.magnitude(x) for part in self.parts])
-
-    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
-        return _total([part.adjoint_magnitude(y[rows], index) for part, rows in zip(self.parts, self.rows)])
-
-    def column_squares(self, weights: Values = 1.0) -> Array:
-        return _total([part.column_squares(take(weights, rows)) for part, rows in zip(self.parts, self.rows)])
-
-
-def stack(parts: list[Operator]) -> Operator:
-    if len(parts) == 1:
-        return parts[0]
-    selects = [part for part in parts if isinstance(part, Select)]
-    if len(selects) < len(parts):
-        return Stack(parts)
-    plain = all(uniform(part.scale) and part.scale == 1 for part in selects)
-    scale = 1.0 if plain else np.concatenate([spread(part.scale, part.shape[0]) for part in selects])
-    return Select(np.concatenate([part.index for part in selects]), parts[0].shape[1], scale)
+        return add_up([term.column_squares(weights) for term in self.terms])

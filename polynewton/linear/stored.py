@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, Matrix, Values, uniform
 from polynewton.linear import matrices
 from polynewton.linear.matrices import blocks, is_dense, with_entries
-from polynewton.linear.operators import Operator, Select, Transposed
+from polynewton.linear.operators import Operator, Select
+from polynewton.linear.transposed import Transposed
 from polynewton.runtime import cached_property
 
 _SMALL = 20_000

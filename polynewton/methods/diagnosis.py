@@ -21,8 +21,9 @@ from polynewton.methods.scaling import column_scale, row_sizes
 from polynewton.methods.start import Solver
 from polynewton.penalties.separable import Kink, Separable, box, l1
 from polynewton.smooth.function import SmoothSum, SmoothTerm
-from polynewton.smooth.kernels import Log, Square, SteepPower
+from polynewton.smooth.kernels import Log, Square
 from polynewton.smooth.losses import Elementwise, Growth, Linear
+from polynewton.smooth.powers import SteepPower
 
 Verdict = tuple[str, str]
 

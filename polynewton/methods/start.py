@@ -11,8 +11,8 @@ from polynewton.methods.iterate import Iterate
 from polynewton.methods.program import Program
 from polynewton.penalties.separable import Separable
 from polynewton.smooth.function import SmoothSum, SmoothTerm
-from polynewton.smooth.kernels import PositivePower
 from polynewton.smooth.losses import Elementwise
+from polynewton.smooth.powers import PositivePower
 
 Solver = Callable[..., tuple[Iterate, bool]]
 

@@ -10,6 +10,8 @@ from polynewton.linear import operators, stored, structured
 from polynewton.linear.gathered import Gatherer, Slots
 from polynewton.linear.matrices import dense, gram
 from polynewton.linear.operators import Select
+from polynewton.linear.stacked import stack
+from polynewton.linear.transposed import Transposed
 
 rng = np.random.default_rng(0)
 A, B = rng.standard_normal((7, 6)), rng.standard_normal((4, 7))
@@ -22,8 +24,8 @@ CASES = {
     "select": (Select(INDEX, 6, SCALE), SCALE[:, None] * np.eye(6)[INDEX]),
     "product": (stored.Dense(B).after(stored.Sparse(sp.csr_array(S))), B @ S),
     "intercept": (operators.add([operators.widen(stored.Dense(A), 7), ONES]), np.column_stack([A, np.ones(7)])),
-    "stack": (operators.stack([stored.Dense(A), Select(INDEX, 6)]), np.vstack([A, np.eye(6)[INDEX]])),
-    "transposed": (operators.Transposed(stored.Dense(A)), A.T),
+    "stack": (stack([stored.Dense(A), Select(INDEX, 6)]), np.vstack([A, np.eye(6)[INDEX]])),
+    "transposed": (Transposed(stored.Dense(A)), A.T),
     "differences": (structured.Differences(Select(slice(1, 6), 6), Select(slice(0, 5), 6)), np.diff(np.eye(6), axis=0)),
     "running sum": (structured.RunningSum(6), np.tri(6)),
     "convolution": (structured.Convolution(SCALE, 6), convolution_matrix(SCALE, 6)),

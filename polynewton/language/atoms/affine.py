@@ -17,6 +17,7 @@ from polynewton.language.tree import Constant, Expr
 from polynewton.linear import operators
 from polynewton.linear.matrices import is_dense
 from polynewton.linear.operators import Operator, Select
+from polynewton.linear.stacked import stack
 from polynewton.linear.structured import Convolution, Differences, RunningSum
 
 _MAX_ORDER = 20
@@ -95,7 +96,7 @@ def _join(items: tuple[Any, ...], how: Callable[[list[Any]], Any], axis: int) ->
     if len(matrices) == len(parts) and len({part.shape[1 - axis] for part in parts}) == 1:
         if any(part.lazy or (is_dense(part.value) and algebra.must_stay_lazy(part)) for part in matrices):
             blocks = [part.operator for part in matrices]
-            return Constant(_side_by_side(blocks) if axis else operators.stack(blocks))
+            return Constant(_side_by_side(blocks) if axis else stack(blocks))
         if any(sp.issparse(part.value) for part in matrices):
             return Constant((sp.hstack if axis else sp.vstack)([sp.csr_array(p.value) for p in matrices], format="csr"))
     flat = algebra.concatenate(parts)
