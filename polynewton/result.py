@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import html
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from polynewton.language.syntax import normalise_name
 from polynewton.methods.driver import Record
 from polynewton.methods.iterate import Iterate
 from polynewton.methods.local import Local
+from polynewton.runtime import cached_property
 from polynewton.tuning.sensitivity import Sensitivity
 
 CERTIFIED = ("optimal", "stationary")

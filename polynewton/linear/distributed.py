@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from polynewton.linear import operators
 from polynewton.linear.matrices import dense, scale_rows
 from polynewton.linear.operators import Operator, Select, identity, is_identity
 from polynewton.linear.stored import restrict, wrap
-from polynewton.runtime import checkpoint
+from polynewton.runtime import cached_property, checkpoint
 
 _FAN_IN = 8
 _LARGEST_KEPT = 4_000_000

@@ -7,6 +7,7 @@ Only single-threaded routines come from SciPy.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -159,6 +160,7 @@ class SparseLdl:
     """LDL' without pivoting, for quasi-definite matrices. The ordering is reused while the pattern stays."""
 
     def __init__(self) -> None:
+        self.solver: Any = None
         self._pattern: tuple[Array, Array] = (np.zeros(0), np.zeros(0))
 
     def factor(self, upper: Matrix) -> Action:
@@ -169,7 +171,7 @@ class SparseLdl:
         pattern = (upper.indptr, upper.indices)
         try:
             if all(np.array_equal(new, old) for new, old in zip(pattern, self._pattern)):
-                self.solver.update(sp.csc_matrix(upper), upper=True)  # type: ignore[has-type]
+                self.solver.update(sp.csc_matrix(upper), upper=True)
             else:
                 self.solver = qdldl.Solver(sp.csc_matrix(upper), upper=True)
                 self._pattern = pattern

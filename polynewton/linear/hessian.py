@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import TINY, Array, Matrix, Values, by_row, everywhere, length, signs
+from polynewton.arrays import TINY, Array, Matrix, Values, add_up, by_row, everywhere, length, signs
 from polynewton.linear.face import Face
 from polynewton.linear.matrices import add_matrices, is_dense
 from polynewton.linear.operators import Operator, Select, is_identity
@@ -69,7 +69,7 @@ class Hessian:
         size = matrix.shape[0]
         core = matrix if isinstance(matrix, Operator) else wrap(matrix)
         hessian = cls(size, [Sandwich(Select(slice(0, size), size), core)])
-        if isinstance(core, Dense):
+        if isinstance(core, Dense):  # Fill the caches, which the frozen class shields from assignment.
             vars(hessian).update(matrix=core.array, diagonal=core.array.diagonal())
         return hessian
 
@@ -86,7 +86,7 @@ class Hessian:
 
     def apply(self, v: Array) -> Array:
         products = [term.apply(v) for term in self.terms]
-        return sum(products[1:], products[0]) if products else np.zeros_like(v)
+        return add_up(products) if products else np.zeros_like(v)
 
     @cached_property
     def diagonal(self) -> Array:

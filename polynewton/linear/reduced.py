@@ -18,7 +18,11 @@ from polynewton.runtime import Breakdown, cached_property
 
 _ALWAYS_DENSE = 400
 _LARGEST_DENSE = 6000
+_LARGEST_PROBED = 2000
+"""The widest matrix-free Hessian that is made dense, by one product a column."""
 _LEAST_PIVOT = 1e-13
+_FIRST_ITERATIONS = 80
+"""The conjugate gradient steps that are tried before a costly factorisation is weighed."""
 _MOST_ITERATIONS = 5000
 _CALL = 1e5
 """The overhead of one iteration's calls, in multiplications."""
@@ -46,6 +50,10 @@ class ReducedSystem:
     def diagonal(self) -> Array:
         return self.hessian.diagonal + self.face.curvature + self.shift
 
+    @property
+    def _fits_dense(self) -> bool:
+        return self.face.width <= (_LARGEST_DENSE if self.hessian.explicit else _LARGEST_PROBED)
+
     def solve(self, rhs: Array, tolerance: float = 1e-12) -> Array:
         """The solution, to a relative residual of about ``tolerance``."""
         rhs = self.face.project(rhs)
@@ -54,12 +62,12 @@ class ReducedSystem:
         if self._inverse is None:
             self._inverse = self._cheap_factor()
         if self._inverse is None:
-            solution, converged = self._iterate(rhs, tolerance, 80)
+            solution, converged = self._iterate(rhs, tolerance, _FIRST_ITERATIONS)
             if converged:
                 return solution
             cost, factor = self._costly_factor()
             limit = int(min(cost / (self.hessian.cost + _CALL), 10 * self.face.width, _MOST_ITERATIONS))
-            if limit > 160 or factor is None:
+            if limit > 2 * _FIRST_ITERATIONS or factor is None:
                 solution, converged = self._iterate(rhs, tolerance, limit)
             if not converged and factor is not None:
                 self._inverse = factor()
@@ -87,7 +95,7 @@ class ReducedSystem:
         if (spectrum := self._spectrum()) is not None:
             values = spectrum[0]
             return len(values) == self.face.width and bool(values[-1] > 1e-12 * values[0])
-        if self.face.width <= (_LARGEST_DENSE if self.hessian.explicit else 2000):
+        if self._fits_dense:
             return factors.exceeds(self._dense(), 1e-12)
         if self.hessian.explicit and self.face.normals is None:
             return factors.exceeds(self._assembled(), 1e-12)
@@ -137,8 +145,7 @@ class ReducedSystem:
         """The cost of the best factorisation, in multiplications at the pace of a product, and how to make it."""
         width = self.face.width
         cost = width**3 / 30 + width * self.hessian.cost * (0.03 if self.hessian.explicit else 1.0)
-        affordable = width <= (_LARGEST_DENSE if self.hessian.explicit else 2000)
-        choice = (cost, lambda: factors.cholesky(self._dense(), _LEAST_PIVOT)) if affordable else (np.inf, None)
+        choice = (cost, lambda: factors.cholesky(self._dense(), _LEAST_PIVOT)) if self._fits_dense else (np.inf, None)
         if self.hessian.explicit and self.face.normals is None and self._gram_is_sparse():
             sparse = _sparse_factor(self._assembled())
             return sparse if sparse[0] < min(choice[0], 5e10) else choice

@@ -79,7 +79,7 @@ class Cones(Proximable):
         self._owner = np.concatenate([np.arange(count), labels])
 
     def describe(self) -> str:
-        return "second-order cone" + "s" * (self.count > 1)
+        return "second-order cones" if self.count > 1 else "second-order cone"
 
     def value(self, x: Array) -> float:
         return 0.0

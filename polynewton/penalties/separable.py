@@ -83,7 +83,10 @@ class Separable(Proximable):
 
     def describe(self) -> str:
         names = ["l1" if everywhere(kink.left == -kink.right) else "hinge" for kink in self.kinks]
-        names += ["ridge"] * (not self.polyhedral) + ["box"] * self.constrained
+        if not self.polyhedral:
+            names.append("ridge")
+        if self.constrained:
+            names.append("box")
         return " + ".join(dict.fromkeys(names)) or "none"
 
     def values(self, x: Array) -> Array:
@@ -129,9 +132,10 @@ class Separable(Proximable):
 
     def excess(self, x: Array, z: Array) -> Array:
         if self._l1_weight is not None:
-            nearest, moving = np.minimum(np.maximum(z, -self._l1_weight), self._l1_weight), (x != 0).nonzero()[0]
+            nearest, moving = np.maximum(z, -self._l1_weight), (x != 0).nonzero()[0]
+            np.minimum(nearest, self._l1_weight, out=nearest)
             nearest[moving] = np.copysign(take(self._l1_weight, moving), x[moving])
-            return z - nearest
+            return np.subtract(z, nearest, out=nearest)
         left, right = self.subdifferential(x)
         return z - np.minimum(np.maximum(z, left), right)
 
@@ -161,7 +165,9 @@ class Separable(Proximable):
     def snap(self, x: Array, radius: Values) -> Array:
         for kink in self.kinks:
             x = np.where((np.abs(x - kink.at) <= radius) & (kink.left < kink.right), kink.at + 0.0, x)
-        for bound in (self.lower, self.upper) if self.constrained else ():
+        if not self.constrained:
+            return x
+        for bound in (self.lower, self.upper):
             x = np.where(np.abs(x - bound) <= radius, bound, x)
         return self.project(x)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import EPS, Array, Values, is_constant
+from polynewton.arrays import EPS, Array, Values, add_up, is_constant
 from polynewton.linear.hessian import Hessian, Sandwich
 from polynewton.linear.operators import Operator
 from polynewton.linear.stored import restrict
@@ -28,6 +28,8 @@ class SmoothTerm:
 
 
 class SmoothSum:
+    """A sum of smooth terms of a vector of ``size`` entries."""
+
     def __init__(self, size: int, terms: list[SmoothTerm]) -> None:
         self.size, self.terms = size, terms
         self.convex = all(term.loss.convex for term in terms)
@@ -45,7 +47,8 @@ class SmoothSum:
         moved = held.any()
         operators = operators or [restrict(term.operator, index) for term in self.terms]
         shifts = [term.argument(held) if moved else term.shift for term in self.terms]
-        return SmoothSum(len(index), [SmoothTerm(t.loss, o, s) for t, o, s in zip(self.terms, operators, shifts)])
+        terms = [SmoothTerm(term.loss, part, shift) for term, part, shift in zip(self.terms, operators, shifts)]
+        return SmoothSum(len(index), terms)
 
 
 class Point:
@@ -79,7 +82,7 @@ class Point:
     @cached_property
     def gradient(self) -> Array:
         parts = [force.operator.adjoint(force.pull) for force in self.forces]
-        return sum(parts[1:], parts[0]) if parts else np.zeros(len(self.x))
+        return add_up(parts) if parts else np.zeros(len(self.x))
 
     @cached_property
     def hessian(self) -> Hessian:
@@ -93,7 +96,7 @@ class Point:
     def restricted(self, index: Array, operators: list[Operator] | None = None) -> Point:
         """This point, as one of the function of the entries ``index``."""
         inner = self.function.restrict(index, self.x, operators).at(self.x[index])
-        vars(inner).update(arguments=self.arguments, values=self.values, gradient=self.gradient[index])
+        inner.arguments, inner.values, inner.gradient = self.arguments, self.values, self.gradient[index]
         return inner
 
     def extended(self, index: Array, inner: Point) -> Point:
@@ -101,7 +104,7 @@ class Point:
         x = self.x.copy()
         x[index] = inner.x
         point = self.function.at(x)
-        vars(point).update(arguments=inner.arguments, values=inner.values)
+        point.arguments, point.values = inner.arguments, inner.values
         return point
 
     def damped(self, damping: float) -> Hessian:
@@ -111,7 +114,7 @@ class Point:
             parts = term.loss.hessian(u)
             if not (term.loss.convex and isinstance(term.loss, Elementwise)):
                 parts = Hessian(len(u), parts).clipped().terms
-            for extra in term.loss.damping(u) if damping else ():
+            if damping and (extra := term.loss.damping(u)) is not None:
                 parts = [Sandwich(extra.outer, parts[0].core + damping * extra.core)]
             terms += [Sandwich(part.outer.after(term.operator), part.core) for part in parts]
         return Hessian(len(self.x), terms)

@@ -60,9 +60,9 @@ class Loss(ABC):
     @abstractmethod
     def hessian(self, u: Array) -> list[Sandwich]: ...
 
-    def damping(self, u: Array) -> list[Sandwich]:
+    def damping(self, u: Array) -> Sandwich | None:
         """A curvature that keeps a Newton step as short as ``u`` itself, for where the true one vanishes."""
-        return []
+        return None
 
     def scaled_gap(self, u: Array, scale: float) -> float:
         """The Fenchel-Young gap between ``u`` and a multiple of its gradient; infinite if not known."""
@@ -138,12 +138,12 @@ class Elementwise(Loss):
         curvature = 2.0 if self.quadratic else self.kernel.curvature(self.argument(u))
         return [Sandwich(self._identity, self._gain * self.scale * curvature)]
 
-    def damping(self, u: Array) -> list[Sandwich]:
+    def damping(self, u: Array) -> Sandwich | None:
         if self.quadratic:
-            return []
+            return None
         size = np.abs(self.argument(u))
         reach = np.maximum(size, 0.1 * size.sum() / self.size or 1.0)
-        return [Sandwich(self._identity, np.abs(self.forces(u)[0].pull * self.scale) / reach)]
+        return Sandwich(self._identity, np.abs(self.forces(u)[0].pull * self.scale) / reach)
 
     def scaled_gap(self, u: Array, scale: float) -> float:
         argument, bend, kernel = self.argument(u), self.kernel.bend, self.kernel

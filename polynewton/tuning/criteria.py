@@ -15,7 +15,7 @@ import numpy as np
 from polynewton.arrays import Array, Matrix, collapse, is_constant, spread
 from polynewton.canonical.collect import collect
 from polynewton.canonical.pieces import LossPiece
-from polynewton.errors import ModelError
+from polynewton.errors import ModelError, Span
 from polynewton.instance import Instance
 from polynewton.linear.factors import unit_scale
 from polynewton.linear.hessian import Sandwich
@@ -103,17 +103,21 @@ def _measure(result: Result, response: str | None) -> tuple[float, float, float]
 def _squared_loss(instance: Instance, response: str | None) -> LossPiece:
     pieces = [p for p in collect(instance.form.model).losses if isinstance(p.loss, Elementwise) and p.loss.quadratic]
     if response is None:
-        pieces = [piece for piece in pieces if np.any(piece.loss.offset)]  # type: ignore[attr-defined]
+        pieces = [piece for piece in pieces if isinstance(piece.loss, Elementwise) and np.any(piece.loss.offset)]
     else:
         name = instance.find(response)[0]
         spans = [term.span for term in summands(instance.syntax, instance.variables) if name in term.names]
         whole = instance.syntax.objective.span
-        pieces = [p for p in pieces if any(a < (p.span or whole)[1] and (p.span or whole)[0] < b for a, b in spans)]
+        pieces = [piece for piece in pieces if any(_overlap(piece.span or whole, span) for span in spans)]
     if not pieces:
         raise ModelError("AIC and BIC need a squared loss, such as sum_squares(A@x - b). Use cross_validate instead.")
     if len(pieces) > 1:
         raise ModelError('Several squared terms hold data. Name the response of one, as in criteria("b").')
     return pieces[0]
+
+
+def _overlap(first: Span, second: Span) -> bool:
+    return second[0] < first[1] and first[0] < second[1]
 
 
 def _degrees_of_freedom(local: Local, fit: Sandwich) -> float:

@@ -7,7 +7,6 @@ With the penalty as the last term, the conditions are ``gradient + sum(K' y) = 0
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +18,7 @@ from polynewton.methods.coupled.composite import RowSystem
 from polynewton.methods.local import Local
 from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units
+from polynewton.runtime import cached_property
 
 
 class Linearised:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from polynewton.methods.iterate import Iterate
 from polynewton.methods.local import Local
 from polynewton.methods.program import Program
 from polynewton.methods.registry import METHODS
+from polynewton.runtime import cached_property
 from polynewton.tuning.linearised import Linearised
 from polynewton.tuning.probing import Probe, Unsteady
 
@@ -146,11 +146,11 @@ class _Motion:
         self.sizes, self.generic = step * _sizes(self.datum), step * _generic(self.datum)
         x, pulls = np.abs(system.x), system.conditions(system.program)[0]
         self.reach = [
-            k.magnitude(x) + np.abs(term.offset) + np.abs(own * y)
-            for term, k, own, y in zip(system.program.terms, system.jacobians, system.steps, system.duals)
+            jacobian.magnitude(x) + np.abs(term.offset) + np.abs(own * dual)
+            for term, jacobian, own, dual in zip(system.program.terms, system.jacobians, system.steps, system.duals)
         ]
         """The size of what each miss is the difference of."""
-        forces = sum(k.adjoint_magnitude(np.abs(pull), np.arange(len(x))) for k, pull in pulls)
+        forces = sum(operator.adjoint_magnitude(np.abs(pull), np.arange(len(x))) for operator, pull in pulls)
         self.probe = self._probe(self._residual, np.concatenate([forces, *self.reach]))
 
     def _probe(self, function: Callable[[Array], Array], sizes: Array) -> Probe:
@@ -164,7 +164,7 @@ class _Motion:
 
     def _residual(self, entries: Array) -> Array:
         pulls, misses = self._conditions(entries)
-        return np.concatenate([sum(k.adjoint(pull) for k, pull in pulls), *misses])
+        return np.concatenate([sum(operator.adjoint(pull) for operator, pull in pulls), *misses])
 
     def _respond(self, change: Array) -> Array:
         force, *misses = np.split(change, np.cumsum([len(self.system.x), *map(len, self.reach[:-1])]))
@@ -213,10 +213,10 @@ class _Motion:
 
         def shares(entries: Array) -> Array:
             pulls, misses = self._conditions(entries)
-            parts = [k.apply(on_force) * pull for k, pull in pulls]
+            parts = [operator.apply(on_force) * pull for operator, pull in pulls]
             return np.concatenate(parts + [weights * miss for weights, miss in zip(on_misses, misses)])
 
         pulls = self.system.conditions(self.system.program)[0]
-        sizes = [k.magnitude(np.abs(on_force)) * largest(pull) for k, pull in pulls]
+        sizes = [operator.magnitude(np.abs(on_force)) * largest(pull) for operator, pull in pulls]
         sizes += [np.abs(weights) * reach for weights, reach in zip(on_misses, self.reach)]
         return self._probe(shares, np.concatenate(sizes)).gradient()

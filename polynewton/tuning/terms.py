@@ -20,7 +20,8 @@ class Summand:
 
 
 def names_in(node: Node) -> frozenset[str]:
-    return frozenset([node.value] if node.kind == "name" else ()).union(*map(names_in, node.children))
+    below = frozenset(name for child in node.children for name in names_in(child))
+    return below | {node.value} if node.kind == "name" else below
 
 
 def summands(syntax: Syntax, variables: Collection[str]) -> list[Summand]:
