@@ -22,6 +22,8 @@ from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units
 from polynewton.smooth.function import Point
 
+_MOST_HALVINGS = 60
+
 
 def admm(start: Iterate, tol: float, *, penalty: float = 1.0) -> Iterator[Iterate]:
     """The x-update is exact for a quadratic smooth part, and one damped Newton step otherwise."""
@@ -73,7 +75,9 @@ def _x_update(
 
 def _damped(point: Point, move: Array, gradient: Array) -> Array:
     """Shorten the move until the smooth part's departure from its tangent is within what the move gains."""
-    for _ in range(0 if point.function.quadratic else 60):
+    if point.function.quadratic:
+        return point.x + move
+    for _ in range(_MOST_HALVINGS):
         error = point.function.at(point.x + move).value - point.value - float(point.gradient @ move)
         if error <= -0.75 * float(gradient @ move) + 1e-14 * sum(map(abs, point.values)):
             break
@@ -82,11 +86,9 @@ def _damped(point: Point, move: Array, gradient: Array) -> Array:
 
 
 def _obstacle(program: Program) -> str | None:
-    return (
-        "it needs the constraints to be affine or norms"
-        if any(t.curve for t in program.coupled)
-        else needs_convex(program)
-    )
+    if any(term.curve for term in program.coupled):
+        return "it needs the constraints to be affine or norms"
+    return needs_convex(program)
 
 
 METHODS = [Method("admm", admm, _obstacle, 20_000)]

@@ -22,11 +22,14 @@ from polynewton.methods.start import Solver
 from polynewton.penalties.separable import Kink, Separable, box, l1
 from polynewton.smooth.function import SmoothSum, SmoothTerm
 from polynewton.smooth.kernels import Log, Square
-from polynewton.smooth.losses import Elementwise, Growth, Linear
+from polynewton.smooth.losses import Elementwise, Growth, Linear, Loss
 from polynewton.smooth.powers import SteepPower
 
 Verdict = tuple[str, str]
 
+_ROUNDING = 1e-13
+"""A relative violation or rate that counts as zero."""
+_LARGEST_GRAM = 2000
 _NO_MINIMISER = (
     "no minimiser exists: the objective keeps falling towards a limit as the variables grow, as a logistic loss does "
     "on separable data. Add a penalty or a bound"
@@ -57,7 +60,7 @@ def diagnose(best: Iterate, certified: bool, solve: Solver) -> Verdict | None:
 def _is_feasible(program: Program, x: Array, solve: Solver) -> bool | None:
     """Minimise the l1 norm of shifts that make the constraints consistent. None if that settles nothing."""
     terms = [t for t in program.parts + program.coupled + program.domains if t.penalty.constrained and t.penalty.convex]
-    if all(violation(term, x) <= 1e-13 for term in terms):
+    if all(violation(term, x) <= _ROUNDING for term in terms):
         return True
     size, scale = program.size, column_scale(program, x)
     width = size + sum(term.penalty.size for term in terms)
@@ -85,30 +88,40 @@ def _growth(program: Program) -> list[tuple[SmoothTerm, Growth]]:
 
 def _may_be_escaping(iterate: Iterate) -> bool:
     """Whether rows on a loss's flat tail are all that holds some unpenalised direction."""
-    program, fading = iterate.program, []
-    for term, u in zip(program.smooth.terms, iterate.point.arguments):
-        loss = term.loss
-        if isinstance(loss, Elementwise) and loss.kernel.escape and loss.convex:
-            curvature = loss.kernel.bend * loss.kernel.curvature(loss.argument(u))
-            fading.append((loss, curvature < 1e-6 * max(curvature.max(), 1e-2 * (loss.kernel.floor == -np.inf))))
-    if not any(mask.any() for _, mask in fading):
+    program, terms = iterate.program, iterate.program.smooth.terms
+    fading = [_fading_rows(term.loss, u) for term, u in zip(terms, iterate.point.arguments)]
+    if not any(mask is not None and mask.any() for mask in fading):
         return False
     if program.coupled:
         return True
-    probe = 1e100 * np.linspace(1.0, 2.0, program.size)
-    far = [np.abs(program.penalty.prox(side * probe, 1e200)) for side in (1.0, -1.0)]
-    free = np.flatnonzero(np.maximum(*far) > 1e80)  # What survives a huge step is not penalised.
+    free = _unpenalised(program)
     if not len(free):
         return False
-    if len(free) > 2000 or not all(term.operator.has_gram for term in program.smooth.terms):
-        return all(term.operator.explicit for term in program.smooth.terms)
+    if len(free) > _LARGEST_GRAM or not all(term.operator.has_gram for term in terms):
+        return all(term.operator.explicit for term in terms)
     firm = np.zeros((len(free), len(free)))
-    for term in program.smooth.terms:
-        mask = next((mask for loss, mask in fading if loss is term.loss), None)
-        if mask is not None or (isinstance(term.loss, Elementwise) and term.loss.quadratic):
-            rows = spread(term.loss.weights * term.loss.scale != 0, term.loss.size)  # type: ignore[attr-defined]
+    for term, mask in zip(terms, fading):
+        loss = term.loss
+        if isinstance(loss, Elementwise) and (mask is not None or loss.quadratic):
+            rows = spread(loss.weights * loss.scale != 0, loss.size)
             firm += dense(restrict(term.operator, free).gram(1.0 * (rows if mask is None else rows & ~mask)))
     return not factors.exceeds(firm, 1e-10)
+
+
+def _fading_rows(loss: Loss, u: Array) -> Array | None:
+    """The mask of rows far out on the loss's flat tail; None if it has no such tail."""
+    if not (isinstance(loss, Elementwise) and loss.kernel.escape and loss.convex):
+        return None
+    curvature = loss.kernel.bend * loss.kernel.curvature(loss.argument(u))
+    least_peak = 1e-2 if loss.kernel.floor == -np.inf else 0.0
+    return curvature < 1e-6 * max(curvature.max(), least_peak)
+
+
+def _unpenalised(program: Program) -> Array:
+    """The entries that survive the prox of a huge step."""
+    probe = 1e100 * np.linspace(1.0, 2.0, program.size)
+    far = [np.abs(program.penalty.prox(side * probe, 1e200)) for side in (1.0, -1.0)]
+    return np.flatnonzero(np.maximum(*far) > 1e80)
 
 
 class _Rays:
@@ -124,9 +137,8 @@ class _Rays:
             )
         for term in program.parts + program.coupled:
             self.terms.append(Coupled(term.penalty.recession(), term.operator))
-            self.terms += [
-                Coupled(box(part.shape[0], 0.0, 0.0), part) for part in (term.curve.inputs if term.curve else ())
-            ]
+            if term.curve:
+                self.terms += [Coupled(box(part.shape[0], 0.0, 0.0), part) for part in term.curve.inputs]
         self.terms.append(Coupled(Separable(self.size, ridge=program.ridge).recession(), operators.identity(self.size)))
 
     def _add_slopes(self, operator: Operator, left: Array, right: Array) -> None:
@@ -143,7 +155,9 @@ class _Rays:
         length = SmoothTerm(Elementwise(self.size, Square(), 0.5, 1.0 / self.scale), operators.identity(self.size))
         smooth = SmoothSum(self.size, [length, SmoothTerm(Linear(-reward), operators.identity(self.size))])
         found, _ = solve(Program(smooth, Separable(self.size), self.terms))
-        keeps_constraints = all(violation(term, found.x) <= 1e-13 for term in self.terms if term.penalty.constrained)
+        keeps_constraints = all(
+            violation(term, found.x) <= _ROUNDING for term in self.terms if term.penalty.constrained
+        )
         return found.x if keeps_constraints and found.x.any() else None
 
     def _rate(self, direction: Array) -> float:
@@ -153,7 +167,8 @@ class _Rays:
             sizes = term.operator.magnitude(np.abs(direction))
             rate += term.penalty.value(term.argument(direction))
             steep = term.penalty.steepness()
-            for kink in term.penalty.kinks if isinstance(term.penalty, Separable) else ():
+            if isinstance(term.penalty, Separable) and term.penalty.kinks:
+                kink = term.penalty.kinks[-1]
                 steep = np.maximum(np.abs(kink.left), np.abs(kink.right))
             size += inner(steep, sizes)
         return rate / size if size else 0.0
@@ -170,7 +185,7 @@ class _Rays:
         weights = [part.escape / row_sizes(part.operator, self.scale) for part in parts]
         reward = np.sum([part.operator.adjoint(weight) for part, weight in zip(parts, weights)], axis=0)
         direction = self._steepest(1e-6 * self._force() * reward / (largest(reward * self.scale) or 1.0), solve)
-        if direction is None or self._rate(direction) > 1e-13:
+        if direction is None or self._rate(direction) > _ROUNDING:
             return None
         return direction if any(self._slides(part, direction) for part in parts) else None
 
@@ -184,6 +199,9 @@ class _Rays:
 
     def diverges(self, direction: Array) -> bool:
         """Whether a logarithm or a root is among the sliding rows, so that there is no limit to approach."""
-        kernels = [(getattr(term.loss, "kernel", None), part) for term, part in self.growth]
-        slow = [part for k, part in kernels if isinstance(k, Log) or (isinstance(k, SteepPower) and k.exponent > 0)]
-        return any(self._slides(part, direction) for part in slow)
+        return any(self._slides(part, direction) for term, part in self.growth if _is_log_or_root(term.loss))
+
+
+def _is_log_or_root(loss: Loss) -> bool:
+    kernel = getattr(loss, "kernel", None)
+    return isinstance(kernel, Log) or (isinstance(kernel, SteepPower) and kernel.exponent > 0)

@@ -147,10 +147,14 @@ class _Descent:
         settings, penalty, end = self.settings, self.penalty, current.point
         promised = settings.beta * (1 - settings.alpha) * current.energy
         level, noise = envelope(current, penalty) - promised, rounding(end, penalty, promised)
+        if not direction.any():
+            return self._plain(end, current.step), 0.0
         step, limit = current.step, _MOST_HALVINGS if promised > noise else _MOST_HALVINGS // 4
-        for halvings in range(limit if direction.any() else 0):
+        for halvings in range(limit):
             origin = end.function.at(end.x + 0.5**halvings * direction)
-            for _ in range(_MOST_HALVINGS if np.isfinite(origin.value) else 0):
+            if not np.isfinite(origin.value):
+                continue
+            for _ in range(_MOST_HALVINGS):
                 checkpoint()
                 trial = prox_step(origin, penalty, step)
                 # Where rounding hides the decrease, a shorter proximal gradient move must stand in for it.

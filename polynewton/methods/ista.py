@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -30,6 +31,11 @@ from polynewton.smooth.kernels import Square
 from polynewton.smooth.losses import Elementwise
 
 MOMENTUM_RULES = ("beck_teboulle", "chambolle_dossal", "liang_luo_schoenlieb")
+_PROX_TOLERANCE = 1e-10
+_FLAT_SHARE = 0.3
+"""The share of its model's curvature below which the smooth part allows a longer step."""
+_MOST_HALVINGS = 12
+_MOST_IDLE_STEPS = 10
 
 
 def momentum_weights(rule: str) -> Iterator[float]:
@@ -56,7 +62,7 @@ class _Splitting:
 
     def next_step(self, trial: ProxStep) -> Values:
         """Where the curvature varies, a step that backtracking has shortened may grow again."""
-        grows = not self.program.smooth.quadratic and 0 < trial.curvature_share() < 0.3
+        grows = not self.program.smooth.quadratic and 0 < trial.curvature_share() < _FLAT_SHARE
         return trial.step * (1.5 if grows else 1.0)
 
     def prox_step(self, origin: Point, step: Values) -> ProxStep:
@@ -76,7 +82,7 @@ class _Splitting:
         face = penalty.effective_face(point.x, subgradient)
         subgradient = subgradient - penalty.excess(point.x, subgradient) if penalty.convex else subgradient
         direction = newton_direction(point.hessian, face, -point.gradient - subgradient, damping / trial.step)
-        for size in 0.5 ** np.arange(12):
+        for size in 0.5 ** np.arange(_MOST_HALVINGS):
             yield Iterate(self.program, point.function.at(penalty.project(point.x + size * direction)), step=trial.step)
 
 
@@ -94,7 +100,7 @@ class _CoupledSplitting(_Splitting):
 
     def next_step(self, trial: ProxStep) -> Values:
         """A prox is costly here, so the step grows wherever it can."""
-        return np.minimum(3.0 * trial.step, self.longest) if trial.curvature_share() < 0.3 else trial.step
+        return np.minimum(3.0 * trial.step, self.longest) if trial.curvature_share() < _FLAT_SHARE else trial.step
 
     def prox_step(self, origin: Point, step: Values) -> ProxStep:
         program = self.program
@@ -103,8 +109,9 @@ class _CoupledSplitting(_Splitting):
             SmoothSum(program.size, [SmoothTerm(distance, identity(program.size))]), program.penalty, program.coupled
         )
         start = Iterate(inner, inner.smooth.at(self.last.x), self.last.duals)
-        for self.last in solve_coupled(start, 1e-10):  # noqa: B020
-            if self.last.estimate is None and self.last.certificate.residual <= 1e-10:
+        for found in solve_coupled(start, _PROX_TOLERANCE):
+            self.last = found
+            if found.estimate is None and found.certificate.residual <= _PROX_TOLERANCE:
                 break
         return ProxStep(origin, program.smooth.at(self.last.x), step)
 
@@ -121,7 +128,7 @@ class _CoupledSplitting(_Splitting):
         direction = (found[0] if found else current).x - current.x
         damped = (
             Iterate(program, program.smooth.at(program.penalty.project(current.x + size * direction)), current.duals)
-            for size in 0.5 ** np.arange(1, 12)
+            for size in 0.5 ** np.arange(1, _MOST_HALVINGS)
         )
         for candidate in itertools.chain(composite_steps(current, self.units, 1), damped):
             if all(violation(term, candidate.x) <= 1e-13 for term in program.coupled if term.penalty.constrained):
@@ -145,16 +152,25 @@ class _Newton:
             return current
         noise = 4 * EPS * (abs(current.objective) + sum(map(abs, current.point.values)))
         for attempt, candidate in enumerate(self.splitting.newton_points(trial, self.damping)):
-            if not self.safeguard or candidate.objective <= current.objective + noise * (attempt == 0):
-                self.damping = (
-                    0.0 if attempt == 0 and self.damping < 1e-8 else self.damping * 10.0 ** np.sign(attempt - 1)
-                )
-                self.pause = self.pause // 2 if attempt < 3 else self.pause
-                self.wait = self.pause if attempt else 0
+            if not self.safeguard or candidate.objective <= current.objective + (0.0 if attempt else noise):
+                self._note_success(attempt)
                 return candidate
+        self._note_failure()
+        return current
+
+    def _note_success(self, halvings: int) -> None:
+        """A whole step lowers the damping, and one that was halved more than once raises it."""
+        if halvings == 0:
+            self.damping = 0.0 if self.damping < 1e-8 else 0.1 * self.damping
+        elif halvings > 1:
+            self.damping *= 10.0
+        if halvings < 3:
+            self.pause //= 2
+        self.wait = self.pause if halvings else 0
+
+    def _note_failure(self) -> None:
         self.damping = min(max(100 * self.damping, 1e-6), 1.0)
         self.wait = self.pause = min(2 * self.pause + 1, 50)
-        return current
 
     def _is_due(self, trial: ProxStep) -> bool:
         self.wait -= 1
@@ -168,8 +184,8 @@ def _run(
     start: Iterate,
     step: float | None,
     backtracking: bool | None,
-    momentum: str | None,
-    restart: bool,
+    momentum: str | None = None,
+    restart: bool = False,
     newton: tuple[float | None, bool] | None = None,
 ) -> Iterator[Iterate]:
     program = start.program
@@ -182,13 +198,13 @@ def _run(
     accelerator = _Newton(splitting, *newton) if newton else None
     weights = momentum_weights(momentum) if momentum else itertools.repeat(0.0)
     current, previous, idle = start, start.x, 0
-    while idle < 10:
+    while idle < _MOST_IDLE_STEPS:
         weight = next(weights)
         origin = program.smooth.at(current.x + weight * (current.x - previous)) if weight else current.point
         if not np.isfinite(origin.value) or not np.isfinite(origin.gradient.sum()):
             origin = current.point
         if backtracking:
-            trial = backtrack(lambda size: splitting.prox_step(origin, size), size)  # noqa: B023
+            trial = backtrack(partial(splitting.prox_step, origin), size)
             size = splitting.next_step(trial)
         else:
             trial = splitting.prox_step(origin, size)
@@ -197,14 +213,15 @@ def _run(
             return
         if accelerator:
             following = accelerator.improve(trial, prox_point)
-        uphill = restart and momentum and trial.move @ (prox_point.x - current.x) < 0
-        if momentum and (uphill or (restart and not program.convex and following.objective > current.objective)):
-            weights = momentum_weights(momentum)
+        if momentum and restart:
+            uphill = trial.move @ (prox_point.x - current.x) < 0
+            if uphill or (not program.convex and following.objective > current.objective):
+                weights = momentum_weights(momentum)
         idle = idle + 1 if largest(following.x - current.x) <= EPS * largest(current.x) else 0
         previous = current.x
         if accelerator and accelerator.safeguard and following is not prox_point:
             # Momentum must not repeat a Newton step, and has nothing to add to a whole one.
-            previous = following.x - (prox_point.x - current.x) * (accelerator.wait > 0)
+            previous = following.x - (prox_point.x - current.x) if accelerator.wait > 0 else following.x
         current = following
         yield current
 
@@ -212,7 +229,7 @@ def _run(
 def ista(
     start: Iterate, tol: float, *, step: float | None = None, backtracking: bool | None = None
 ) -> Iterator[Iterate]:
-    return _run(start, step, backtracking, None, False)
+    return _run(start, step, backtracking)
 
 
 def fista(
@@ -236,7 +253,7 @@ def newton_ista(
     switch: float | None = None,
     safeguard: bool = True,
 ) -> Iterator[Iterate]:
-    return _run(start, step, backtracking, None, False, (switch, safeguard))
+    return _run(start, step, backtracking, newton=(switch, safeguard))
 
 
 def newton_fista(

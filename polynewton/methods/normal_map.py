@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -27,11 +27,14 @@ from polynewton.methods.steps.lbfgs import Lbfgs
 from polynewton.methods.steps.linesearch import ProxStep, backtrack, prox_step
 from polynewton.methods.steps.step_size import StepSize, is_still, objective_noise, screened
 from polynewton.penalties.user import UserPenalty
-from polynewton.runtime import checkpoint
+from polynewton.runtime import cached_property, checkpoint
 
 _REACH = 10.0
 """The default step times the Lipschitz constant, as in section 4.4."""
 _NEAR = 1e-4
+"""The relative size of the normal map below which a solution counts as near."""
+_MOST_HALVINGS = 50
+_MOST_IDLE_STEPS = 5
 _ETA, _NU, _TAU, _GAMMA, _SIGMA = 1e-8, 1e-3, 1e-3, 0.9, 1e-4
 
 
@@ -94,9 +97,9 @@ class _Inexactness:
         tolerance = length(rhs) * max(min(size ** (self.power - 1.0), self.cap), 1e-14)
         limit = self.far if size > _NEAR else self.near
         found = conjugate_gradients(system.apply, rhs, tolerance, limit, lambda r: face.project(weights * r))
-        return face.expand(
-            face.mean(state.step) * rhs if found.bent is not None and found.iterations == 0 else found.solution
-        )
+        if found.bent is not None and found.iterations == 0:
+            return face.expand(face.mean(state.step) * rhs)
+        return face.expand(found.solution)
 
 
 @dataclass
@@ -117,7 +120,7 @@ class _Search:
         eta = min(weight * (state.residual / unit) ** 0.2, _ETA)
         self.second_order = eta * state.norm(correction) <= state.residual
         correction = correction if self.second_order else np.zeros(program.size)
-        for halvings in range(50):
+        for halvings in range(_MOST_HALVINGS):
             checkpoint()
             self.alpha = alpha = 0.5**halvings
             trial = _State.at(program, state.z + alpha * step * (alpha * correction - state.normal_map), step)
@@ -150,9 +153,10 @@ class _Search:
 def _run(
     start: Iterate, tol: float, size: StepSize, adaptive: bool, inexactness: _Inexactness, secant: Lbfgs | None
 ) -> Iterator[Iterate]:
-    state, search, count, idle, damping = _nearest_state(start, size.value), _Search(), 0, 0, 0.0
+    state, search = _nearest_state(start, size.value), _Search()
+    count, idle, damping = 0, 0, 0.0
     force = np.abs(state.normal_map) + np.abs(start.point.gradient)
-    while idle < 5:
+    while idle < _MOST_IDLE_STEPS:
         count += 1
         point, unit = state.iterate.point, state.norm(force) + TINY
         hessian = secant.hessian() if secant else point.hessian
@@ -164,7 +168,8 @@ def _run(
         else:
             damping = _adapt(damping, search.alpha if search.second_order else 0.1)
         yield screened(following.iterate, state.iterate, tol)
-        idle, state = idle + 1 if is_still(state.z, following.z) else 0, following
+        idle = idle + 1 if is_still(state.z, following.z) else 0
+        state = following
         if adaptive and state.residual > _NEAR * unit and search.lipschitz > 0:
             state = state.with_step(state.step / search.lipschitz)
         elif not adaptive and size.review(state.iterate.point):
@@ -175,7 +180,9 @@ def _adapt(damping: float, alpha: float) -> float:
     """The shift of the Hessian. It grows while steps are cut short, as on a face where the Hessian is singular."""
     if alpha < 0.2:
         return min(max(damping, 1e-6) / alpha, 1.0)
-    return damping if alpha < 1 else 0.1 * damping * (damping > 1e-10)
+    if alpha < 1:
+        return damping
+    return 0.1 * damping if damping > 1e-10 else 0.0
 
 
 def _restart(state: _State) -> _State:
@@ -186,7 +193,10 @@ def _restart(state: _State) -> _State:
 
 
 def _limits(cg_iterations: int | None, far: int, near: int) -> tuple[int, int]:
-    return (far, near) if cg_iterations is None else (options.whole("cg_iterations", cg_iterations),) * 2
+    if cg_iterations is None:
+        return far, near
+    limit = options.whole("cg_iterations", cg_iterations)
+    return limit, limit
 
 
 def lsssn(
@@ -202,7 +212,8 @@ def lsssn(
     """``step`` is the paper's lambda. With ``adaptive`` it follows the local Lipschitz constant, as in section 4.3."""
     size = StepSize(start, step, _REACH, rescale)
     secant = Lbfgs(start.program.size, options.whole("memory", memory), size.value / _REACH)
-    return _run(start, tol, size, adaptive, _Inexactness(2.5, 0.01, *_limits(cg_iterations, 10, 10)), secant)
+    inexactness = _Inexactness(2.5, 0.01, *_limits(cg_iterations, 10, 10))
+    return _run(start, tol, size, adaptive, inexactness, secant)
 
 
 def lsssn_h(

@@ -30,7 +30,9 @@ _DESCENT = 1e-8
 _ARMIJO = 1e-4
 _SHIFT_POWER = 1 / 2
 _FORCING_POWER = 2 / 3
-_MERGES = 20
+_MOST_MERGES = 20
+_MOST_HALVINGS = 30
+_MOST_IDLE_STEPS = 5
 
 
 def pgipn(
@@ -59,7 +61,7 @@ def pgipn(
     has_ties = program.penalty.polyhedral and not is_entrywise(program.penalty)
     newton = _Newton(unbox(program.penalty), regularization, secant, has_ties)
     face, idle, count = newton.face(point), 0, 0
-    while idle < 5:
+    while idle < _MOST_IDLE_STEPS:
         count += 1
         size.review(point)
         trial = backtrack(partial(prox_step, point, program.penalty), size.value, 1.0 - _DESCENT)
@@ -73,7 +75,8 @@ def pgipn(
             current = replace(current, estimate=residual)
         if secant:
             secant.update(current.x - point.x, current.point.gradient - point.gradient)
-        idle, point = idle + 1 if is_still(point.x, current.x) else 0, current.point
+        idle = idle + 1 if is_still(point.x, current.x) else 0
+        point = current.point
         yield current
 
 
@@ -148,7 +151,9 @@ class _Newton:
     def improve(self, current: Iterate, face: Face, residual: float) -> Iterate:
         """A lower point on the face, or the same one. After failures some turns are left out."""
         self.wait -= 1
-        for _ in range(_MERGES if self.wait < 0 and face.width else 0):
+        if self.wait >= 0 or not face.width:
+            return current
+        for _ in range(_MOST_MERGES):
             current, previous = self._step(current, face, residual), current
             if not self.has_ties or self.trusted or current is previous:
                 break
@@ -183,7 +188,9 @@ class _Newton:
             return
         direction = target - point.x
         promised = float(pull @ direction)
-        for halvings in range(30 if 0 < promised < np.inf else 0):
+        if not 0 < promised < np.inf:
+            return
+        for halvings in range(_MOST_HALVINGS):
             if halvings > 3 and 0.5**halvings * promised < objective_noise(current):
                 return
             x = point.x + 0.5**halvings * direction if halvings else target

@@ -31,12 +31,14 @@ def ssnal(start: Iterate, tol: float, *, penalty: float = 10.0) -> Iterator[Iter
         newton, previous, forcing = ProximalNewton(_solve_model, schedule=schedule), None, 1e-3
         while point is not previous:
             point, previous = newton.step(point, newton.model(point, program.penalty), forcing), point
-            yield (iterate := Iterate(program, point))
+            iterate = Iterate(program, point)
+            yield iterate
             forcing = min(iterate.certificate.residual, 1e-3)
 
 
 def _solve_model(model: Quadratic, goal: float, schedule: Schedule) -> Array:
-    schedule.penalty, best, least = min(schedule.penalty, 1e3), model.origin, model.first_error
+    schedule.penalty = min(schedule.penalty, 1e3)
+    best, least = model.origin, model.first_error
     for x, slope in itertools.islice(ssnal_points(model, model.origin, schedule), 100):
         if (error := model.error(x, slope)) < least or best is model.origin:
             best, least = x, error

@@ -64,7 +64,9 @@ def _deep_inside(program: Program, margin: float, solve: Solver) -> Array:
 def _descend_along_ray(start: Iterate) -> Iterate:
     """Rescale a made-up point while that lowers the objective, since its size was arbitrary."""
     program = start.program
-    for factor in (4.0, 0.25) if not program.coupled else ():
+    if program.coupled:
+        return start
+    for factor in (4.0, 0.25):
         for _ in range(20):
             trial = Iterate(program, program.smooth.at(program.penalty.project(factor * start.x)))
             if not (_is_inside(program, trial) and trial.objective < start.objective):

@@ -51,7 +51,9 @@ def _gssn(start: Iterate, tol: float, settings: Settings = Settings()) -> Iterat
 _EXACT_GSSN = functools.partial(_gssn, settings=Settings(direction="exact", damping=False))
 _GENERAL: Attempts = ((_gssn, 1000), (zerofpr, 3000), (_EXACT_GSSN, 500), (newton_fista, 20_000))
 _GUESSED_FACE: Attempts = ((_gssn, 50), (zerofpr, 1000), *_GENERAL)
-_PLATEAUS: Attempts = ((pgipn, 20_000), *_GENERAL)
+_POLISH: Attempts = ((_gssn, 100),)
+_PGIPN_ALONE: Attempts = ((pgipn, 20_000),)
+_PLATEAUS: Attempts = (*_PGIPN_ALONE, *_GENERAL)
 
 
 def choose(program: Program) -> tuple[str, str, Run]:
@@ -105,7 +107,8 @@ def _jumps(start: Iterate, tol: float) -> Iterator[Iterate]:
         for share in _VARIATION_SHARES:
             point = total_variation_start(point, program.penalty, start.point.gradient, share)
             relaxed = Iterate(program, program.smooth.at(program.penalty.project(point.x)))
-            found = yield from _coarsen((yield from _certify(relaxed, tol, _PLATEAUS[:1])), tol)
+            found = yield from _certify(relaxed, tol, _PGIPN_ALONE)
+            found = yield from _coarsen(found, tol)
             best = found if _beats(found, best, tol) else best
     yield best
 
@@ -116,7 +119,7 @@ def _coarsen(best: Iterate, tol: float) -> Stage:
     for factor in 4.0 ** np.arange(1, 7):
         x = program.penalty.prox(best.x, factor * step)
         if not np.allclose(x, best.x, 1e-12, 0.0):
-            found = yield from _certify(Iterate(program, program.smooth.at(x)), tol, _PLATEAUS[:1])
+            found = yield from _certify(Iterate(program, program.smooth.at(x)), tol, _PGIPN_ALONE)
             best = found if _beats(found, best, tol) else best
     return best
 
@@ -128,7 +131,8 @@ def _sparse(start: Iterate, tol: float) -> Iterator[Iterate]:
         found.append((yield from _search(search, start)))
     # A search may end where the loss fades and no minimiser exists. The plain descent is the last resort.
     for candidate in sorted(found, key=lambda iterate: iterate.objective):
-        if _passes(best := (yield from _conclude(candidate, tol, ((_gssn, 100),))), tol):
+        best = yield from _conclude(candidate, tol, _POLISH)
+        if _passes(best, tol):
             break
     else:
         best = yield from _conclude(start, tol, _GENERAL)
@@ -147,7 +151,8 @@ def _search_from_relaxations(search: SupportSearch, start: Iterate) -> Generator
     program, point, found = start.program, start.point, []
     for share in _LASSO_SHARES:
         point = lasso_start(point, program.penalty, search.curvature_at(point), share)
-        found.append(last := (yield from _search(search, Iterate(program, point))))
+        last = yield from _search(search, Iterate(program, point))
+        found.append(last)
         margin, support = 1e-9 * last.certificate.scale, np.count_nonzero(last.x != start.x)
         again = support and any(abs(other.objective - last.objective) <= margin for other in found[:-1])
         if again or support > _DENSE_START or (len(found) > 1 and search.steps > _ENOUGH_STEPS):

@@ -74,7 +74,8 @@ class SupportSearch:
             # No single entry gains by moving, so a quadratic is fixed at the step of its stiffest one.
             exact = program.smooth.quadratic and point.hessian.explicit
             step = 1.0 / curvature.max() if exact or inner.step is None else float(np.min(inner.step))
-            yield (current := Iterate(program, program.smooth.at(x), step=step))
+            current = Iterate(program, program.smooth.at(x), step=step)
+            yield current
             if not current.objective < previous.objective - _LEAST_GAIN * scale:
                 break
 
@@ -135,6 +136,6 @@ class SupportSearch:
             for following in itertools.islice(descend(start, Settings(damping=step is None), step), _MOST_STEPS):
                 flat = flat + 1 if not following.objective < current.objective - 1e-12 * scale else 0
                 current, self.steps = following, self.steps + 1
-                if flat >= 1 + (step is None):
+                if flat >= (2 if step is None else 1):
                     break
         return current

@@ -47,7 +47,9 @@ def kink_offsets(penalty: Proximable, x: Array) -> Array:
         own, offset = x[index], np.full(len(index), np.inf)
         if isinstance(part, Sparsity) and part.profile.name != "l0":
             return own - part.centre
-        for kink in part.kinks if isinstance(part, Separable) else ():
+        if not isinstance(part, Separable):
+            return offset
+        for kink in part.kinks:
             nearer = (np.abs(own - kink.at) < np.abs(offset)) & (kink.left < kink.right)
             offset = np.where(nearer, own - kink.at, offset)
         return offset
