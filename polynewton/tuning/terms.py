@@ -47,7 +47,11 @@ def reweighted(syntax: Syntax, variables: Collection[str], weights: Mapping[Span
             return node if weight else number
         return Node("*", None, (number, node), node.span, node.depth + 1, next(keys))
 
-    return replace(syntax, objective=_rewrite(syntax.objective, variables, weigh, frozenset(), keys.__next__))
+    objective = _rewrite(syntax.objective, variables, weigh, frozenset(), keys.__next__)
+    # A copy would share the original's cache of which nodes depend on which data, and the new nodes are not in it.
+    return Syntax(
+        syntax.text, syntax.maximize, objective, syntax.constraints, syntax.names, syntax.called, syntax.labels
+    )
 
 
 def _rewrite(
