@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Values, everywhere, is_constant, take
+from polynewton.arrays import Array, Values, everywhere, is_constant, spread, take
 from polynewton.errors import ModelError
 from polynewton.language import algebra, products
 from polynewton.language.functions import Apply, Hinge, LogSumExp, Norms, Product, Sparsifier
@@ -51,6 +51,24 @@ def relation(left: Expr, right: Expr) -> tuple[Values, Values] | None:
     return factor, 0.0 if related else left.offset - factor * right.offset
 
 
+def _times_logarithm(factor: Expr, other: Expr) -> Expr | None:
+    """The product as an entropy, if ``other`` is an affine function of the logarithm of a multiple of ``factor``."""
+    if factor.shape != other.shape:
+        return None
+    if isinstance(other, Scaled | Total) and len(other.children) == 1:
+        if (rest := _times_logarithm(factor, other.child)) is None:
+            return None
+        if isinstance(other, Scaled):
+            return algebra.scale(rest, other.factor)
+        return algebra.add([rest, algebra.scale(factor, other.offset)])
+    if (argument := _inside(other, kernels.Log())) is None:
+        return None
+    related = (1.0, 0.0) if argument is factor else relation(factor, argument)
+    if related is None or not is_constant(related[1], 0.0):
+        return None
+    return algebra.scale(Apply(kernels.Entropy(), argument), -related[0])
+
+
 def multiply(left: Expr, right: Expr) -> Expr:
     if isinstance(left, Constant):
         return products.times_constant(right, left)
@@ -60,8 +78,8 @@ def multiply(left: Expr, right: Expr) -> Expr:
     if left is right:
         return power(left, 2.0)
     for first, second in ((left, right), (right, left)):
-        if _inside(second, kernels.Log()) is first:
-            return algebra.scale(Apply(kernels.Entropy(), first), -1.0)
+        if entropy := _times_logarithm(first, second):
+            return entropy
     left, right = algebra.broadcast(left, shape), algebra.broadcast(right, shape)
     for first, second in ((left, right), (right, left)):
         if (related := relation(first, second)) is not None:
@@ -171,11 +189,39 @@ def _power_of_hinge(hinge: Hinge, exponent: float) -> Expr | None:
     return None
 
 
+def _log_of_reciprocal(argument: Expr) -> Expr | None:
+    """``log(c / e)`` is ``log(c) - log(e)`` for a positive ``c``."""
+    factor, inner = _unscale(argument)
+    denominator = _inside(inner, powers.SteepPower(-1.0)) or _inside(inner, powers.IntegerPower(-1.0))
+    if denominator is None or not everywhere(factor > 0):
+        return None
+    negated = algebra.scale(log(denominator), -1.0)
+    if is_constant(factor, 1.0):
+        return negated
+    return algebra.add([negated, Constant(spread(np.log(factor), argument.size).reshape(argument.shape))])
+
+
+def _log_of_two_exponentials(argument: Expr) -> Expr | None:
+    """``log(p*exp(s) + q*exp(t))``, such as a log-cosh loss, is a logistic function of ``t - s`` plus ``s``."""
+    common, total = _unscale(argument)
+    if not (isinstance(total, Total) and len(total.children) == 2 and is_constant(total.offset, 0.0)):
+        return None
+    exponents = []
+    for factor, term in map(_unscale, total.children):
+        exponent = _inside(term, kernels.Exp())
+        if not isinstance(exponent, Affine) or not everywhere(common * factor > 0):
+            return None
+        shift = Constant(spread(np.log(common * factor), argument.size).reshape(argument.shape))
+        exponents.append(algebra.add([exponent, shift]))
+    first, second = exponents
+    return algebra.add([Apply(kernels.Logistic(), algebra.subtract(second, first)), first])
+
+
 def log(argument: Expr) -> Expr:
     if (rest := _one_plus(argument)) is not None:
         return log1p(rest)
-    if (rest := _inside(argument, powers.SteepPower(-1.0))) is not None and rest.nonnegative:
-        return algebra.scale(log(rest), -1.0)
+    if rewritten := _log_of_reciprocal(argument) or _log_of_two_exponentials(argument):
+        return rewritten
     if (inner := _inside(argument, kernels.Sigmoid())) is not None:
         return algebra.scale(Apply(kernels.Logistic(), algebra.scale(inner, -1.0)), -1.0)
     if (inner := _inside(argument, kernels.Exp())) is not None:

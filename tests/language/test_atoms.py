@@ -139,6 +139,33 @@ def test_spellings_of_a_smooth_convex_loss_are_recognised(text, atom):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "sum(x*log(x/c))",
+        "sum(c*x*log(x))",
+        "x@(log(x) - log(c) - 1)",
+        "sum(x*(2*log(x) + c))",
+        "sum((3 - x)*log(3 - x))",
+        "sum(c*log(c/x))",
+        "sum(log(1/x))",
+        "sum(log((exp(x - c) + exp(c - x))/2))",
+        "sum(log(c*exp(x) + exp(-2*x)))",
+    ],
+)
+def test_written_out_divergences_are_convex_and_keep_their_value(text):
+    point = POINT["p"]
+    problem = pn.Problem(f"{text} subject to x == point", DATA, point=point, variables={"x": 4})
+    result = problem.solve()
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(eval(text, {**vars(np), **DATA, "x": point}))
+
+
+@pytest.mark.parametrize("text", ["sum((x - 1)*log(2 - x))", "sum(-c*x*log(x))", "sum(log(exp(x) - exp(-x)))"])
+def test_what_only_resembles_a_divergence_is_not_called_convex(text):
+    assert not pn.Problem(text, DATA, variables={"x": 4}).canonical.convex
+
+
+@pytest.mark.parametrize(
     ("text", "spelled"),
     [
         ("sqrt(sum_squares(x))", "norm2(x)"),
