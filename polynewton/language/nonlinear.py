@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Values, everywhere, is_constant, spread, take
 from polynewton.errors import ModelError
 from polynewton.language import algebra, products
-from polynewton.language.functions import Apply, Hinge, LogSumExp, Norms, Product, Sparsifier
+from polynewton.language.functions import Apply, Hinge, LogSumExp, Norms, Product, QuadForm, Sparsifier
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total
+from polynewton.linear import matrices
 from polynewton.linear.structured import Totals
 from polynewton.penalties.sparsity import Root
 from polynewton.smooth import kernels, powers
 from polynewton.smooth.kernels import Kernel
 
 _MAX_EXPONENT = 1000
+_MOST_FACTORED = 2000
 
 
 def _inside(expression: Expr, kernel: Kernel) -> Expr | None:
@@ -116,7 +120,8 @@ def power(base: Expr, exponent: float, positive: bool = False) -> Expr:
     if isinstance(base, Constant) and sp.issparse(base.value) and exponent > 0:
         return Constant(base.value.power(exponent))
     factor, inner = _unscale(base)
-    if isinstance(inner, Hinge | Norms) and inner is not base and everywhere(factor >= 0) and exponent > 0:
+    keeps_form = everywhere(factor >= 0) or exponent % 2 == 0
+    if isinstance(inner, Hinge | Norms) and inner is not base and keeps_form and exponent > 0:
         return algebra.scale(power(inner, exponent), factor**exponent)
     if isinstance(base, Hinge) and (known := _power_of_hinge(base, exponent)):
         return known
@@ -129,6 +134,18 @@ def power(base: Expr, exponent: float, positive: bool = False) -> Expr:
     return Apply(_power_kernel(exponent, positive, base), base)
 
 
+def _roots_of_form(form: QuadForm) -> Expr | None:
+    """A vector whose sum of squares is the form, if that is positive semidefinite and cheap to factor."""
+    if not (form.nonnegative and isinstance(form.child, Affine) and form.child.size <= _MOST_FACTORED):
+        return None
+    matrix = matrices.dense(form.matrix.matrix())
+    units = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(matrix / np.outer(units, units))
+    kept = values > len(values) * np.finfo(float).eps * values[-1]
+    root = np.sqrt(values[kept, None]) * vectors[:, kept].T * units
+    return products.matrix_product(Constant(root), algebra.flatten(form.child))
+
+
 def _squares(node: Expr, owner: Array, weights: Values, constant: Array) -> list[tuple[Array, Expr]] | None:
     """If ``weights * node`` is a nonnegative sum of squares: their roots, with the entry that each belongs to.
 
@@ -136,6 +153,8 @@ def _squares(node: Expr, owner: Array, weights: Values, constant: Array) -> list
     """
     if (argument := _inside(node, kernels.Square())) is not None:
         return [(owner, algebra.scale(argument, np.sqrt(weights)))]
+    if isinstance(node, QuadForm) and (roots := _roots_of_form(node)):
+        return [(owner.repeat(roots.size), algebra.scale(roots, math.sqrt(np.max(weights))))]
     if isinstance(node, Scaled) and everywhere(node.factor >= 0):
         return _squares(node.child, owner, weights * node.factor, constant)
     if isinstance(node, Mapped) and isinstance(node.operator, Totals):
