@@ -1,4 +1,4 @@
-"""Products, powers and logarithms of expressions. Spellings of a known function become that function."""
+"""Products and powers of expressions. Spellings of a known function become that function."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Values, everywhere, is_constant, spread, take
+from polynewton.arrays import Array, Values, everywhere, is_constant, take
 from polynewton.errors import ModelError
 from polynewton.language import algebra, products
-from polynewton.language.functions import Apply, Hinge, LogSumExp, Norms, Product, QuadForm, Sparsifier
+from polynewton.language.functions import Apply, Hinge, Norms, Product, QuadForm, Sparsifier
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total
 from polynewton.linear import matrices
 from polynewton.linear.structured import Totals
@@ -22,26 +22,19 @@ _MAX_EXPONENT = 1000
 _MOST_FACTORED = 2000
 
 
-def _inside(expression: Expr, kernel: Kernel) -> Expr | None:
+def inside(expression: Expr, kernel: Kernel) -> Expr | None:
     """The argument, if the expression applies this kernel."""
     return expression.child if isinstance(expression, Apply) and expression.kernel == kernel else None
 
 
-def _unscale(expression: Expr) -> tuple[Values, Expr]:
+def unscale(expression: Expr) -> tuple[Values, Expr]:
     return (expression.factor, expression.child) if isinstance(expression, Scaled) else (1.0, expression)
 
 
-def _one_plus(expression: Expr) -> Expr | None:
+def one_plus(expression: Expr) -> Expr | None:
     """``e``, if the expression is ``1 + e``."""
     single = isinstance(expression, Total) and len(expression.children) == 1 and is_constant(expression.offset, 1.0)
     return expression.child if single else None
-
-
-def _summed(expression: Expr, kernel: Kernel) -> tuple[Totals, Expr] | None:
-    if isinstance(expression, Mapped) and isinstance(expression.operator, Totals):
-        argument = _inside(expression.child, kernel)
-        return None if argument is None else (expression.operator, argument)
-    return None
 
 
 def relation(left: Expr, right: Expr) -> tuple[Values, Values] | None:
@@ -65,7 +58,7 @@ def _times_logarithm(factor: Expr, other: Expr) -> Expr | None:
         if isinstance(other, Scaled):
             return algebra.scale(rest, other.factor)
         return algebra.add([rest, algebra.scale(factor, other.offset)])
-    if (argument := _inside(other, kernels.Log())) is None:
+    if (argument := inside(other, kernels.Log())) is None:
         return None
     related = (1.0, 0.0) if argument is factor else relation(factor, argument)
     if related is None or not is_constant(related[1], 0.0):
@@ -119,7 +112,7 @@ def power(base: Expr, exponent: float, positive: bool = False) -> Expr:
         raise ModelError(f"The exponent {exponent:g} is too large; the limit is {_MAX_EXPONENT}.")
     if isinstance(base, Constant) and sp.issparse(base.value) and exponent > 0:
         return Constant(base.value.power(exponent))
-    factor, inner = _unscale(base)
+    factor, inner = unscale(base)
     keeps_form = everywhere(factor >= 0) or exponent % 2 == 0
     if isinstance(inner, Hinge | Norms) and inner is not base and keeps_form and exponent > 0:
         return algebra.scale(power(inner, exponent), factor**exponent)
@@ -129,7 +122,9 @@ def power(base: Expr, exponent: float, positive: bool = False) -> Expr:
         return power(algebra.mapped(power(base.child, 2.0), base.totals, base.shape), exponent / 2)
     if exponent == 0.5 and (root := _root_of_squares(base)):
         return root
-    if exponent == -1 and (rest := _one_plus(base)) and (argument := _inside(rest, kernels.Exp())):
+    if exponent < 0 and isinstance(argument := inside(base, kernels.Exp()), Affine):
+        return Apply(kernels.Exp(), algebra.scale(argument, exponent))
+    if exponent == -1 and (rest := one_plus(base)) and (argument := inside(rest, kernels.Exp())):
         return Apply(kernels.Sigmoid(), algebra.scale(argument, -1.0))
     return Apply(_power_kernel(exponent, positive, base), base)
 
@@ -151,7 +146,7 @@ def _squares(node: Expr, owner: Array, weights: Values, constant: Array) -> list
 
     Constant terms are added to their owners' entries of ``constant``.
     """
-    if (argument := _inside(node, kernels.Square())) is not None:
+    if (argument := inside(node, kernels.Square())) is not None:
         return [(owner, algebra.scale(argument, np.sqrt(weights)))]
     if isinstance(node, QuadForm) and (roots := _roots_of_form(node)):
         return [(owner.repeat(roots.size), algebra.scale(roots, math.sqrt(np.max(weights))))]
@@ -208,60 +203,9 @@ def _power_of_hinge(hinge: Hinge, exponent: float) -> Expr | None:
     return None
 
 
-def _log_of_reciprocal(argument: Expr) -> Expr | None:
-    """``log(c / e)`` is ``log(c) - log(e)`` for a positive ``c``."""
-    factor, inner = _unscale(argument)
-    denominator = _inside(inner, powers.SteepPower(-1.0)) or _inside(inner, powers.IntegerPower(-1.0))
-    if denominator is None or not everywhere(factor > 0):
-        return None
-    negated = algebra.scale(log(denominator), -1.0)
-    if is_constant(factor, 1.0):
-        return negated
-    return algebra.add([negated, Constant(spread(np.log(factor), argument.size).reshape(argument.shape))])
-
-
-def _log_of_two_exponentials(argument: Expr) -> Expr | None:
-    """``log(p*exp(s) + q*exp(t))``, such as a log-cosh loss, is a logistic function of ``t - s`` plus ``s``."""
-    common, total = _unscale(argument)
-    if not (isinstance(total, Total) and len(total.children) == 2 and is_constant(total.offset, 0.0)):
-        return None
-    exponents = []
-    for factor, term in map(_unscale, total.children):
-        exponent = _inside(term, kernels.Exp())
-        if not isinstance(exponent, Affine) or not everywhere(common * factor > 0):
-            return None
-        shift = Constant(spread(np.log(common * factor), argument.size).reshape(argument.shape))
-        exponents.append(algebra.add([exponent, shift]))
-    first, second = exponents
-    return algebra.add([Apply(kernels.Logistic(), algebra.subtract(second, first)), first])
-
-
-def log(argument: Expr) -> Expr:
-    if (rest := _one_plus(argument)) is not None:
-        return log1p(rest)
-    if rewritten := _log_of_reciprocal(argument) or _log_of_two_exponentials(argument):
-        return rewritten
-    if (inner := _inside(argument, kernels.Sigmoid())) is not None:
-        return algebra.scale(Apply(kernels.Logistic(), algebra.scale(inner, -1.0)), -1.0)
-    if (inner := _inside(argument, kernels.Exp())) is not None:
-        return inner
-    if exponentials := _summed(argument, kernels.Exp()):
-        return LogSumExp(argument.shape, *exponentials)
-    return Apply(kernels.Log(), argument)
-
-
-def log1p(argument: Expr) -> Expr:
-    factor, rest = _unscale(argument)
-    if is_constant(factor, 1.0) and (inner := _inside(rest, kernels.Exp())) is not None:
-        return Apply(kernels.Logistic(), inner)
-    if is_constant(factor, -1.0) and (inner := _inside(rest, kernels.Sigmoid())) is not None:
-        return algebra.scale(Apply(kernels.Logistic(), inner), -1.0)
-    return Apply(kernels.Log(-1.0), argument)
-
-
 def magnitude_of(expression: Expr) -> Expr | None:
     """``e``, if the expression is ``abs(e)`` or a nonnegative multiple that can move inside it."""
-    factor, inner = _unscale(expression)
+    factor, inner = unscale(expression)
     if isinstance(inner, Hinge) and inner.left == -inner.right and everywhere(factor >= 0):
         return algebra.scale(inner.child, factor)
     return None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.errors import ModelError
-from polynewton.language import algebra, nonlinear, products, quadratic
+from polynewton.language import algebra, logarithms, nonlinear, products, quadratic
 from polynewton.language.atoms.table import atom, axis_of, constant, flag, number
 from polynewton.language.functions import Apply, LogSumExp, RelativeEntropy
 from polynewton.language.tree import Constant, Expr
@@ -34,12 +34,12 @@ for _kernel in (
 
 @atom("log", elementwise=True)
 def log(x: Expr) -> Expr:
-    return nonlinear.log(x)
+    return logarithms.log(x)
 
 
 @atom("log1p", elementwise=True)
 def log1p(x: Expr) -> Expr:
-    return nonlinear.log1p(x)
+    return logarithms.log1p(x)
 
 
 @atom("square", elementwise=True)
