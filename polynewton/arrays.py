@@ -88,6 +88,11 @@ def signs(size: int, seed: int = 0) -> Array:
     return np.random.default_rng(seed).integers(0, 2, size) * 2.0 - 1.0
 
 
+def normals(size: int, seed: int = 0) -> Array:
+    """A reproducible Gaussian vector. Unlike signs, its entries never cancel exactly."""
+    return np.random.default_rng(seed).standard_normal(size)
+
+
 def returned(owner: object, method: str, result: Any, size: int) -> Array:
     """What a user's method returned, as a flat array of our own."""
     array = np.array(result)

@@ -56,7 +56,7 @@ class Syntax:
     called: frozenset[str]
     labels: frozenset[str]
     """The names that stand as the groups of a group norm, whose data may be text."""
-    _affected: dict[frozenset[str], frozenset[int]] = field(default_factory=dict)
+    _affected: dict[frozenset[str], frozenset[int]] = field(default_factory=dict, init=False)
 
     def affected_by(self, names: frozenset[str]) -> frozenset[int]:
         """The keys of the nodes whose value can change with these data.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import Array, length
+from polynewton.arrays import Array, dot, length
 from polynewton.runtime import checkpoint
 
 Action = Callable[[Array], Array]
@@ -43,10 +43,10 @@ def conjugate_gradients(
         if length(residual) <= tolerance or (radius < np.inf and length(solution) > radius):
             return Krylov(solution, iteration)
         preconditioned = precondition(residual)
-        energy = float(residual @ preconditioned)
+        energy = dot(residual, preconditioned)
         direction = preconditioned + (energy / previous) * direction
         image = apply(direction)
-        curvature = float(direction @ image)
+        curvature = dot(direction, image)
         if not (curvature > 0 and energy > 0):
             return Krylov(solution, iteration, direction)
         solution = solution + (energy / curvature) * direction
@@ -73,13 +73,13 @@ def refine(apply: Action, approximate: Action, rhs: Array, tolerance: float, lim
         direction = approximate(residual)
         image = apply(direction)
         for old_direction, old_image in directions:
-            overlap = image @ old_image
+            overlap = dot(image, old_image)
             direction, image = direction - overlap * old_direction, image - overlap * old_image
         size = length(image)
         if not size > 1e-9 * error:
             break
         directions.append((direction / size, image / size))
-        trial = solution + (residual @ image) / size**2 * direction
+        trial = solution + dot(residual, image) / size**2 * direction
         trial_residual = rhs - apply(trial)
         trial_error = length(trial_residual)
         if not trial_error < 0.9 * error:

@@ -9,6 +9,8 @@ from polynewton.arrays import Array, Matrix, Values, is_constant, spread, unifor
 from polynewton.runtime import compiled
 
 _BLOCK_ENTRIES = 1 << 19
+_SMALL_PRODUCT = 1_000_000
+"""Up to here BLAS multiplies two matrices on one thread, while its symmetric product would wake them all."""
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -81,6 +83,8 @@ def gram(matrix: Matrix, weights: Values) -> Matrix:
     rows, columns = matrix.shape
     if not is_dense(matrix):
         return _sparse_gram(matrix, weights)
+    if rows * columns**2 <= _SMALL_PRODUCT:
+        return np.ascontiguousarray(matrix.T) @ np.ascontiguousarray(scale_rows(matrix, weights))
     if uniform(weights):
         product = matrix.T @ matrix
         if weights != 1:

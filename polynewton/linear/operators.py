@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Matrix, Values, add_up, by_row, is_constant, signs, spread, take
+from polynewton.arrays import Array, Matrix, Values, add_up, by_row, is_constant, normals, spread, take
 from polynewton.linear import matrices
 from polynewton.linear.matrices import blocks, is_dense, scale_rows
 from polynewton.runtime import cached_property
 
-_PROBES = 4
+_PROBES = 8
 
 
 class Operator(ABC):
@@ -72,17 +73,16 @@ class Operator(ABC):
 
     def magnitude(self, x: Array) -> Array:
         """``|A| @ x`` for a nonnegative ``x``: the size of what each row adds up."""
-        return _envelope([self.apply(x * by_row(signs(len(x), k), x)) for k in range(2)] + [self.apply(x)])
+        return _envelope([self.apply(x * by_row(normals(len(x), k), x)) for k in range(2)] + [self.apply(x)])
 
     def adjoint_magnitude(self, y: Array, index: Array) -> Array:
         """``(|A|.T @ y)[index]`` for a nonnegative ``y``."""
-        return _envelope([self.adjoint(y * by_row(signs(len(y), k), y)) for k in range(2)])[index]
+        return _envelope([self.adjoint(y * by_row(normals(len(y), k), y)) for k in range(3)])[index]
 
     def column_squares(self, weights: Values = 1.0) -> Array:
         """The diagonal of `gram`, or an estimate that is good enough to precondition with."""
         root = np.sqrt(np.abs(weights))
-        squares = np.mean([self.adjoint(root * signs(self.shape[0], k)) ** 2 for k in range(_PROBES)], axis=0)
-        return np.full(self.shape[1], squares.mean())
+        return probed_squares(lambda probe: self.adjoint(root * probe), self.shape[0])
 
     def after(self, right: Operator) -> Operator:
         """The map ``x -> self(right(x))``."""
@@ -97,9 +97,18 @@ class Operator(ABC):
         return Sum([self, *others])
 
 
+def probed_squares(product: Callable[[Array], Array], width: int) -> Array:
+    """Estimates of the squared lengths of a map's rows. Those that differ only by the probes' noise are made equal."""
+    squares = np.mean([product(normals(width, k)) ** 2 for k in range(_PROBES)], axis=0)
+    if not squares.any():
+        return squares
+    middle = np.median(squares[squares > 0])
+    usual = (squares < 30.0 * middle) & ((squares > 1e-3 * middle) | (squares == 0))
+    return np.where(usual, squares[usual].mean() if usual.any() else middle, squares)
+
+
 def _envelope(probes: list[Array]) -> Array:
-    size = np.abs(probes).max(axis=0)
-    return size + 0.1 * size.mean()
+    return np.abs(probes).max(axis=0)
 
 
 class Select(Operator):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polynewton.arrays import EPS, TINY, Array, Values, inner, largest
+from polynewton.arrays import EPS, TINY, Array, Values, dot, inner, largest
 from polynewton.methods.program import Coupled, Program
 from polynewton.methods.yardsticks import ROUNDING, Pull, argument_sizes, force_sizes
 from polynewton.runtime import cached_property
@@ -67,7 +67,7 @@ def _pair(term: Coupled, x: Array, dual: Array, by_gap: bool = False) -> _Pair:
     if penalty.constrained and not by_gap:
         slack = inner(np.abs(dual), np.abs(u - near))
     else:
-        slack = abs(value - penalty.value(support) - dual @ (u - support))
+        slack = abs(value - penalty.value(support) - dot(dual, u - support))
     excess = max(slack - ROUNDING * inner(np.abs(dual) + penalty.steepness(), sizes), 0.0)
     strict = by_gap or (penalty.polyhedral and term.curve is None and jacobian.explicit)
     pull = Pull(jacobian, dual, jacobian.adjoint(dual), penalty.constrained)
@@ -114,7 +114,7 @@ def _measure(program: Program, point: Point, pairs: list[_Pair], step: Values | 
         spent = (excess[index] < 0) & (gain <= 1e-12 * scale)
         slack, beyond = slack + _GAP_STRICTNESS * gain[spent].sum(), beyond * ~spent
     stationarity = float((beyond / (forces + TINY) + EPS * np.minimum(error / (noise + TINY), 1.0)).max(initial=0.0))
-    slack += float(beyond @ np.abs(x[index]))
+    slack += dot(beyond, np.abs(x[index]))
     if not penalty.convex and stationarity < 1e-2:
         slack += max(_prox_gain(program, point, step) - ROUNDING * scale, 0.0)
     distances = [pair.distance for pair in pairs] + [violation(term, x) for term in program.assumed]
@@ -155,12 +155,12 @@ class _DualBound:
         """The duality gap at the point's own multipliers, shrunk to be dual feasible if they are not."""
         x, penalty = self.point.x, self.program.penalty
         if self.feasible:
-            return float(self.error @ np.abs(x[self.index])) + sum(pair.slack for pair in self.pairs)
+            return float(dot(self.error, np.abs(x[self.index])) + sum(pair.slack for pair in self.pairs))
         excess = np.inf if self.pairs else penalty.polar(self.subgradient)
         if not excess < 1e100:
             return None
         shrink = 1.0 / max(excess, 1.0)
-        gap = penalty.value(x) - shrink * float(self.subgradient @ x)
+        gap = penalty.value(x) - shrink * dot(self.subgradient, x)
         if shrink < 1:
             gap += sum(t.loss.scaled_gap(u, shrink) for t, u in zip(self.program.smooth.terms, self.point.arguments))
         return max(float(gap), 0.0) if np.isfinite(gap) else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from polynewton.arrays import Array
 from polynewton.methods import diagnosis
-from polynewton.methods.finish import finish, promised_decrease
+from polynewton.methods.finish import finish, promised_decrease, sharpen
 from polynewton.methods.iterate import Iterate, Method
 from polynewton.methods.program import Program
 from polynewton.methods.registry import METHODS
@@ -99,7 +99,9 @@ class Run:
                 return
             checkpoint()
         best = self.best or start
-        if best.estimate is not None and best.certificate.residual <= self.tol:
+        if self.program.convex and not self.program.coupled and best.certificate.residual > self.tol:
+            best = finish(best)
+        if (best is not self.best or best.estimate is not None) and best.certificate.residual <= self.tol:
             self._confirm(best)
         elif best.objective < -1e100:
             self.reason = "the objective fell below -1e100, so it is probably unbounded. Add a bound or a penalty"
@@ -146,6 +148,8 @@ class Run:
         program, margin = self.program, max(self.tol, 1e-9) * iterate.certificate.scale
         if iterate.certificate.residual > self._refused:
             return False
+        if program.convex and not program.coupled:
+            iterate = sharpen(iterate)
         if program.convex and not _is_settled(iterate, margin):
             finished = finish(iterate)
             if finished.certificate.residual <= self.tol and finished.objective <= iterate.objective + margin:

@@ -54,6 +54,20 @@ def settle(x: Array, penalty: Proximable, units: Array, origin: Array) -> Array:
     return penalty.project(penalty.snap(x, np.minimum(radius, 1e3 * SNAP * largest(x))))
 
 
+def sharpen(iterate: Iterate) -> Iterate:
+    """Put entries that all but touch a kink onto it, unless the point gets worse.
+
+    Where strict complementarity fails, a method may approach such an entry from the smooth side.
+    """
+    program = iterate.program
+    x = program.penalty.project(program.penalty.snap(iterate.x, 1e-8 * largest(iterate.x)))
+    if np.array_equal(x, iterate.x) or not np.isfinite((point := program.smooth.at(x)).value):
+        return iterate
+    trial = finish(replace(iterate, point=point))
+    level = trial.objective <= iterate.objective + 1e-14 * iterate.certificate.scale
+    return trial if level and trial.certificate.residual <= max(iterate.certificate.residual, 1e-14) else iterate
+
+
 def finish(iterate: Iterate) -> Iterate:
     """The best point that a few Newton steps reach; the iterate itself if they do not help."""
     best = iterate

@@ -74,6 +74,8 @@ class Local:
         program, iterate = self.program, self.iterate
         if not program.convex or (self.degenerate and not all(face.flats is None for face in self.effective)):
             return None
+        if not program.smooth.quadratic and _is_flattening(iterate):
+            return None
         if not program.coupled:
             return ReducedSystem(iterate.point.hessian, self.effective[-1]).is_definite()
         if not all(term.explicit for term in program.coupled) or self.dim * program.size > 1e8:
@@ -89,6 +91,12 @@ class Local:
             matrix += reduced.T @ face.bend(reduced)
             size += (scale_rows(reduced, face.curvature) * reduced).sum(axis=0)
         return bool((matrix.diagonal() > 1e-13 * size).all()) and factors.exceeds(matrix, 1e-12)
+
+
+def _is_flattening(iterate: Iterate) -> bool:
+    """Whether some curvature is so near zero that a tiny move multiplies it, as that of a fourth power is."""
+    nearby = iterate.program.smooth.at(iterate.x * (1.0 + 1e-6))
+    return bool(np.isfinite(nearby.value) and (nearby.hessian.diagonal > 2.0 * iterate.point.hessian.diagonal).any())
 
 
 def _is_diagonally_definite(iterate: Iterate) -> bool:

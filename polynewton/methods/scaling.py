@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Matrix, Values, largest, signs, spread
 from polynewton.linear.hessian import Hessian
 from polynewton.linear.matrices import row_norms, scale_columns, with_entries
-from polynewton.linear.operators import Operator, Select
+from polynewton.linear.operators import Operator, Select, probed_squares
 from polynewton.methods.program import Coupled, Program
 from polynewton.smooth.function import Point
 
@@ -29,7 +30,7 @@ def column_scale(program: Program, x: Array) -> Array:
     """Units for the variables, by Curtis and Reid's least-squares fit to the logarithms of the entries.
 
     Besides the coupled rows it fits two more: the roots of the smooth part's curvature, and its gradient
-    where there is no curvature.
+    where there is no curvature. A matrix-free term counts as one row, of its columns' lengths.
     """
     point, size = program.smooth.at(x), program.size
     curvature = np.sqrt(np.abs(point.damped(1.0).diagonal)) if np.isfinite(point.value) else np.zeros(size)
@@ -42,11 +43,12 @@ def column_scale(program: Program, x: Array) -> Array:
             entries = np.where(np.isfinite(rows.data), np.abs(rows.data), 0.0)
             logs.append(with_entries(rows, np.log(np.where(entries > 0, entries, 1.0))))
             patterns.append(with_entries(rows, 1.0 * (entries > 0)))
-    for row, weight in ((curvature, 3.0), (slope, 0.5)):
+    probed = [(np.sqrt(term.jacobian(x).column_squares()), 3.0) for term in program.coupled if not term.explicit]
+    for row, weight in [(curvature, 3.0), (slope, 0.5), *probed]:
         if row is not None:
             pattern = weight * (np.isfinite(row) & (row > 1e-100))
-            logs.append((pattern * np.log(np.where(pattern > 0, row, 1.0)))[None])
-            patterns.append(pattern[None])
+            logs.append(sp.csr_array((pattern * np.log(np.where(pattern > 0, row, 1.0)), np.arange(size), [0, size])))
+            patterns.append(with_entries(logs[-1], pattern))
     exponents = _fit(logs, patterns, size)
     exponents -= np.median(exponents)
     return np.ones(size) if np.ptp(exponents) < np.log(_HARMLESS_SPREAD) else 2.0 ** np.round(exponents / np.log(2))
@@ -54,6 +56,8 @@ def column_scale(program: Program, x: Array) -> Array:
 
 def _fit(logs: list[Matrix], patterns: list[Matrix], size: int) -> Array:
     ones, exponents = np.ones(size), np.zeros(size)
+    if all(np.ptp(log.data) < 1.0 for log in logs if log.nnz):  # All of one size.
+        return exponents
     row_sums, row_counts = ([log @ ones for log in logs], [np.maximum(pattern @ ones, TINY) for pattern in patterns])
     column_sums = sum((log.T @ np.ones(log.shape[0]) for log in logs), np.zeros(size))
     counts = sum((pattern.T @ np.ones(pattern.shape[0]) for pattern in patterns), np.zeros(size))
@@ -73,7 +77,7 @@ def row_sizes(operator: Operator, scale: Array) -> Array:
     elif operator.explicit:
         sizes = row_norms(scale_columns(operator.sparse(), scale))
     else:
-        sizes = spread(np.sqrt(np.mean(operator.apply(scale * signs(len(scale))) ** 2)), operator.shape[0])
+        sizes = np.sqrt(probed_squares(lambda probe: operator.apply(scale * probe), len(scale)))
     return np.where(sizes > 0, sizes, 1.0)
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import EPS, Array, largest, spread, take
+from polynewton.arrays import EPS, Array, dot, largest, spread, take
 from polynewton.linear.operators import Operator, diagonal
 from polynewton.methods.program import Coupled, Program
 from polynewton.penalties.separable import Separable
@@ -72,7 +72,7 @@ def force_sizes(
     noise, lasting = ROUNDING * (forces + gross + np.minimum(steepness, 1e6 * forces)), lasting + steepness
     negligible = 1e-11 if lasting.any() else 1e-13
     rounded = True
-    if (error > negligible * forces).any() or error @ np.abs(point.x[index]) > 10 * negligible * scale:
+    if (error > negligible * forces).any() or dot(error, np.abs(point.x[index])) > 10 * negligible * scale:
         noise += _gradient_noise(program, point, pulls, index, forces, lasting)
         rounded = bool((error <= np.maximum(noise, negligible * forces)).all())
     rounded = rounded and bool(((error <= 1e-9 * lasting) | (lasting == 0)).all())

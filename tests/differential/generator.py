@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 # In a template, M is a design, K an operator and C a constraint matrix; b, y, n, k, c fit their rows.
 LOSSES = [
@@ -101,7 +102,7 @@ class Case:
     weight: float
     """polynewton's objective is this multiple."""
     row_units: dict = field(default_factory=dict)
-    sparse: bool = False
+    storage: object = np.asarray
 
     def for_cvxpy(self):
         x = cp.Variable(self.size)
@@ -116,9 +117,9 @@ class Case:
             rows = self.row_units.get(name, 1.0)
             if name[0] in "MKC":
                 value = np.reshape(rows, (-1, 1)) * value * self.units
-            data[name] = (
-                sp.csc_array(value) if self.sparse and name[0] in "MKCP" else value * rows if name[0] in "ce" else value
-            )
+            if name[0] in "MKC" or (name[0] == "P" and self.storage is sp.csc_array):
+                value = self.storage(value)
+            data[name] = value * rows if name[0] in "ce" else value
         if (self.units != 1).any():
             text = re.sub(r"(?<![MKC]\d@)\bx\b", "(units*x)", text)
         return text, data
@@ -218,4 +219,5 @@ def draw(seed):
             texts[kind].append(f"{rng.choice([0.01, 0.1, 0.5, 1, 1, 3, 20])}*{text}" if kind == 1 else text)
     units = 10.0 ** (rng.uniform(-8, 8, size if rng.random() < 0.5 else 1) * rescaled[0]) * np.ones(size)
     weight = 10.0 ** (rng.uniform(-8, 8) * rescaled[1])
-    return Case(" + ".join(texts[0] + texts[1]), texts[2], data, size, units, weight, row_units, rng.random() < 0.3)
+    storage = (sp.csc_array, aslinearoperator, np.asarray)[np.searchsorted([0.3, 0.4], rng.random())]
+    return Case(" + ".join(texts[0] + texts[1]), texts[2], data, size, units, weight, row_units, storage)

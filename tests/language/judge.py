@@ -1,6 +1,7 @@
 """Reads a model string as Python over CVXPY's atoms, which gives an answer that owes nothing to our language."""
 
 import ast
+import contextlib
 import itertools
 import warnings
 from dataclasses import dataclass
@@ -102,7 +103,10 @@ class Answer:
 def _solve(problem):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        for tol in (1e-11, 1e-10, 1e-9):  # Clarabel can break down in its last digits.
+            with contextlib.suppress(cp.SolverError):
+                problem.solve(solver="CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+                break
     return problem
 
 

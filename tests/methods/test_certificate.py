@@ -62,7 +62,19 @@ def test_offsets_that_an_intercept_absorbs_do_not_hide_the_penalty(columns, resp
     model, shapes = "0.5*sum_squares(A@x + t - b) + 3*norm1(x)", {"x": 10, "t": ()}
     plain = pn.Problem(model, A=A, b=B + A[:, 0], variables=shapes).solve()
     moved = pn.Problem(model, A=A + columns, b=B + A[:, 0] + response, variables=shapes).solve()
-    np.testing.assert_allclose(moved["x"], plain["x"], atol=1e-5)
+    x, residual = moved["x"], A @ moved["x"] - B - A[:, 0]
+    assert np.array_equal(np.sign(x), np.sign(plain["x"]))
+    assert 0.5 * len(B) * residual.var() + 3 * np.abs(x).sum() == pytest.approx(plain.value, rel=1e-8)
+
+
+@pytest.mark.parametrize("penalty", ["norm1(x)", "tv(x)"])
+def test_zeros_and_ties_are_exact_without_strict_complementarity(penalty):
+    for seed in range(80):
+        draw = np.random.default_rng(seed)
+        design = draw.integers(-1, 2, (draw.integers(2, 6), 5))
+        x = pn.Problem(f"0.5*sum_squares(A@x - b) + {penalty}", A=design, b=draw.integers(-4, 5, len(design))).solve().x
+        gaps = np.abs(np.diff(x) if penalty == "tv(x)" else x)
+        assert ((gaps == 0) | (gaps > 1e-6)).all()
 
 
 @pytest.mark.parametrize("penalty", ["+ 5*tv(x)", "subject to diff(x) >= 0", "+ 50*norm1(diff(x, 2))"])

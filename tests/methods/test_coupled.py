@@ -89,6 +89,15 @@ def test_matrix_free_operators_give_the_dense_solution(hidden):
     )
 
 
+@pytest.mark.parametrize(
+    "model",
+    ["norm1(x) subject to A@x == b", "norm1(x) subject to norm2(A@x - b) <= 1", "norm1(A@x - b) + 0.5*norm1(x)"],
+)
+def test_matrix_free_models_without_a_smooth_part_match_clarabel(model):
+    A, b = DATA["A"].T, DATA["b"][:12]
+    assert pn.Problem(model, A=aslinearoperator(A), b=b).solve().value == pytest.approx(clarabel(model, 30, A=A, b=b))
+
+
 def test_an_operator_too_large_to_store_stays_matrix_free():
     size = 40_000
     K = LinearOperator((size, size), lambda v: 2 * v[::-1], lambda v: 2 * v[::-1], dtype=float)

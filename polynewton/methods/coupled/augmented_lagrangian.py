@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from polynewton.arrays import EPS, TINY, Array, Values, largest, length, spread
 from polynewton.linear.elimination import TooLarge
-from polynewton.linear.face import Rows
+from polynewton.linear.face import Face
 from polynewton.linear.factors import cholesky
 from polynewton.linear.hessian import Sandwich
 from polynewton.linear.krylov import Action, conjugate_gradients
+from polynewton.linear.operators import Operator
 from polynewton.linear.structured import Symmetric
 from polynewton.methods.coupled.composite import RowSystem, composite_steps, fits_composite, tidy
 from polynewton.methods.iterate import Iterate
@@ -20,6 +22,8 @@ from polynewton.methods.program import Program
 from polynewton.methods.scaling import Units
 from polynewton.methods.steps.linesearch import line_minimum
 from polynewton.runtime import cached_property, checkpoint
+
+_SMALL = 300
 
 
 class Envelopes:
@@ -121,42 +125,37 @@ def _newton(
     """The Newton direction. Explicit terms enter as rows, and matrix-free ones by their products."""
     program, x = state.program, state.x
     hessian = program.lagrangian_hessian(state.point.damped(1e-8), x, state.duals).shifted(pull)
-    direct = factorable and (any(term.explicit for term in program.coupled) or program.size <= 300)
-    blocks, hidden, diagonal = [], [], hessian.diagonal
+    direct = factorable and any(term.explicit for term in program.coupled)
+    blocks, diagonal = [], hessian.diagonal
     for term, near, y, step in zip(program.terms, state.nearest, state.duals, state.steps):
-        face, jacobian, size = term.penalty.face(near, y), term.jacobian(x), len(y)
+        face, jacobian = term.penalty.face(near, y), term.jacobian(x)
         if direct and term.explicit:
             rows = face.rows()
-            blocks.append(
-                (
-                    Rows(rows.matrix, rows.slack, rows.compliance + rows.matrix.power(2) @ spread(step, size)),
-                    jacobian.sparse(),
-                )
-            )
-            continue
-        core = Symmetric(lambda v, face=face, step=step: (v - face.jacobian(v, step)) / step, size)  # type: ignore[misc]
-        hidden.append(Sandwich(jacobian, core))
-        free = np.zeros(size)
-        free[face.members] = (1.0 / face.counts / (1.0 + face.mean(step) * np.maximum(face.curvature, 0.0)))[
-            face.labels
-        ]
-        diagonal = diagonal + jacobian.column_squares((1.0 - free) / step)
-    hessian = hessian.plus(hidden)
-    if hidden and not (direct and len(blocks) > 1):
-        if program.size <= 300:
-            return _small_solve(hessian.apply, -gradient), None
-        found = conjugate_gradients(
-            hessian.apply, -gradient, 1e-3 * length(gradient), 2000, lambda r: r / (np.abs(diagonal) + TINY)
-        )
-        return (found.solution if found.iterations else -gradient / (np.abs(diagonal) + TINY)), None
+            compliance = rows.compliance + rows.matrix.power(2) @ spread(step, face.size)
+            blocks.append((replace(rows, compliance=compliance), jacobian.sparse()))
+        else:
+            core, core_diagonal = _envelope_hessian(face, step)
+            hessian = hessian.plus([Sandwich(jacobian, core)])
+            diagonal = diagonal + jacobian.column_squares(core_diagonal)
+    if not direct:
+        return _by_products(hessian.apply, -gradient, np.abs(diagonal) + TINY), None
     system = RowSystem(hessian, units.scale, blocks, previous)
     system.factor(unit, 1e-4 if system.system.hidden.terms else 1e-10, True)
     return system.solve(-gradient, [np.zeros(matrix.shape[0]) for _, matrix in blocks])[0], system
 
 
-def _small_solve(apply: Action, rhs: Array) -> Array:
-    """Form a small Newton matrix from its products, which takes fewer of them than iterating would."""
-    return cholesky(np.array([apply(column) for column in np.eye(len(rhs))]), 1e-15)(rhs)
+def _envelope_hessian(face: Face, step: Values) -> tuple[Operator, Array]:
+    """The Hessian of a Moreau envelope, and about its diagonal."""
+    passed = np.zeros(face.size)
+    passed[face.members] = (1.0 / face.counts / (1.0 + face.mean(step) * np.maximum(face.curvature, 0.0)))[face.labels]
+    return Symmetric(lambda v: (v - face.jacobian(v, step)) / step, face.size), (1.0 - passed) / step
+
+
+def _by_products(apply: Action, rhs: Array, diagonal: Array) -> Array:
+    if len(rhs) <= _SMALL:  # Forming the matrix takes fewer products than iterating would.
+        return cholesky(np.array([apply(column) for column in np.eye(len(rhs))]), 1e-15)(rhs)
+    found = conjugate_gradients(apply, rhs, 1e-3 * length(rhs), 2000, lambda residual: residual / diagonal)
+    return found.solution if found.iterations else rhs / diagonal
 
 
 def _search(state: Envelopes, duals: list[Array], direction: Array, centre: Array, pull: Array) -> Envelopes:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, largest
+from polynewton.arrays import Array, dot, largest
 from polynewton.linear.coupled import CoupledSystem
 from polynewton.linear.matrices import row_norms, scale_rows
 from polynewton.methods.coupled.cone_scaling import ConeAlgebra, ConeScaling
@@ -125,11 +125,11 @@ class Barrier:
         return _State(v, y, room, slack, cone_slack)
 
     def gap(self, state: _State) -> float:
-        return float(state.room @ state.slack - state.cone_slack @ state.y[self.lifted.boxes :])
+        return float(dot(state.room, state.slack) - dot(state.cone_slack, state.y[self.lifted.boxes :]))
 
-    def _gap_after(self, state: _State, direction: _State, size: float) -> float:
+    def _gap_after(self, direction: _State, size: float) -> float:
         """Along the predictor, the products' first-order change takes away the whole gap."""
-        return (1.0 - size) * self.gap(state) + size**2 * self.gap(direction)
+        return (1.0 - size) * self.current_gap + size**2 * self.gap(direction)
 
     def measure(self, state: _State) -> float:
         """Compute the residuals at a state, and return the largest relative one."""
@@ -141,13 +141,13 @@ class Barrier:
         if self.compliant:
             self.primal_residual[: lifted.boxes] -= lifted.compliance * state.y[: lifted.boxes]
         self.primal_residual[lifted.boxes :] -= state.cone_slack
-        gap = self.gap(state)
+        gap = self.current_gap = self.gap(state)
         self.primal = max(largest(state.v), 0.1 * self.units.reach)
         self.dual = max(largest(gradient), largest(state.y), 0.1 * self.units.force)
         size = (
             sum(map(abs, self.point.values))
-            + abs(lifted.slope @ state.v)
-            + float(np.abs(state.y) @ np.abs(u - self.primal_residual))
+            + abs(dot(lifted.slope, state.v))
+            + dot(np.abs(state.y), np.abs(u - self.primal_residual))
         )
         self.infeasibility = max(
             largest(self.primal_residual / (self.primal + np.abs(u))), largest(self.dual_residual) / self.dual
@@ -214,13 +214,13 @@ class Barrier:
         lifted, cones = self.lifted, self.cones
         scaling = ConeScaling(cones, state.cone_slack, -state.y[lifted.boxes :]) if lifted.cones else None
         tolerance = min(1e-6, max(error * 1e-2, 1e-10)) if self.explicit else 1e-2
-        self.ratio, gap = state.slack / state.room, self.gap(state)
+        self.ratio, gap = state.slack / state.room, self.current_gap
         solve = self._factor(state, scaling, np.inf if self.on_course else tolerance)
         cone_products = cones.product(scaling.middle, scaling.middle) if scaling else state.cone_slack
         direction = self._direction(state, solve, scaling, -state.slack, -cone_products)
         if gap > 0:
             size = min(self._longest(state, direction), 1.0)
-            centring = min(max(self._gap_after(state, direction, size), 0.0) / gap, 1.0) ** 3
+            centring = min(max(self._gap_after(direction, size), 0.0) / gap, 1.0) ** 3
             if not self.constant:  # The gap must not run ahead of the residuals, which fall more slowly here.
                 centring = max(centring, min(0.5, 1e-2 * self.infeasibility * self.primal * self.dual / gap))
             weight = 1.0 if size > 0.1 else size
@@ -234,7 +234,7 @@ class Barrier:
             pull = direction.room * direction.slack
             pull = (goal - (pull if weight == 1 else weight * pull)) / state.room - state.slack
             direction = self._direction(state, solve, scaling, pull, cone_target)
-        size = min(0.99 * self._longest(state, direction), 1.0)
+        size = min((0.999 if error < 1e-6 and not lifted.cones else 0.99) * self._longest(state, direction), 1.0)
         size = size if self.constant else self._trusted(state, direction, size)
         self.expected = (1.0 - size) * self.infeasibility
         return state.moved(direction, size)

@@ -24,6 +24,8 @@ from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
 
 _LARGEST_GRAM = 4000
+_LARGEST_EXACT = 128
+"""Up to this size the last digits cost next to nothing, so a final solve goes on to rounding."""
 _CALL = 1e5
 """The overhead of a few NumPy calls, in multiplications."""
 
@@ -85,15 +87,16 @@ def _while_cheap(
 
 def _on_gram(model: Quadratic[Separable], goal: float) -> Array:
     gram, table = np.ascontiguousarray(dense(model.hessian.matrix)), table_of(model.penalty)
-    size, goal = len(gram), max(goal, model.least_noise)
+    size = len(gram)
+    if size <= _LARGEST_EXACT and goal < 1e-6 * model.first_error:
+        goal = 0.0
+    goal = max(goal, model.least_noise)
     sweeps = max(6, min(200, int(10 * _CALL / size**2)))
     cost, alternative = sweeps * size * size / 2 + 0.5 * _CALL, size**3 / 2 + 8 * _CALL
     x, done = _while_cheap(model, gram_sweeps(gram, model, table, goal, sweeps), goal, cost, alternative)
-    return (
-        x
-        if done
-        else pivot(gram, model, table, x, model.gradient + gram @ (x - model.origin), max(goal, model.noise(x)))
-    )
+    if done:
+        return x
+    return pivot(gram, model, table, x, model.gradient + gram @ (x - model.origin), max(goal, model.noise(x)))
 
 
 def _on_sparse_columns(model: Quadratic, goal: float, schedule: Schedule) -> Array:

@@ -31,7 +31,7 @@ _CHEAP_PASS = 5e5
 _COSTLY_PASS = 1e7
 """From this many multiplications on, a pass is worth saving by an intermediate set."""
 _INTERMEDIATE_SHARE = 25
-_LARGEST_INTERMEDIATE = 8000
+_LARGEST_INTERMEDIATE = 5000
 _MOST_PROBED_ENTRIES = 1e7
 """A matrix-free operator gives the columns of a working set by products, up to this many entries."""
 
@@ -46,7 +46,8 @@ class _Round:
     """Whether the objective still falls, and the working set or the quadratic model is still changing."""
 
     def __post_init__(self) -> None:
-        self.violation = np.abs(self.penalty.excess(self.point.x, -self.point.gradient))
+        excess = self.penalty.excess(self.point.x, -self.point.gradient)
+        self.violation = np.abs(excess, out=excess)
         self.worst = self.violation.max()
         self.error = self.worst / (max(largest(self.point.gradient), self.worst) + TINY)
 
@@ -61,6 +62,7 @@ def working_set(start: Iterate, tol: float) -> Iterator[Iterate]:
         estimate = own.error if own.unfinished and own.error > max(1e-6, 100 * tol) else None
         iterate = Iterate(program, own.point, estimate=estimate, exact=True)
         vars(iterate)["objective"] = own.value + program.constant
+        del own
         yield iterate
 
 
@@ -83,13 +85,15 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, accuracy:
             goal = max(accuracy, _ROUGHNESS * own.error * rough)
             solved = _solve_nested(newton, inner, goal) if nested else _descend(newton, inner, goal, steps)
             point = point.extended(slots.order, solved)
-        own, before = _Round(point, penalty), own
-        fell = own.value < before.value - 1e-13 * abs(own.value)
+        value, worst = own.value, own.worst
+        del own  # On a very wide matrix its vectors are a good part of the memory in use.
+        own = _Round(point, penalty)
+        fell = own.value < value - 1e-13 * abs(own.value)
         changing = index is not None and (rough or own.worst > largest(own.violation[index]))
-        curving = not function.quadratic and 1e-6 < (before.value - own.value) / (abs(own.value) + TINY) < 0.5
+        curving = not function.quadratic and 1e-6 < (value - own.value) / (abs(own.value) + TINY) < 0.5
         own.unfinished = fell and (changing or curving)
         yield own
-        stalls = 0 if fell or own.worst < 0.5 * before.worst else stalls + 1
+        stalls = 0 if fell or own.worst < 0.5 * worst else stalls + 1
 
 
 def _choose(own: _Round, count: int, support: int) -> tuple[Array | None, bool]:
@@ -97,7 +101,8 @@ def _choose(own: _Round, count: int, support: int) -> tuple[Array | None, bool]:
     point, violation = own.point, own.violation
     violators = int(np.count_nonzero(violation > 0))
     if violators < count + support:  # There is room for entries that are about to violate, which saves a round.
-        violation = np.abs(own.penalty.excess(point.x, -_FORESIGHT * point.gradient))
+        violation = own.penalty.excess(point.x, -_FORESIGHT * point.gradient)
+        np.abs(violation, out=violation)
     index = own.penalty.select(point.x, violation, count)
     if len(index) > 0.8 * len(point.x) or not _can_gather(point.function, len(index)):
         return None, False
