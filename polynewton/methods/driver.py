@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from polynewton.arrays import Array
+from polynewton.arrays import Array, largest
 from polynewton.methods import diagnosis
-from polynewton.methods.finish import finish, promised_decrease, sharpen
+from polynewton.methods.finish import finish, promised_decrease, rescue, sharpen
 from polynewton.methods.iterate import Iterate, Method
 from polynewton.methods.program import Program
 from polynewton.methods.registry import METHODS
@@ -21,6 +21,8 @@ from polynewton.runtime import Breakdown, OutOfTime, checkpoint, deadline
 
 _PATIENCE = 300
 """A method that is still far off after this many iterations is checked for chasing a solution that does not exist."""
+_COUPLED_PATIENCE = 20
+"""The same where coupled terms make iterations costly, for a method that shows no progress at all."""
 
 
 @dataclass(frozen=True)
@@ -95,16 +97,21 @@ class Run:
                     raise _Stop("max_iter was reached")
                 self.status, self.reason = ("user_limit", f"the method's default of {limit:,} iterations was reached")
                 return
-            if len(self.history) == _PATIENCE and self.history[-1].residual > 0.1 and self._diagnose(iterate, 0.5):
+            if self._is_lost() and self._diagnose(iterate, 0.5):
                 return
             checkpoint()
         best = self.best or start
         if self.program.convex and not self.program.coupled and best.certificate.residual > self.tol:
-            best = finish(best)
+            best = rescue(best, self.tol)
         if (best is not self.best or best.estimate is not None) and best.certificate.residual <= self.tol:
             self._confirm(best)
         elif best.objective < -1e100:
             self.reason = "the objective fell below -1e100, so it is probably unbounded. Add a bound or a penalty"
+
+    def _is_lost(self) -> bool:
+        if len(self.history) == _COUPLED_PATIENCE and self.program.coupled:
+            return all(record.residual > 0.99 for record in self.history[-5:])
+        return len(self.history) == _PATIENCE and self.history[-1].residual > 0.1
 
     def _diagnose(self, iterate: Iterate, patience: float | None) -> bool:
         """Look for a proof that there is no solution, for ``patience`` seconds plus as long as the solve has run."""
@@ -149,7 +156,8 @@ class Run:
         if iterate.certificate.residual > self._refused:
             return False
         if program.convex and not program.coupled:
-            iterate = sharpen(iterate)
+            # The more entries, the nearer some come to a kink by chance.
+            iterate = sharpen(iterate, min(1e-6, 1e-3 / program.size) * largest(iterate.x))
         if program.convex and not _is_settled(iterate, margin):
             finished = finish(iterate)
             if finished.certificate.residual <= self.tol and finished.objective <= iterate.objective + margin:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton.arrays import Array, largest
+from polynewton.arrays import Array, Values, largest
 from polynewton.linear.reduced import ReducedSystem
 from polynewton.methods.coupled.composite import composite_steps
 from polynewton.methods.iterate import Iterate
@@ -54,18 +54,28 @@ def settle(x: Array, penalty: Proximable, units: Array, origin: Array) -> Array:
     return penalty.project(penalty.snap(x, np.minimum(radius, 1e3 * SNAP * largest(x))))
 
 
-def sharpen(iterate: Iterate) -> Iterate:
-    """Put entries that all but touch a kink onto it, unless the point gets worse.
+def sharpen(iterate: Iterate, radius: Values) -> Iterate:
+    """Put entries within ``radius`` of a kink onto it and finish from there, unless the point gets worse.
 
     Where strict complementarity fails, a method may approach such an entry from the smooth side.
     """
     program = iterate.program
-    x = program.penalty.project(program.penalty.snap(iterate.x, 1e-8 * largest(iterate.x)))
+    x = program.penalty.project(program.penalty.snap(iterate.x, radius))
     if np.array_equal(x, iterate.x) or not np.isfinite((point := program.smooth.at(x)).value):
         return iterate
     trial = finish(replace(iterate, point=point))
-    level = trial.objective <= iterate.objective + 1e-14 * iterate.certificate.scale
+    level = trial.objective <= iterate.objective + 1e-12 * iterate.certificate.scale
     return trial if level and trial.certificate.residual <= max(iterate.certificate.residual, 1e-14) else iterate
+
+
+def rescue(iterate: Iterate, tol: float) -> Iterate:
+    """A last try at the point where a method gave up: guess its face, ever more boldly, and finish on it."""
+    iterate = finish(iterate)
+    for share in (1e-9, 1e-7, 1e-5):
+        for sizes in (np.abs(iterate.x), largest(iterate.x)):
+            if iterate.certificate.residual > tol:
+                iterate = sharpen(iterate, share * sizes)
+    return iterate
 
 
 def finish(iterate: Iterate) -> Iterate:

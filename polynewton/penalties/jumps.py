@@ -6,11 +6,11 @@ import numpy as np
 
 from polynewton.arrays import EPS, Array, Values, largest, spread
 from polynewton.linear.face import Face
-from polynewton.penalties.base import Multipliers, Proximable, one_step
+from polynewton.penalties.base import Multipliers, Proximable
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint, compiled
 
-_LEFT, _RIGHT, _MEAN, _COST, _START = range(5)
+_LEFT, _RIGHT, _MEAN, _COST, _START, _MASS = range(6)
 _WORK_PER_CALL = 50_000_000
 
 
@@ -24,7 +24,7 @@ class Jumps(Proximable):
         self.size, self.bounds, self.constrained = bounds.size, bounds, bounds.constrained
         self.jumps, self.nonzeros = spread(jumps, self.size - 1), spread(nonzeros, self.size)
         self._counts_nonzeros = bool(self.nonzeros.any())
-        self._last: tuple[float, Array, Array] | None = None
+        self._last: tuple[Array, Array, Array] | None = None
 
     def describe(self) -> str:
         return "jumps l0" + " + l0" * self._counts_nonzeros + " + box" * self.constrained
@@ -34,16 +34,16 @@ class Jumps(Proximable):
 
     def prox(self, v: Array, step: Values) -> Array:
         """The last answer is kept: in denoising, the test of a fixed point asks again for the same one, to rounding."""
-        step, last, low, high = one_step(step), self._last, float(v.min()), float(v.max())
+        step, last, low, high = np.atleast_1d(np.array(step, float)), self._last, float(v.min()), float(v.max())
         if not np.isfinite(low + high):
             return np.full(self.size, np.nan)
-        if last and last[0] == step and largest(v - last[1]) <= 2 * EPS * max(-low, high):
+        if last and np.array_equal(last[0], step) and largest(v - last[1]) <= 2 * EPS * max(-low, high):
             return last[2].copy()
         lower, upper = (np.atleast_1d(np.asarray(bound, float)) for bound in (self.bounds.lower, self.bounds.upper))
         # No level outside the range of the data and the bounds can be best.
         reach = min(low, upper.min()), max(high, lower.max())
-        data = (np.array(v, float), step, self.jumps, self.nonzeros, lower, upper, reach)
-        pieces, state = np.empty((2, 256, 5)), np.array([0.0, 0.0, 0.0, np.inf, 0.0])
+        data = (np.array(v, float), float(step[0]), step[0] / step, self.jumps, self.nonzeros, lower, upper, reach)
+        pieces, state = np.empty((2, 256, 6)), np.array([0.0, 0.0, 0.0, np.inf, 0.0])
         starts, levels = np.empty(self.size, np.intp), np.empty(self.size)
         while state[0] < self.size:
             checkpoint()
@@ -53,6 +53,9 @@ class Jumps(Proximable):
         _trace_back(starts, levels)
         self._last = (step, data[0], levels)
         return levels + 0.0
+
+    def pool(self, metric: Array) -> Values:
+        return metric
 
     def _plateaus(self, x: Array) -> tuple[Array, Array]:
         """The first entry and the length of each run of entries that move together."""
@@ -105,20 +108,21 @@ def _segment(data: tuple, pieces: Array, state: Array, starts: Array, levels: Ar
     from one start of the last segment. The level zero, which saves the l0 term, is tracked on its own. The
     call returns early when the list needs more room or after a fixed amount of work; ``state`` resumes it.
     """
-    values, step, jumps, nonzeros, lower, upper, reach = data
+    values, step, weights, jumps, nonzeros, lower, upper, reach = data
     i, count, best, zero_cost, zero_start = int(state[0]), int(state[1]), state[2], state[3], int(state[4])
     work = 0
     while i < len(levels) and 2 * count + 4 <= pieces.shape[1] and work < _WORK_PER_CALL:
         old, new = pieces[i % 2], pieces[1 - i % 2]
         v, fresh, price = values[i], best + step * jumps[i - 1] if i else 0.0, step * nonzeros[i]
         low, high = lower[min(i, len(lower) - 1)], upper[min(i, len(upper) - 1)]  # One bound may serve all entries.
+        weight = weights[min(i, len(weights) - 1)]
         begin, end = max(low, reach[0]), min(high, reach[1])
         kept, covered = 0, begin
         for p in range(count + 1):
             left = right = end
             survives = False
             if p < count and old[p, _COST] < fresh:
-                radius = np.sqrt(2.0 * (fresh - old[p, _COST]) / (i - old[p, _START]))
+                radius = np.sqrt(2.0 * (fresh - old[p, _COST]) / old[p, _MASS])
                 left = max(old[p, _LEFT], old[p, _MEAN] - radius, begin)
                 right = min(old[p, _RIGHT], old[p, _MEAN] + radius, end)
                 survives = left <= right
@@ -127,21 +131,22 @@ def _segment(data: tuple, pieces: Array, state: Array, starts: Array, levels: Ar
             if covered < left or (p == count and kept == 0):
                 new[kept, _LEFT], new[kept, _RIGHT] = covered, left
                 new[kept, _MEAN], new[kept, _COST], new[kept, _START] = v, fresh + price, i
+                new[kept, _MASS] = weight
                 kept += 1
             if survives:
-                length, miss = i - old[p, _START], v - old[p, _MEAN]
+                mass, miss = old[p, _MASS] + weight, v - old[p, _MEAN]
                 new[kept, _LEFT], new[kept, _RIGHT], new[kept, _START] = left, right, old[p, _START]
-                new[kept, _MEAN] = old[p, _MEAN] + miss / (length + 1)
-                new[kept, _COST] = old[p, _COST] + 0.5 * miss * miss * length / (length + 1) + price
+                new[kept, _MEAN], new[kept, _MASS] = old[p, _MEAN] + miss * weight / mass, mass
+                new[kept, _COST] = old[p, _COST] + 0.5 * miss * miss * weight * old[p, _MASS] / mass + price
                 kept += 1
                 covered = right
         if fresh <= zero_cost:
             zero_cost, zero_start = fresh, i
-        zero_cost = zero_cost + 0.5 * v * v if low <= 0.0 <= high else np.inf
+        zero_cost = zero_cost + 0.5 * weight * v * v if low <= 0.0 <= high else np.inf
         best, starts[i], levels[i] = zero_cost, zero_start, 0.0
         for p in range(kept):
             level = min(max(new[p, _MEAN], new[p, _LEFT]), new[p, _RIGHT])
-            cost = new[p, _COST] + 0.5 * (i + 1 - new[p, _START]) * (level - new[p, _MEAN]) ** 2
+            cost = new[p, _COST] + 0.5 * new[p, _MASS] * (level - new[p, _MEAN]) ** 2
             if cost < best:
                 best, starts[i], levels[i] = cost, int(new[p, _START]), level
         i, count, work = i + 1, kept, work + kept

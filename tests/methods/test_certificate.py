@@ -67,6 +67,14 @@ def test_offsets_that_an_intercept_absorbs_do_not_hide_the_penalty(columns, resp
     assert 0.5 * len(B) * residual.var() + 3 * np.abs(x).sum() == pytest.approx(plain.value, rel=1e-8)
 
 
+@pytest.mark.parametrize("penalty", ["norm_inf(x)", "tv(x)"])
+def test_ties_among_columns_in_very_different_units_are_certified(penalty):
+    years = np.arange(1980.0, 2010.0)
+    design = np.column_stack([years, years**2, A[:, :3] * [1e-5, 1, 1e6]])
+    model = f"sum_squares(A@x + t - b) + {penalty}"
+    assert pn.Problem(model, A=design, b=B + A[:, 1], variables={"x": 5, "t": ()}).solve().status == "optimal"
+
+
 @pytest.mark.parametrize("penalty", ["norm1(x)", "tv(x)"])
 def test_zeros_and_ties_are_exact_without_strict_complementarity(penalty):
     for seed in range(80):

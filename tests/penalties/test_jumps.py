@@ -114,6 +114,19 @@ def test_denoising_through_the_language_reaches_the_global_minimum(method):
         assert result.value == pytest.approx(by_partitioning(v, np.full(24, 0.7), np.full(25, 0.2), lower, upper))
 
 
+def test_weighted_denoising_reaches_the_best_of_all_partitions():
+    rng = np.random.default_rng(3)
+    for _ in range(20):
+        v, w = 2 * rng.standard_normal(6), rng.uniform(0.2, 1.2, 6)
+        costs = []
+        for cuts in itertools.product([0, 1], repeat=5):
+            labels = np.cumsum([0, *cuts])
+            levels = np.clip(np.bincount(labels, w * v) / np.bincount(labels, w), -1, 2)
+            costs.append(0.5 * w @ (levels[labels] - v) ** 2 + 0.7 * sum(cuts))
+        problem = pn.Problem("0.5*sum(w*(x - v)**2) + 0.7*norm0(diff(x)) subject to -1 <= x <= 2", v=v, w=w)
+        assert problem.solve().value == pytest.approx(min(costs))
+
+
 def test_the_dual_of_a_bound_takes_up_the_pull_of_its_whole_plateau():
     model = "0.5*sum_squares(x - v) + 5*norm0(diff(x)) subject to x <= upper"
     result = pn.Problem(model, v=[2.0, 2.0, 2.0], upper=[9.0, 1.0, 9.0]).solve()
