@@ -54,11 +54,13 @@ class SaddleSystem:
             nonlocal inverse, trusted
             if trusted:
                 return inverse(top, bottom)
-            solution, error, steps = refine(apply, approximate, weights * np.concatenate([top, bottom]), tolerance, 8)
+            rhs = weights * np.concatenate([top, bottom])
+            solution, error, steps = refine(apply, approximate, rhs, tolerance, 8)
             if exact and not error <= max(1e-6, 100 * tolerance) and not self._pivoting and self._can_pivot:
                 self._pivoting = True
                 inverse = self._factor(compliance, unit, exact)
-                return solve(top, bottom)
+                # Calling `solve` again would tie the factors into a cycle that outlives them.
+                solution, error, steps = refine(apply, approximate, rhs, tolerance, 8)
             trusted = steps == 0 and 0 < error <= 0.01 * tolerance
             return solution[:width], solution[width:]
 

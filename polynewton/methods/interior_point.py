@@ -16,8 +16,10 @@ from polynewton.methods.scaling import Units
 
 def interior_point(start: Iterate, tol: float) -> Iterator[Iterate]:
     barrier = Barrier(start)
+    # Among very many rows, some are nearly degenerate and settle late.
+    first_threshold = min(1e-8, 1e-4 / max(len(barrier.lifted.offset), 1))
     for boldness in (1.0, 1e3):  # A start that is too small for the solution jams, so a larger one follows it.
-        best, least, threshold, previous = None, np.inf, 1e-8, np.inf
+        best, least, threshold, previous = None, np.inf, first_threshold, np.inf
         for raw, error in barrier.path(boldness):
             yield _feasible(raw, error)
             if error < least:
