@@ -225,6 +225,10 @@ class Symmetric(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.apply(y)
 
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        """One size for all: these maps are Hessians at one point, whose uneven columns say little about the next."""
+        return np.full(self.shape[1], super().column_squares(weights).mean())
+
 
 class Totals(Operator):
     """The sum of the entries that have each label; without labels, of all entries."""
