@@ -16,6 +16,7 @@ from polynewton.arrays import TINY, Array, largest
 from polynewton.linear.gathered import Gatherer, Slots
 from polynewton.methods.iterate import Iterate
 from polynewton.methods.prox.proximal_newton import ProximalNewton
+from polynewton.methods.prox.small_logistic import approach
 from polynewton.methods.prox.subproblem import prefers_gram
 from polynewton.penalties.base import Proximable
 from polynewton.runtime import cached_property
@@ -25,6 +26,8 @@ _LEAST_GROWTH = 100
 _MOST_INNER_STEPS = 12
 _FORESIGHT = 1.05
 _ROUGHNESS = 0.04
+_ROUGH_ERROR = 1e-6
+"""Coordinate descent alone is not trusted with smaller errors."""
 _GRAM_PACE = 10
 """How many more multiplications a second a matrix product does than a pass over memory."""
 _CHEAP_PASS = 5e5
@@ -149,7 +152,12 @@ def _solve_nested(newton: ProximalNewton, own: _Round, goal: float) -> Point:
 
 def _descend(newton: ProximalNewton, own: _Round, goal: float, limit: int) -> Point:
     """Newton steps until the violation, relative to the gradient, is at most the goal."""
-    point, penalty = own.point, own.penalty
+    penalty = own.penalty
+    if own.error > _ROUGH_ERROR:
+        closer = approach(own.point, penalty, 0.1 * max(goal, _ROUGH_ERROR) / own.error)
+        if closer is not own.point and (own := _Round(closer, penalty)).error <= goal:
+            return closer
+    point = own.point
     for steps in range(1, limit + 1) if own.error else ():
         reduction = min(goal / own.error, 0.1)
         if not point.function.quadratic:
