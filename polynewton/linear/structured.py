@@ -212,8 +212,8 @@ class Symmetric(Operator):
 
     explicit = False
 
-    def __init__(self, action: Callable[[Array], Array], size: int) -> None:
-        self.action = action
+    def __init__(self, action: Callable[[Array], Array], size: int, evened: bool = True) -> None:
+        self.action, self.evened = action, evened
         self.shape = (size, size)
 
     def describe(self) -> str:
@@ -226,8 +226,9 @@ class Symmetric(Operator):
         return self.apply(y)
 
     def column_squares(self, weights: Values = 1.0) -> Array:
-        """One size for all: these maps are Hessians at one point, whose uneven columns say little about the next."""
-        return np.full(self.shape[1], super().column_squares(weights).mean())
+        """One size for all if ``evened``: the uneven columns of a Hessian at one point say little about the next."""
+        squares = super().column_squares(weights)
+        return np.full(len(squares), squares.mean()) if self.evened else squares
 
 
 class Totals(Operator):

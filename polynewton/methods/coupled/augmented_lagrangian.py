@@ -148,7 +148,8 @@ def _envelope_hessian(face: Face, step: Values) -> tuple[Operator, Array]:
     """The Hessian of a Moreau envelope, and about its diagonal."""
     passed = np.zeros(face.size)
     passed[face.members] = (1.0 / face.counts / (1.0 + face.mean(step) * np.maximum(face.curvature, 0.0)))[face.labels]
-    return Symmetric(lambda v: (v - face.jacobian(v, step)) / step, face.size), (1.0 - passed) / step
+    hessian = Symmetric(lambda v: (v - face.jacobian(v, step)) / step, face.size, evened=False)
+    return hessian, (1.0 - passed) / step
 
 
 def _by_products(apply: Action, rhs: Array, diagonal: Array) -> Array:
