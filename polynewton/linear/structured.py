@@ -58,7 +58,20 @@ class Differences(Operator):
         return self.heads.column_squares(weights) + self.tails.column_squares(weights)
 
 
-class RunningSum(Operator):
+class _ZeroOne(Operator):
+    """An operator whose entries are zeros and ones, and so are their own sizes and squares."""
+
+    def magnitude(self, x: Array) -> Array:
+        return self.apply(x)
+
+    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
+        return self.adjoint(y)[index]
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        return self.adjoint(spread(weights, self.shape[0]))
+
+
+class RunningSum(_ZeroOne):
     def __init__(self, size: int) -> None:
         self.shape = (size, size)
         self.explicit = size * size <= _EXPLICIT_ENTRIES
@@ -71,15 +84,6 @@ class RunningSum(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return np.cumsum(y[::-1], axis=0)[::-1]
-
-    def magnitude(self, x: Array) -> Array:
-        return self.apply(x)
-
-    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
-        return self.adjoint(y)[index]
-
-    def column_squares(self, weights: Values = 1.0) -> Array:
-        return self.adjoint(spread(weights, self.shape[0]))
 
 
 class Convolution(Operator):
@@ -231,7 +235,7 @@ class Symmetric(Operator):
         return np.full(len(squares), squares.mean()) if self.evened else squares
 
 
-class Totals(Operator):
+class Totals(_ZeroOne):
     """The sum of the entries that have each label; without labels, of all entries."""
 
     def __init__(self, size: int, labels: Array | None = None, count: int = 1) -> None:
@@ -258,12 +262,3 @@ class Totals(Operator):
 
     def columns(self, index: Array) -> Matrix:
         return self.spreading.matrix()[index].T
-
-    def magnitude(self, x: Array) -> Array:
-        return self.apply(x)
-
-    def adjoint_magnitude(self, y: Array, index: Array) -> Array:
-        return self.adjoint(y)[index]
-
-    def column_squares(self, weights: Values = 1.0) -> Array:
-        return self.adjoint(spread(weights, self.shape[0]))
