@@ -158,7 +158,9 @@ def _descend(newton: ProximalNewton, own: _Round, goal: float, limit: int) -> Po
         if closer is not own.point and (own := _Round(closer, penalty)).error <= goal:
             return closer
     point = own.point
-    for steps in range(1, limit + 1) if own.error else ():
+    if not own.error:
+        return point
+    for steps in range(1, limit + 1):
         reduction = min(goal / own.error, 0.1)
         if not point.function.quadratic:
             reduction = max(reduction, min(own.error, 0.03))
