@@ -62,7 +62,6 @@ class _Pass:
         self.x, self.width = x, width
         self._values: dict[Expr, Array] = {}
         self._partials: dict[Expr, list[Operator]] = {}
-        self._spares: dict[Expr, float] = {}
 
     def value(self, node: Expr) -> Array:
         if node not in self._values:
