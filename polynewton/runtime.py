@@ -1,4 +1,4 @@
-"""What a solve needs from its process: a deadline, and kernels compiled on first use."""
+"""What a solve needs from its process: a deadline, and the errors that end a computation."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import functools
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
@@ -51,29 +51,3 @@ else:
                 return self
             value = instance.__dict__[self.attrname] = self.func(instance)
             return value
-
-
-def compiled(function: Callable[..., Any], *, reorder: bool = False) -> Callable[..., Any]:
-    """Compile a function of plain loops with numba when it is first called.
-
-    With ``reorder`` the compiler may reassociate sums, which lets it vectorise them.
-    """
-
-    @functools.cache
-    def build() -> Callable[..., Any]:
-        import numba
-
-        options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder else False}
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # No folder is writable, so there is nowhere to cache.
-            return numba.njit(**options)(function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return build()(*arguments)
-
-    return call
-
-
-vectorised = functools.partial(compiled, reorder=True)

@@ -6,7 +6,7 @@ import sys
 
 from tests.pages import ROOT
 
-BASE = {"arrays", "errors", "runtime"}
+BASE = {"arrays", "compiling", "errors", "runtime"}
 BELOW = {
     "linear": set(),
     "smooth": {"linear"},

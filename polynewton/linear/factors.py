@@ -14,9 +14,10 @@ import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from polynewton.arrays import Array, Matrix
+from polynewton.compiling import compiled
 from polynewton.linear.krylov import Action
 from polynewton.linear.matrices import diagonal_matrix, is_dense, scale_columns, scale_rows
-from polynewton.runtime import Breakdown, compiled
+from polynewton.runtime import Breakdown
 
 _NARROW, _LONG = 8, 30_000
 _SHIFTS = (0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e4, 1e8, 1e16)

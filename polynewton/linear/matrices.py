@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix, Values, is_constant, spread, uniform
-from polynewton.runtime import compiled
+from polynewton.compiling import compiled
 
 _BLOCK_ENTRIES = 1 << 19
 _SMALL_PRODUCT = 1_000_000

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.arrays import Array, Values, largest, spread
+from polynewton.compiling import compiled
 from polynewton.linear.face import Face
 from polynewton.linear.matrices import selection
 from polynewton.penalties.base import TIGHT, Multipliers, one_step
 from polynewton.penalties.lifting import BoxRows, Lift
 from polynewton.penalties.ordered import Ordered
-from polynewton.runtime import compiled
 
 
 class Chain(Ordered):

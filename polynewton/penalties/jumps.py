@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.arrays import EPS, Array, Values, largest, spread
+from polynewton.compiling import compiled
 from polynewton.linear.face import Face
 from polynewton.penalties.base import Multipliers, Proximable
 from polynewton.penalties.separable import Separable
-from polynewton.runtime import checkpoint, compiled
+from polynewton.runtime import checkpoint
 
 _LEFT, _RIGHT, _MEAN, _COST, _START, _MASS = range(6)
 _WORK_PER_CALL = 50_000_000

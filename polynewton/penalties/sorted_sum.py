@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Values, largest
+from polynewton.compiling import compiled
 from polynewton.linear.face import Face
 from polynewton.linear.matrices import selection
 from polynewton.penalties.base import TIGHT, Proximable, one_step, worst
 from polynewton.penalties.lifting import BoxRows, Lift
 from polynewton.penalties.ordered import Ordered
-from polynewton.runtime import compiled
 
 _MOST_LIFTED_ROWS = 20_000
 

@@ -14,13 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton.arrays import Array, collapse, is_constant, largest, spread, uniform
+from polynewton.compiling import compiled
 from polynewton.linear.structured import Differences
 from polynewton.methods.iterate import Iterate
 from polynewton.methods.program import Program
 from polynewton.penalties.chain import solve_chain
 from polynewton.penalties.separable import Separable
 from polynewton.penalties.sorted_sum import tie
-from polynewton.runtime import checkpoint, compiled
+from polynewton.runtime import checkpoint
 
 _SWEEPS = 20
 _WORK_PER_CALL = 20_000_000

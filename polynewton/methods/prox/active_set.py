@@ -10,10 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.arrays import Array
+from polynewton.compiling import vectorised
 from polynewton.methods.prox.coordinate import KNOT, LEFT, LOWER, RIGHT, UPPER
 from polynewton.methods.prox.quadratic import Quadratic
 from polynewton.penalties.separable import Separable
-from polynewton.runtime import checkpoint, vectorised
+from polynewton.runtime import checkpoint
 
 _RIDGE = 1e-12
 _FLOOR, _CEILING, _RATE, _RESIDUAL, _STEP, _SYNCED, _ROOT = range(7)

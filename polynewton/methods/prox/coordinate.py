@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from polynewton.arrays import Array, Matrix, spread
+from polynewton.compiling import vectorised
 from polynewton.methods.prox.quadratic import Progress, Quadratic
 from polynewton.penalties.separable import Kink, Separable
-from polynewton.runtime import checkpoint, vectorised
+from polynewton.runtime import checkpoint
 
 LEFT, RIGHT, KNOT, LOWER, UPPER = range(5)
 _MEMORY = 6

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.arrays import Array, is_constant, spread
+from polynewton.compiling import vectorised
 from polynewton.linear.matrices import dense
 from polynewton.methods.prox.coordinate import KNOT, LEFT, LOWER, RIGHT, UPPER, table_of
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.separable import Separable
-from polynewton.runtime import vectorised
 from polynewton.smooth.function import Point
 from polynewton.smooth.kernels import Logistic
 from polynewton.smooth.losses import Elementwise
