@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import Array, Shape
 from polynewton.errors import ModelError
 from polynewton.extras import needs
-from polynewton.methods import options
 from polynewton.result import Result
 from polynewton.tuning.criteria import Criteria
 from polynewton.tuning.path import Path

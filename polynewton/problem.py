@@ -95,6 +95,7 @@ class Problem:
         warm_start: bool = True,
         max_iter: int | None = None,
         time_limit: float | None = None,
+        polish: bool = True,
         verbose: bool = False,
         callback: Callable[[Progress], Any] | None = None,
         **method_options: Any,
@@ -113,8 +114,10 @@ class Problem:
             Whether to start from the last solution when there is no ``x0``.
         max_iter, time_limit : optional
             Limits on the iterations and the seconds. At a limit the best point so far is returned.
+        polish : bool
+            With False the method runs alone: no shared Newton steps finish its point, or rescue it.
         verbose : bool
-            Whether to show progress.
+            Whether to show progress, and print the result with its stages.
         callback : callable, optional
             Called after each iteration with an object that has ``x``, ``iteration``, ``value``, ``residual`` and
             ``time``, and gives variables by name. Returning True stops the solve.
@@ -126,7 +129,9 @@ class Problem:
         ConvergenceWarning
             If the status is neither ``"optimal"`` nor ``"stationary"``.
         """
-        settings = Settings(method, tol, x0, warm_start, max_iter, time_limit, verbose, callback, method_options)
+        settings = Settings(
+            method, tol, x0, warm_start, max_iter, time_limit, verbose, callback, method_options, polish
+        )
         result = self._solver.solve(self._instance, settings)
         if result.status not in CERTIFIED:
             warnings.warn(complaint(result), ConvergenceWarning, stacklevel=2)

@@ -10,14 +10,14 @@ import numpy as np
 
 from polynewton.arrays import Array
 from polynewton.canonical.subspace import Subspace
+from polynewton.driver.journal import Record, StageRecord
 from polynewton.errors import ModelError
 from polynewton.instance import Instance, located
 from polynewton.language.syntax import normalise_name
-from polynewton.methods.driver import Record
-from polynewton.methods.iterate import Iterate
-from polynewton.methods.local import Local
+from polynewton.program.iterate import Iterate
+from polynewton.program.local import Local
 from polynewton.runtime import cached_property
-from polynewton.tuning.sensitivity import Sensitivity
+from polynewton.sensitivity.derivatives import Sensitivity
 
 CERTIFIED = ("optimal", "stationary")
 
@@ -96,6 +96,12 @@ class Result(Variables, Summary):
         Seconds.
     history : list
         For each iteration a record of ``iteration``, ``value``, ``residual`` and ``time``.
+    stages : list
+        What ran, in order: records of ``name``, ``iterations``, ``time``, ``reason`` (why it ended) and
+        ``inner_iterations``.
+    exact : bool
+        Whether the zeros, ties and active rows are exact. False where a duality gap alone certifies the point, and
+        where nothing does.
 
     Examples
     --------
@@ -114,6 +120,8 @@ class Result(Variables, Summary):
     iterations: int
     time: float
     history: list[Record]
+    stages: list[StageRecord]
+    exact: bool
     _instance: Instance = field(kw_only=True)
     _solution: tuple[Array, list[Array]] = field(kw_only=True)
     _reason: str = field(kw_only=True)
@@ -205,10 +213,12 @@ class Result(Variables, Summary):
 
     def _rows(self) -> list[tuple[str, str]]:
         certificate = f"residual {self.residual:.1e}" + ("" if self.gap is None else f", duality gap {self.gap:.1e}")
+        certificate += "; zeros and ties are not exact" * (self.status in CERTIFIED and not self.exact)
         rows = [("status", self.status), ("value", f"{self.value:.10g}"), ("certificate", certificate)]
         rows.append(
             ("method", f"{self.method}, {self.iterations} iteration{'s' * (self.iterations != 1)}, {self.time:.3g} s")
         )
+        rows += [("stages" * (number == 0), str(stage)) for number, stage in enumerate(self.stages)]
         for name, value in list(self._variables.items())[:10]:
             rows.append(
                 (name, f"shape {value.shape}, {np.count_nonzero(value)} nonzero" if value.ndim else f"{value:.10g}")

@@ -1,4 +1,4 @@
-"""What a solve needs from its process: a deadline, and the errors that end a computation."""
+"""What a solve needs from its process: a deadline, a count of its inner work, and the errors that end it."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_counter: ContextVar[Counter | None] = ContextVar("counter", default=None)
 
 
 class OutOfTime(BaseException):
@@ -37,6 +38,26 @@ def checkpoint() -> None:
     """Raise `OutOfTime` if the deadline has passed. Every long loop calls this."""
     if time.perf_counter() > _deadline.get():
         raise OutOfTime
+
+
+class Counter(Protocol):
+    inner_iterations: int
+
+
+@contextmanager
+def counting_inner_iterations(counter: Counter) -> Iterator[None]:
+    """Make `count_inner_iterations` add to this counter, in this thread."""
+    token = _counter.set(counter)
+    try:
+        yield
+    finally:
+        _counter.reset(token)
+
+
+def count_inner_iterations(count: int) -> None:
+    """Report iterations of a solve that runs inside one iteration of a stage."""
+    if (counter := _counter.get()) is not None:
+        counter.inner_iterations += count
 
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):

@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import Array
 from polynewton.canonical.form import Form
+from polynewton.driver import registry
+from polynewton.driver.driver import Driver, Plan
+from polynewton.driver.journal import Journal, Observer, Record
 from polynewton.errors import ModelError
 from polynewton.instance import Instance, located
-from polynewton.methods import options, registry
-from polynewton.methods.driver import Record, Run
-from polynewton.methods.iterate import Iterate
+from polynewton.program.iterate import Iterate
 from polynewton.result import CERTIFIED, Progress, Result
 
 _ADVICE = {
@@ -41,6 +43,7 @@ class Settings:
     verbose: bool = False
     callback: Callable[[Progress], Any] | None = None
     method_options: Mapping[str, Any] = field(default_factory=dict)
+    polish: bool = True
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Settings:
@@ -49,17 +52,20 @@ class Settings:
         common.pop("method_options", None)
         return cls(**common, method_options={name: value for name, value in keywords.items() if name not in common})
 
-    def run(self, form: Form) -> Run:
-        """Check the settings, and prepare a solve."""
+    def plan(self, form: Form) -> Plan:
+        """Check the settings, and say what to run."""
         method = registry.select(self.method, form.program, self.method_options)
-        run = Run(form.program, method, options.positive("tol", self.tol, 1.0), options=self.method_options)
-        if self.max_iter is not None:
-            run.max_iter = options.whole("max_iter", self.max_iter, 0)
+        tol = options.positive("tol", self.tol, 1.0)
+        max_iter = None if self.max_iter is None else options.whole("max_iter", self.max_iter, 0)
+        time_limit = None
         if self.time_limit not in (None, math.inf):
-            run.time_limit = 0.0 if self.time_limit == 0 else options.positive("time_limit", self.time_limit)
+            time_limit = 0.0 if self.time_limit == 0 else options.positive("time_limit", self.time_limit)
         if self.callback is not None and not callable(self.callback):
             raise ModelError(f"callback must be a function, not {self.callback!r}.")
-        return run
+        if not isinstance(self.polish, bool | np.bool_):
+            raise ModelError(f"polish must be True or False, not {self.polish!r}.")
+        plan = Plan(tol=tol, polish=bool(self.polish), max_iter=max_iter, time_limit=time_limit)
+        return plan if method is None else plan.for_method(method, self.method_options)
 
 
 @dataclass
@@ -70,20 +76,20 @@ class Solver:
 
     def solve(self, instance: Instance, settings: Settings) -> Result:
         started, form = time.perf_counter(), instance.form
-        run = settings.run(form)
-        with located(instance.syntax), _observer(form, settings) as run.observe:
-            start = self._start(form, settings)
+        plan = settings.plan(form)
+        with located(instance.syntax), _observer(form, settings) as observe:
+            driver = Driver(Iterate.at(form.program, *self._start(form, settings)), plan, Journal(observe))
             try:
-                best = run.solve(*start)
+                driver.solve()
             except RuntimeError as error:
                 # Methods are generators, which disguise a StopIteration from a user's function.
                 if isinstance(error.__cause__, StopIteration) and "generator raised" in str(error):
                     raise error.__cause__ from None
                 raise
             finally:
-                if run.best is not None and np.isfinite(run.best.x.sum()):
-                    self.last = (run.best.x, run.best.duals)
-            result = _result(instance, run, best, started)
+                if np.isfinite(driver.best.x.sum()):
+                    self.last = (driver.best.x, driver.best.duals)
+            result = _result(instance, settings.method, driver, started)
         if result.status not in (*CERTIFIED, "user_limit"):
             self.last = None
         if settings.verbose:
@@ -107,13 +113,14 @@ def complaint(result: Result) -> str:
 
 
 @contextlib.contextmanager
-def _observer(form: Form, settings: Settings) -> Iterator[Any]:
+def _observer(form: Form, settings: Settings) -> Iterator[Observer | None]:
     """The function that the driver reports each iteration to, if anyone is listening."""
     callback = settings.callback
 
-    def observe(iterate: Iterate, record: Record) -> bool:
+    def observe(iterate: Iterate, record: Record, stage: str) -> bool:
         value = form.value(iterate.x, record.value)
         if settings.verbose:
+            bar.set_description_str(stage, refresh=False)
             bar.set_postfix_str(f"value {value:.10g}, residual {record.residual:.1e}", refresh=False)
             bar.update()
         if callback is None:
@@ -130,21 +137,24 @@ def _observer(form: Form, settings: Settings) -> Iterator[Any]:
         yield observe
 
 
-def _result(instance: Instance, run: Run, best: Iterate, started: float) -> Result:
-    form, certificate = instance.form, best.certificate
-    objective = {"infeasible": np.inf, "unbounded": -np.inf}.get(run.status, best.objective)
+def _result(instance: Instance, method: str, driver: Driver, started: float) -> Result:
+    form, best, history = instance.form, driver.best, driver.journal.history
+    certificate = best.certificate
+    objective = {"infeasible": np.inf, "unbounded": -np.inf}.get(driver.status, best.objective)
     return Result(
         form.unpack(best.x),
-        run.status,
+        driver.status,
         form.value(best.x, objective),
         certificate.residual,
-        certificate.gap if np.isfinite(objective) and certificate.infeasibility <= run.tol else None,
-        form.ledger.duals(form.program, best.x, certificate),
-        run.method.name,
-        len(run.history),
+        certificate.gap if np.isfinite(objective) and certificate.infeasibility <= driver.plan.tol else None,
+        form.recovery.duals(form.program, best.x, certificate),
+        method,
+        len(history),
         time.perf_counter() - started,
-        [replace(record, value=-record.value) for record in run.history] if instance.syntax.maximize else run.history,
+        [replace(record, value=-record.value) for record in history] if instance.syntax.maximize else history,
+        driver.journal.stages,
+        driver.certified and certificate.exact,
         _instance=instance,
         _solution=(best.x, certificate.duals),
-        _reason=run.reason,
+        _reason=driver.reason,
     )

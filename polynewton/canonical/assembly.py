@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from polynewton.arrays import Array, Values, collapse, everywhere, spread, take
-from polynewton.canonical.duals import Ledger
+from polynewton.canonical.duals import DualRecovery
 from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece
-from polynewton.linear.operators import Select
-from polynewton.methods.program import Coupled
+from polynewton.operators import Select
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.blocks import Blocks
 from polynewton.penalties.separable import Kink, Separable
+from polynewton.program.program import Coupled
 
 _MOST_KINKS = 8
 
@@ -27,7 +27,7 @@ class Assembly:
     losses: list[LossPiece]
     penalties: list[PenaltyPiece]
     limits: list[LimitPiece]
-    ledger: Ledger
+    recovery: DualRecovery
     prox: list[Piece] = field(default_factory=list)
     coupled: list[Piece] = field(default_factory=list)
     terms: list[Coupled] = field(default_factory=list)
@@ -89,17 +89,17 @@ class Assembly:
 
     def is_free(self, index: Array) -> bool:
         """Whether no block has any of these entries yet."""
-        return not self.ledger.blocks or not self.claimed[index].any()
+        return not self.recovery.blocks or not self.claimed[index].any()
 
     def add_block(self, index: Array, penalty: Proximable) -> tuple[str, int]:
         """Give entries to a penalty that includes their separable part. Returns the source of its multipliers."""
-        self.ledger.blocks.append((index, penalty))
+        self.recovery.blocks.append((index, penalty))
         self.claimed[index] = True
-        return "block", len(self.ledger.blocks) - 1
+        return "block", len(self.recovery.blocks) - 1
 
     def penalty(self) -> Proximable:
         """The whole prox part."""
-        blocks = self.ledger.blocks
+        blocks = self.recovery.blocks
         if not blocks:
             blocks.append((np.arange(self.size), self.separable(slice(None))))
             return blocks[0][1]

@@ -9,15 +9,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from polynewton.arrays import Values, collapse, spread
-from polynewton.canonical.pieces import LimitPiece, Route
+from polynewton.canonical.pieces import DualTarget, LimitPiece
 from polynewton.language import algebra, functions, stacking, tree
 from polynewton.language.tree import Expr
-from polynewton.linear.factors import square_root
-from polynewton.linear.matrices import dense
-from polynewton.linear.operators import Operator, Select
-from polynewton.linear.stored import Dense
-from polynewton.linear.structured import Totals
+from polynewton.operators import Operator, Select
+from polynewton.operators.matrices import dense
+from polynewton.operators.stored import Dense
+from polynewton.operators.structured import Totals
 from polynewton.smooth.kernels import Huber, Square
+from polynewton.systems.factors import square_root
 
 MANY = 12
 """More items of one form than this are joined."""
@@ -79,9 +79,9 @@ def joined_values(parts: Iterable[tuple[Values, int]]) -> Values:
     return collapse(np.concatenate([spread(values, size) for values, size in parts]))
 
 
-def joined_routes(routes: Sequence[Route]) -> Route:
-    factor = joined_values((route.factor, len(route.positions)) for route in routes)
-    return Route(np.concatenate([route.positions for route in routes]), factor)
+def joined_targets(targets: Sequence[DualTarget]) -> DualTarget:
+    factor = joined_values((target.factor, len(target.positions)) for target in targets)
+    return DualTarget(np.concatenate([target.positions for target in targets]), factor)
 
 
 def join(nodes: Sequence[Any], done: dict[tuple[Expr, ...], Expr] | None = None) -> Expr:
@@ -148,7 +148,7 @@ def stack_limits(limits: list[LimitPiece], width: int) -> list[LimitPiece]:
             core,
             joined_values((piece.lower, piece.core.shape[0]) for piece in layer),
             joined_values((piece.upper, piece.core.shape[0]) for piece in layer),
-            joined_routes([piece.route for piece in layer if piece.route]),
+            joined_targets([piece.target for piece in layer if piece.target]),
         )
         for layer in layers
     ]

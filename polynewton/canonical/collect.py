@@ -18,8 +18,8 @@ from polynewton.language import algebra, functions, tree
 from polynewton.language.checks import is_finite, overflow_error
 from polynewton.language.model import Model
 from polynewton.language.tree import Affine, Expr
-from polynewton.linear.operators import Operator, Product, Select, identity
-from polynewton.linear.structured import Totals
+from polynewton.operators import Operator, Product, Select, identity
+from polynewton.operators.structured import Totals
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.groups import GroupNorm
 from polynewton.penalties.separable import Kink, Separable
@@ -133,7 +133,7 @@ class _Collector:
                 self._keep_idle_rows_above(argument, np.flatnonzero(idle), kernel.floor)
         if kernel.steep and kernel.floor > -np.inf:
             self.pieces.domains.append((Affine(argument.shape, argument.core, scale, offset), kernel.floor))
-        convex = everywhere(weights * kernel.bend >= 0) if kernel.bend else is_constant(weights, 0.0)
+        convex = everywhere(weights * kernel.convexity >= 0) if kernel.convexity else is_constant(weights, 0.0)
         return Elementwise(argument.size, kernel, weights, scale, offset, convex=convex)
 
     def _keep_idle_rows_above(self, argument: Affine, rows: Array, floor: float) -> None:

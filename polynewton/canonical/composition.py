@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from polynewton.arrays import Values
-from polynewton.canonical.chain_rule import TreeCurve
+from polynewton.canonical.derivatives import TreeCurve
 from polynewton.language import functions, tree
 from polynewton.language.tree import Affine, Expr, walk
-from polynewton.linear.operators import Operator, identity
+from polynewton.operators import Operator, identity
 from polynewton.smooth.curves import WeightedCurve
 from polynewton.smooth.losses import Elementwise, Loss
 from polynewton.smooth.symbolic import Composition, Formula

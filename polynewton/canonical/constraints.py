@@ -10,7 +10,7 @@ import numpy as np
 
 from polynewton.canonical import batching
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
-from polynewton.canonical.pieces import Pieces, Route
+from polynewton.canonical.pieces import DualTarget, Pieces
 from polynewton.errors import Span, locate
 from polynewton.language import algebra, stacking
 from polynewton.language.model import Model
@@ -20,7 +20,7 @@ from polynewton.language.tree import Expr, is_affine
 @dataclass(frozen=True)
 class _Inequality:
     difference: Expr
-    route: Route
+    target: DualTarget
     span: Span
 
     def form(self) -> Hashable:
@@ -33,21 +33,21 @@ def add_constraints(model: Model, epigraphs: Epigraphs) -> None:
         positions = np.arange(start, start + math.prod(constraint.shape))
         start, epigraphs.span = start + len(positions), constraint.span
         for comparison in constraint.comparisons:
-            difference, route = comparison.difference, Route(positions, comparison.sign)
+            difference, target = comparison.difference, DualTarget(positions, comparison.sign)
             if is_affine(difference):
-                epigraphs.limit(algebra.as_affine(difference, model.size), route, comparison.equality)
+                epigraphs.limit(algebra.as_affine(difference, model.size), target, comparison.equality)
             elif difference.convex:
-                nonlinear.append(_Inequality(difference, route, constraint.span))
+                nonlinear.append(_Inequality(difference, target, constraint.span))
             else:
                 raise locate(why_not_convex(difference), span=constraint.span)
     _stack_linear(epigraphs.pieces)
     for batch in batching.batches(nonlinear, _Inequality.form):
-        difference, route, epigraphs.span = batch[0].difference, batch[0].route, batch[0].span
+        difference, target, epigraphs.span = batch[0].difference, batch[0].target, batch[0].span
         if len(batch) > 1:
             difference = batching.join([own.difference for own in batch])
-            route = batching.joined_routes([own.route for own in batch])
+            target = batching.joined_targets([own.target for own in batch])
             epigraphs.pieces.repeats[epigraphs.span] = len(batch) - 1
-        epigraphs.constrain(difference, route)
+        epigraphs.constrain(difference, target)
 
 
 def _stack_linear(pieces: Pieces) -> None:

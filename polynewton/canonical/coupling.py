@@ -7,18 +7,18 @@ import numpy as np
 from polynewton.arrays import Values, collapse, everywhere
 from polynewton.canonical.assembly import Assembly, tightest
 from polynewton.canonical.batching import batches
-from polynewton.canonical.chain_rule import TreeCurve
-from polynewton.canonical.chain_rules import penalty_links
+from polynewton.canonical.derivatives import TreeCurve
+from polynewton.canonical.difference_rules import penalty_links
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece
 from polynewton.errors import ModelError
 from polynewton.language.stacking import stacked
-from polynewton.linear.operators import Operator, Select, widen
-from polynewton.linear.structured import Differences
-from polynewton.methods.program import Coupled
+from polynewton.operators import Operator, Select, widen
+from polynewton.operators.structured import Differences
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.cones import Ball, Cones
 from polynewton.penalties.separable import Kink, Separable, box
 from polynewton.penalties.sparsity import Count, Sparsity
+from polynewton.program.program import Coupled
 
 
 def as_term(piece: PenaltyPiece | LimitPiece, width: int) -> Coupled:
@@ -35,13 +35,13 @@ def couple(state: Assembly) -> None:
     state.coupled = [*state.penalties, *state.limits]
     _limits(state)
     for piece in _graph(state, state.penalties):
-        number, penalty, route = len(state.terms), piece.penalty, piece.route
+        number, penalty, target = len(state.terms), piece.penalty, piece.target
         state.terms.append(as_term(piece, state.size))
         if isinstance(penalty, Cones):
-            state.ledger.claim(("coupled", number), np.arange(penalty.count), route)
+            state.recovery.claim(("coupled", number), np.arange(penalty.count), target)
         elif isinstance(penalty, Ball | Budget):
             size = penalty.radius if isinstance(penalty, Ball) else penalty.limit
-            state.ledger.claim(("price", number), np.zeros(1, np.intp), route and route.times(1.0 / size))
+            state.recovery.claim(("price", number), np.zeros(1, np.intp), target and target.times(1.0 / size))
 
 
 def _refusal(piece: PenaltyPiece) -> ModelError:
@@ -86,7 +86,7 @@ def _limits(state: Assembly) -> None:
         if np.isinf(lower).all() and np.isinf(upper).all():
             continue
         core = stacked([family[0].core for family in batch], state.size)
-        state.ledger.share(("coupled", len(state.terms)), placed, lower, upper)
+        state.recovery.share(("coupled", len(state.terms)), placed, lower, upper)
         merged = LimitPiece(None, core, collapse(lower), collapse(upper), curve=batch[0][0].curve)
         state.terms.append(as_term(merged, state.size))
 

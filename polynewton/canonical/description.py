@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import Array, everywhere
+from polynewton.auto.table import first_stage
 from polynewton.canonical.form import Form
 from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece
 from polynewton.canonical.structure import edges_of, note_on
 from polynewton.canonical.subspace import Subspace
+from polynewton.driver import registry
 from polynewton.language.latex import latex
-from polynewton.linear.operators import Operator
-from polynewton.linear.stored import as_select
-from polynewton.methods import auto, options, registry
-from polynewton.methods.local import effective_face
+from polynewton.operators import Operator
+from polynewton.operators.stored import as_select
 from polynewton.penalties.cones import Cones
 from polynewton.penalties.separable import Separable
+from polynewton.program.local import effective_face
 
 _MOST_LINES = 30
 
@@ -115,7 +117,7 @@ class Canonical:
     @cached_property
     def methods(self) -> Methods:
         with np.errstate(all="ignore"):
-            methods, route = Methods(registry.fitting(self._form.program)), auto.choose(self._form.program)
+            methods, route = Methods(registry.fitting(self._form.program)), first_stage(self._form.program)
         methods.auto, methods.reason = route.name, route.reason
         return methods
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polynewton.arrays import Array, Shape, Values, spread
-from polynewton.canonical.pieces import LimitPiece, Route
-from polynewton.methods.certificate import Certificate
-from polynewton.methods.program import Program
+from polynewton.canonical.pieces import DualTarget, LimitPiece
 from polynewton.penalties.base import Proximable
+from polynewton.program.certificate import Certificate
+from polynewton.program.program import Program
 
 Source = tuple[str, int]
 """Which vector of multipliers: ("bounds", 0), ("block", i), ("coupled", j) or ("price", j)."""
@@ -24,25 +24,25 @@ class Claim:
 
     source: Source
     rows: Array
-    route: Route
+    target: DualTarget
     positive: Values = True
     negative: Values = True
 
 
 @dataclass
-class Ledger:
+class DualRecovery:
     shapes: list[Shape]
     blocks: list[tuple[Array, Proximable]] = field(default_factory=list)
     claims: list[Claim] = field(default_factory=list)
 
-    def claim(self, source: Source, rows: Array, route: Route | None) -> None:
-        if route is not None:
-            self.claims.append(Claim(source, rows, route))
+    def claim(self, source: Source, rows: Array, target: DualTarget | None) -> None:
+        if target is not None:
+            self.claims.append(Claim(source, rows, target))
 
     def share(self, source: Source, limits: list[tuple[LimitPiece, Array]], lower: Array, upper: Array) -> None:
         """Give each side of each row to the first of the limits that attains the tightest bound."""
         taken = np.zeros((2, len(lower)), bool)
-        for piece, rows in sorted(limits, key=lambda entry: entry[0].route is None):
+        for piece, rows in sorted(limits, key=lambda entry: entry[0].target is None):
             sides = []
             for side, (own, tightest) in enumerate(((piece.upper, upper), (piece.lower, lower))):
                 candidates = np.flatnonzero((spread(own, len(rows)) == tightest[rows]) & ~taken[side, rows])
@@ -50,12 +50,13 @@ class Ledger:
                 first[rows[candidates]] = candidates
                 sides.append(first[rows] == np.arange(len(rows)))
                 taken[side, rows[candidates]] = True
-            if piece.route is not None:
-                self.claims.append(Claim(source, rows, piece.route, *sides))
+            if piece.target is not None:
+                self.claims.append(Claim(source, rows, piece.target, *sides))
 
     def duals(self, program: Program, x: Array, certificate: Certificate) -> list[Array]:
         if not self.shapes:
             return []
+        x = x if certificate.support is None else certificate.support
         sources: dict[Source, Array] = {("bounds", 0): np.zeros(len(x))}
         for number, (index, penalty) in enumerate(self.blocks if self.claims else ()):
             if penalty.constrained:
@@ -70,5 +71,5 @@ class Ledger:
         for claim in self.claims:
             own = sources[claim.source][claim.rows]
             share = np.maximum(own, 0.0) * claim.positive + np.minimum(own, 0.0) * claim.negative
-            np.add.at(duals, claim.route.positions, claim.route.factor * share)
+            np.add.at(duals, claim.target.positions, claim.target.factor * share)
         return [duals[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], self.shapes)]

@@ -8,13 +8,13 @@ import numpy as np
 
 from polynewton.arrays import Values, everywhere, spread, uniform
 from polynewton.canonical import power_norms
-from polynewton.canonical.pieces import LimitPiece, PenaltyPiece, Pieces, Route
+from polynewton.canonical.pieces import DualTarget, LimitPiece, PenaltyPiece, Pieces
 from polynewton.errors import ModelError, Span
 from polynewton.language import algebra, functions, tree
 from polynewton.language.floors import Floors
 from polynewton.language.tree import Affine, Constant, Expr, is_affine, walk
-from polynewton.linear.operators import Select
-from polynewton.linear.structured import Totals
+from polynewton.operators import Select
+from polynewton.operators.structured import Totals
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.cones import Ball, Cones
 from polynewton.penalties.separable import box
@@ -127,10 +127,10 @@ class Epigraphs:
             terms.append(algebra.scale(largest, weights[rank] - weights[rank + 1]))
         return algebra.gather(algebra.add(terms), algebra.positions(node.shape))
 
-    def _below(self, node: Expr, bound: Expr, route: Route | None) -> None:
+    def _below(self, node: Expr, bound: Expr, target: DualTarget | None) -> None:
         """Add ``node <= bound`` for a hinge, a maximum or norms, and an affine bound."""
         if isinstance(node, functions.Norms):
-            self.norms_below(node, bound, route)
+            self.norms_below(node, bound, target)
             return
         if isinstance(node, functions.Hinge):
             slopes, entries = [node.left, node.right], node.child
@@ -138,19 +138,19 @@ class Epigraphs:
             assert isinstance(node, functions.Sorted)
             top, owner = node.weights[0], np.repeat(np.arange(node.size), len(node.weights))
             slopes, entries = [-top, top] if node.absolute else [top], node.child
-            bound, route = algebra.gather(bound, owner.reshape(entries.shape)), route and route.rows(owner)
+            bound, target = algebra.gather(bound, owner.reshape(entries.shape)), target and target.rows(owner)
         for slope in slopes:
             if slope == 0:
-                self.constrain(algebra.scale(bound, -1.0), route)
+                self.constrain(algebra.scale(bound, -1.0), target)
             elif entries.convex if slope > 0 else entries.concave:
-                self.constrain(algebra.subtract(algebra.scale(entries, slope), bound), route)
+                self.constrain(algebra.subtract(algebra.scale(entries, slope), bound), target)
 
-    def norms_below(self, node: functions.Norms, bound: Expr, route: Route | None) -> None:
+    def norms_below(self, node: functions.Norms, bound: Expr, target: DualTarget | None) -> None:
         entries = self.bound(node.child)
         if isinstance(bound, Constant) and node.size == 1:
             radius = bound.entries(())
             if 0 < radius < np.inf:
-                self.pieces.penalties.append(PenaltyPiece(self.span, Ball(entries.size, radius), entries, route))
+                self.pieces.penalties.append(PenaltyPiece(self.span, Ball(entries.size, radius), entries, target))
                 return
             if radius == 0:
                 self.limit(entries, None, equality=True)
@@ -165,36 +165,36 @@ class Epigraphs:
                 algebra.concatenate([algebra.gather(heads, groups), algebra.gather(entries, members)])
             )
             self.pieces.penalties.append(
-                PenaltyPiece(self.span, cones, argument, route and route.rows(groups).times(-1.0))
+                PenaltyPiece(self.span, cones, argument, target and target.rows(groups).times(-1.0))
             )
 
-    def constrain(self, difference: Expr, route: Route | None) -> None:
+    def constrain(self, difference: Expr, target: DualTarget | None) -> None:
         """Add ``difference <= 0`` for a convex expression."""
         terms, rest = _split(difference)
-        if len(terms) == 1 and self._constrain_directly(terms[0], rest, route):
+        if len(terms) == 1 and self._constrain_directly(terms[0], rest, target):
             return
         terms, rest = _split(self.smooth(difference))
         linear = algebra.as_affine(rest, self.pieces.width)
         if not terms:
-            self.limit(linear, route)
+            self.limit(linear, target)
             return
         curve = algebra.add(terms)
         self.note_domains(curve)
-        self._add(LimitPiece(self.span, linear.operator, -np.inf, -linear.offset, route, curve))
+        self._add(LimitPiece(self.span, linear.operator, -np.inf, -linear.offset, target, curve))
 
-    def _constrain_directly(self, term: Expr, rest: Expr, route: Route | None) -> bool:
+    def _constrain_directly(self, term: Expr, rest: Expr, target: DualTarget | None) -> bool:
         """Handle one atom below an affine bound without an auxiliary variable, if it is a known case."""
         factor, node = (term.factor, term.child) if isinstance(term, tree.Scaled) else (1.0, term)
         if not everywhere(factor > 0):
             return False
-        bound, route = algebra.scale(rest, -1.0 / factor), route and route.times(1.0 / factor)
+        bound, target = algebra.scale(rest, -1.0 / factor), target and target.times(1.0 / factor)
         if isinstance(node, functions.Hinge | functions.Norms) or (
             isinstance(node, functions.Sorted) and _is_maximum(node)
         ):
-            self._below(node, bound, route)
+            self._below(node, bound, target)
             return True
         if isinstance(node, functions.PowerNorms):
-            return power_norms.constrain_smoothly(self, node, bound, route)
+            return power_norms.constrain_smoothly(self, node, bound, target)
         summed = isinstance(node, tree.Mapped) and isinstance(node.operator, Totals) and node.size == 1
         if not (summed and isinstance(bound, Constant) and node.child.children and is_affine(node.child.child)):
             return False
@@ -204,25 +204,25 @@ class Epigraphs:
         if is_square and 0 <= limit < np.inf:
             radius, totals = np.sqrt(limit), Totals(argument.size)
             self.norms_below(
-                functions.Norms((), totals, argument), Constant(radius), route and route.times(0.5 / (radius or 1))
+                functions.Norms((), totals, argument), Constant(radius), target and target.times(0.5 / (radius or 1))
             )
         elif isinstance(inner, functions.Hinge) and inner.left < 0 < inner.right and 0 < limit < np.inf:
             budget = Budget(box(argument.size), inner.left, inner.right, limit)
-            self.pieces.penalties.append(PenaltyPiece(self.span, budget, argument, route))
+            self.pieces.penalties.append(PenaltyPiece(self.span, budget, argument, target))
         else:
             return False
         return True
 
-    def limit(self, difference: Affine, route: Route | None, equality: bool = False) -> None:
+    def limit(self, difference: Affine, target: DualTarget | None, equality: bool = False) -> None:
         """Add ``difference <= 0`` or ``== 0``, as bounds on its core."""
         core, scale, bound = difference.core, difference.scale, difference.root
         if not everywhere(scale != 0):
             core, scale, bound = difference.operator, 1.0, -difference.offset + 0.0
         lower, upper = (_where(equality | (scale < 0), bound, -np.inf), _where(equality | (scale > 0), bound, np.inf))
-        self._add(LimitPiece(self.span, core, lower, upper, route and route.times(1.0 / scale)))
+        self._add(LimitPiece(self.span, core, lower, upper, target and target.times(1.0 / scale)))
 
     def _add(self, piece: LimitPiece) -> None:
-        if piece.route is None and piece.core.shape[1] > self.floors.size:
+        if piece.target is None and piece.core.shape[1] > self.floors.size:
             piece.origin = "ties an auxiliary variable to a nested atom"
         self.pieces.limits.append(piece)
 

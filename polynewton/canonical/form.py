@@ -13,7 +13,7 @@ from polynewton.arrays import Array, Shape, spread
 from polynewton.canonical.assembly import Assembly
 from polynewton.canonical.collect import collect
 from polynewton.canonical.coupling import as_term, couple
-from polynewton.canonical.duals import Ledger
+from polynewton.canonical.duals import DualRecovery
 from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece, Pieces
 from polynewton.canonical.rules import RULES
 from polynewton.errors import ModelError, Span
@@ -22,9 +22,9 @@ from polynewton.language.data import admit
 from polynewton.language.model import Model
 from polynewton.language.syntax import normalise_name
 from polynewton.language.tree import Affine, Constant, Expr
-from polynewton.linear.operators import widen
-from polynewton.methods.program import Coupled, Program
+from polynewton.operators import widen
 from polynewton.penalties.separable import box
+from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import SmoothSum, SmoothTerm
 
 
@@ -35,7 +35,7 @@ class Form:
     smooth: list[LossPiece]
     prox: list[Piece]
     coupled: list[Piece]
-    ledger: Ledger
+    recovery: DualRecovery
     auxiliaries: list[tuple[slice, Expr]]
     warnings: list[str]
     repeats: dict[Span | None, int]
@@ -92,13 +92,13 @@ def canonicalize(model: Model) -> Form:
         state = _sort(model, pieces)
         program = _program(pieces, state)
     parts = state.losses, state.prox, state.coupled
-    return Form(model, program, *parts, state.ledger, pieces.auxiliaries, pieces.warnings, pieces.repeats)
+    return Form(model, program, *parts, state.recovery, pieces.auxiliaries, pieces.warnings, pieces.repeats)
 
 
 def _sort(model: Model, pieces: Pieces) -> Assembly:
     """Apply the rules, and couple what is left."""
-    size, ledger = pieces.width, Ledger([constraint.shape for constraint in model.constraints])
-    state = Assembly(size, pieces.losses, pieces.penalties, pieces.limits, ledger)
+    size, recovery = pieces.width, DualRecovery([constraint.shape for constraint in model.constraints])
+    state = Assembly(size, pieces.losses, pieces.penalties, pieces.limits, recovery)
     for rule in RULES:
         done = len(state.prox)
         rule(state)

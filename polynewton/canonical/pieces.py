@@ -9,23 +9,23 @@ import numpy as np
 from polynewton.arrays import Array, Values, take
 from polynewton.errors import Span
 from polynewton.language.tree import Affine, Expr
-from polynewton.linear.operators import Operator
+from polynewton.operators import Operator
 from polynewton.penalties.base import Proximable
 from polynewton.smooth.losses import Loss
 
 
 @dataclass(frozen=True)
-class Route:
+class DualTarget:
     """Where multipliers go: row ``i`` adds ``factor[i]`` times its own to entry ``positions[i]`` of all the duals."""
 
     positions: Array
     factor: Values = 1.0
 
-    def times(self, factor: Values) -> Route:
-        return Route(self.positions, self.factor * factor)
+    def times(self, factor: Values) -> DualTarget:
+        return DualTarget(self.positions, self.factor * factor)
 
-    def rows(self, index: Array) -> Route:
-        return Route(self.positions[index], take(self.factor, index))
+    def rows(self, index: Array) -> DualTarget:
+        return DualTarget(self.positions[index], take(self.factor, index))
 
 
 @dataclass(eq=False)
@@ -51,7 +51,7 @@ class PenaltyPiece(Piece):
 
     penalty: Proximable
     argument: Affine
-    route: Route | None = None
+    target: DualTarget | None = None
     name: str = ""
     """What the piece turned out to be, if its penalty alone does not say."""
 
@@ -63,18 +63,18 @@ class LimitPiece(Piece):
     core: Operator
     lower: Values
     upper: Values
-    route: Route | None = None
+    target: DualTarget | None = None
     curve: Expr | None = None
 
     def divided(self, gain: Values) -> LimitPiece:
         """The bounds and the route for the rows divided by nonzero numbers."""
         ends = [np.divide(end, gain) + 0.0 for end in (self.lower, self.upper)]
-        route = self.route and self.route.times(1.0 / gain)
-        return replace(self, lower=np.minimum(*ends), upper=np.maximum(*ends), route=route)
+        target = self.target and self.target.times(1.0 / gain)
+        return replace(self, lower=np.minimum(*ends), upper=np.maximum(*ends), target=target)
 
     def part(self, rows: Array, core: Operator) -> LimitPiece:
-        route = self.route and self.route.rows(rows)
-        return LimitPiece(self.span, core, take(self.lower, rows), take(self.upper, rows), route, origin=self.origin)
+        target = self.target and self.target.rows(rows)
+        return LimitPiece(self.span, core, take(self.lower, rows), take(self.upper, rows), target, origin=self.origin)
 
 
 @dataclass

@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from polynewton.arrays import Array, spread
-from polynewton.canonical.pieces import Route
+from polynewton.canonical.pieces import DualTarget, Pieces
 from polynewton.language import algebra, functions, nonlinear
 from polynewton.language.functions import PowerNorms
 from polynewton.language.tree import Affine, Constant, Expr
-from polynewton.linear.structured import Totals
-
-if TYPE_CHECKING:
-    from polynewton.canonical.epigraph import Epigraphs
+from polynewton.operators.structured import Totals
 
 _HIGHEST_SMOOTH_ORDER = 20
+"""Higher powers overflow or underflow on ordinary data."""
+
+
+class Epigraphs(Protocol):
+    """What is needed here of `epigraph.Epigraphs`, which calls this module."""
+
+    pieces: Pieces
+
+    def variable(self, shape: tuple[int, ...], value: Expr | None) -> Affine: ...
+
+    def bound(self, expression: Expr) -> Affine: ...
+
+    def constrain(self, difference: Expr, target: DualTarget | None) -> None: ...
+
+    def norms_below(self, node: functions.Norms, bound: Expr, target: DualTarget | None) -> None: ...
 
 
 def _sums_of_powers(node: PowerNorms, units: Array) -> Expr:
@@ -26,7 +38,7 @@ def _sums_of_powers(node: PowerNorms, units: Array) -> Expr:
     return algebra.mapped(powers, node.totals, node.shape)
 
 
-def constrain_smoothly(epigraphs: Epigraphs, node: PowerNorms, bound: Expr, route: Route | None) -> bool:
+def constrain_smoothly(epigraphs: Epigraphs, node: PowerNorms, bound: Expr, target: DualTarget | None) -> bool:
     """Add ``norm <= radius`` as ``(norm / radius)**p <= 1``, if the bound is a positive constant."""
     if not isinstance(bound, Constant) or node.order > _HIGHEST_SMOOTH_ORDER:
         return False
@@ -34,7 +46,7 @@ def constrain_smoothly(epigraphs: Epigraphs, node: PowerNorms, bound: Expr, rout
     if not 0 < radii.min() <= radii.max() < np.inf:
         return False
     difference = algebra.subtract(_sums_of_powers(node, radii), Constant(1.0))
-    epigraphs.constrain(difference, route and route.times(float(node.order) / radii))
+    epigraphs.constrain(difference, target and target.times(float(node.order) / radii))
     return True
 
 

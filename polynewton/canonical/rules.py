@@ -8,13 +8,13 @@ import numpy as np
 
 from polynewton.arrays import Array, collapse, everywhere, is_constant, spread, take, uniform
 from polynewton.canonical.assembly import TAKEN, Assembly
-from polynewton.canonical.chain_rules import jump_counts, total_variation
+from polynewton.canonical.difference_rules import jump_counts, total_variation
 from polynewton.canonical.pieces import PenaltyPiece
 from polynewton.canonical.set_rules import balls, bounds, budgets
 from polynewton.canonical.structure import centre_of, row_counts, selected
 from polynewton.language.tree import Affine
-from polynewton.linear.operators import Operator, Select
-from polynewton.linear.stored import wrap
+from polynewton.operators import Operator, Select
+from polynewton.operators.stored import wrap
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.blocks import Centred
 from polynewton.penalties.groups import GroupNorm
@@ -185,7 +185,7 @@ def sparsity(state: Assembly) -> None:
 
 def elastic_net(state: Assembly) -> None:
     """A ridge term beside l1 terms joins their prox, as long as another smooth term remains."""
-    if not state.kinks or state.penalties or state.limits or state.ledger.blocks:
+    if not state.kinks or state.penalties or state.limits or state.recovery.blocks:
         return
     remaining = len(state.losses)
     for piece in reversed(state.losses):

@@ -11,15 +11,15 @@ from polynewton.canonical.assembly import TAKEN, Assembly, tightest
 from polynewton.canonical.batching import MANY
 from polynewton.canonical.pieces import LimitPiece, LossPiece
 from polynewton.canonical.structure import centre_of, selected
-from polynewton.linear.operators import Select
-from polynewton.linear.stored import as_select
+from polynewton.operators import Select
+from polynewton.operators.stored import as_select
 from polynewton.penalties.blocks import Centred
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.cones import Ball
 from polynewton.smooth.kernels import Entropy
 from polynewton.smooth.losses import Elementwise
 
-_NO_ROOM = "the bounds leave this constraint no room"
+_NO_INTERIOR = "the bounds leave this constraint no room"
 
 
 def bounds(state: Assembly) -> None:
@@ -43,7 +43,7 @@ def bounds(state: Assembly) -> None:
             piece.obstacle = "these bounds contradict others"
     if accepted:
         state.lower, state.upper = collapse(lower), collapse(upper)
-        state.ledger.share(("bounds", 0), accepted, lower, upper)
+        state.recovery.share(("bounds", 0), accepted, lower, upper)
 
 
 def balls(state: Assembly) -> None:
@@ -52,7 +52,7 @@ def balls(state: Assembly) -> None:
         if not isinstance(piece.penalty, Ball | Budget) or not (select := selected(piece)):
             continue
         base, centre, sizes = state.separable(select.index), centre_of(piece), collapse(np.abs(select.scale))
-        centred, route, round_ball = is_constant(centre, 0.0), piece.route, isinstance(piece.penalty, Ball)
+        centred, target, round_ball = is_constant(centre, 0.0), piece.target, isinstance(piece.penalty, Ball)
         if base.kinks or not state.is_free(select.index) or (base.constrained and (round_ball or not centred)):
             piece.obstacle = TAKEN
             continue
@@ -61,12 +61,12 @@ def balls(state: Assembly) -> None:
             continue
         penalty: Ball | Budget
         if isinstance(piece.penalty, Ball):
-            penalty, route = Ball(base.size, piece.penalty.radius / sizes), route and route.times(1.0 / sizes)
-        elif not (penalty := Budget(base, -sizes, sizes, piece.penalty.limit)).has_room():
-            piece.obstacle = _NO_ROOM
+            penalty, target = Ball(base.size, piece.penalty.radius / sizes), target and target.times(1.0 / sizes)
+        elif not (penalty := Budget(base, -sizes, sizes, piece.penalty.limit)).has_interior():
+            piece.obstacle = _NO_INTERIOR
             continue
         source = state.add_block(select.index, penalty if centred else Centred(penalty, spread(centre, base.size)))
-        state.ledger.claim(source, np.zeros(1, np.intp), route)
+        state.recovery.claim(source, np.zeros(1, np.intp), target)
         state.absorb(piece, f"projection onto the {penalty.describe()}")
 
 
@@ -93,9 +93,9 @@ def budgets(state: Assembly) -> None:
             piece.obstacle = "an entropy's entries can be too small for a projection to resolve"
         elif not state.is_free(index) or (base := state.separable(index)).kinks:
             piece.obstacle = TAKEN
-        elif not (budget := Budget(base, row[index], row[index], limit, exact=lower == upper)).has_room():
-            piece.obstacle = _NO_ROOM
+        elif not (budget := Budget(base, row[index], row[index], limit, exact=lower == upper)).has_interior():
+            piece.obstacle = _NO_INTERIOR
         else:
-            route = piece.route and piece.route.times(sign)
-            state.ledger.claim(state.add_block(index, budget), np.zeros(1, np.intp), route)
+            target = piece.target and piece.target.times(sign)
+            state.recovery.claim(state.add_block(index, budget), np.zeros(1, np.intp), target)
             state.absorb(piece, f"projection onto the {budget.describe()}")

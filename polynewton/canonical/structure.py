@@ -10,9 +10,9 @@ import numpy as np
 from polynewton.arrays import Array, Values, collapse, everywhere, is_constant, spread
 from polynewton.canonical.pieces import PenaltyPiece
 from polynewton.compiling import compiled
-from polynewton.linear.operators import Operator, Select
-from polynewton.linear.stored import Dense, Sparse, as_select, short_rows
-from polynewton.linear.structured import Differences
+from polynewton.operators import Operator, Select
+from polynewton.operators.stored import Dense, Sparse, as_select, short_rows
+from polynewton.operators.structured import Differences
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from polynewton.arrays import Array, Matrix
-from polynewton.linear.face import Face
-from polynewton.linear.matrices import dense
-from polynewton.methods.local import Local
+from polynewton.operators.matrices import dense
+from polynewton.program.local import Local
+from polynewton.systems.face import Face
 
 _LARGEST_DENSE = 10_000_000
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from polynewton import operators
 from polynewton.arrays import Array, Shape, Values, collapse, is_constant, spread, take, uniform
 from polynewton.errors import ModelError
 from polynewton.language import stacking
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total, check_size, is_affine
-from polynewton.linear import matrices, operators, stored
-from polynewton.linear.operators import Operator, Select
-from polynewton.linear.structured import Along, Totals
-from polynewton.linear.transposed import Transposed
+from polynewton.operators import Operator, Select, matrices, stored
+from polynewton.operators.structured import Along, Totals
+from polynewton.operators.transposed import Transposed
 
 LARGE = 100_000
 """Matrices with more entries are not copied to fold a scalar factor, and their products stay lazy."""

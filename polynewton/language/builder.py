@@ -20,7 +20,7 @@ from polynewton.language.floors import Floors
 from polynewton.language.functions import Apply, External
 from polynewton.language.syntax import CONSTANTS, Node
 from polynewton.language.tree import Affine, Constant, Expr, check_size
-from polynewton.linear.operators import Select
+from polynewton.operators import Select
 from polynewton.penalties.user import Penalty
 from polynewton.smooth.kernels import Exp
 from polynewton.smooth.user import Smooth

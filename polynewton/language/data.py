@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, Matrix
 from polynewton.errors import ModelError
 from polynewton.language.tree import Constant
-from polynewton.linear.matrices import blocks
-from polynewton.linear.structured import MatrixFree
+from polynewton.operators.matrices import blocks
+from polynewton.operators.structured import MatrixFree
 from polynewton.penalties.user import Penalty
 from polynewton.smooth.user import Smooth
 
@@ -42,7 +42,7 @@ def admit(name: str, value: Any, *, as_labels: bool = False) -> Datum:
     if hasattr(value, "matvec") and hasattr(value, "shape"):
         return _matrix_free(name, value)
     if type(value).__module__.startswith("dask") and getattr(value, "ndim", 0) == 2:
-        from polynewton.linear.distributed import RowBlocks
+        from polynewton.operators.distributed import RowBlocks
 
         return Datum(Constant(RowBlocks.from_dask(name, value)))
     if isinstance(value, list | tuple) and _is_ragged(value):

@@ -6,7 +6,7 @@ import numpy as np
 
 from polynewton.arrays import Array, everywhere, spread
 from polynewton.language.tree import Affine, Expr
-from polynewton.linear.operators import Select
+from polynewton.operators import Select
 
 
 class Floors:

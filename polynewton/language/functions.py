@@ -9,8 +9,8 @@ import numpy as np
 
 from polynewton.arrays import TINY, Array, Shape, returned
 from polynewton.language.tree import Expr, is_affine
-from polynewton.linear.operators import Operator
-from polynewton.linear.structured import Totals
+from polynewton.operators import Operator
+from polynewton.operators.structured import Totals
 from polynewton.smooth.kernels import Kernel, Log
 
 
@@ -26,8 +26,8 @@ class Apply(Expr):
     def __init__(self, kernel: Kernel, child: Expr) -> None:
         self._adopt(child.shape, child)
         self.kernel, self.nonnegative = kernel, kernel.nonnegative
-        self.convex = kernel.bend > 0 and _composes(child, kernel.trend, kernel.even)
-        self.concave = kernel.bend < 0 and _composes(child, -kernel.trend)
+        self.convex = kernel.convexity > 0 and _composes(child, kernel.trend, kernel.even)
+        self.concave = kernel.convexity < 0 and _composes(child, -kernel.trend)
         if kernel == Log(-1.0):
             self.nonnegative, self.nonpositive = child.nonnegative, child.nonpositive
 

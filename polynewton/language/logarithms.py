@@ -9,7 +9,7 @@ from polynewton.language import algebra
 from polynewton.language.functions import Apply, LogSumExp, Product
 from polynewton.language.nonlinear import inside, one_plus, unscale
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Total
-from polynewton.linear.structured import Totals
+from polynewton.operators.structured import Totals
 from polynewton.smooth import kernels, powers
 
 

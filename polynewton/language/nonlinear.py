@@ -12,8 +12,8 @@ from polynewton.errors import ModelError
 from polynewton.language import algebra, products
 from polynewton.language.functions import Apply, Hinge, Norms, Product, QuadForm, Sparsifier
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total
-from polynewton.linear import matrices
-from polynewton.linear.structured import Totals
+from polynewton.operators import matrices
+from polynewton.operators.structured import Totals
 from polynewton.penalties.sparsity import Root
 from polynewton.smooth import kernels, powers
 from polynewton.smooth.kernels import Kernel

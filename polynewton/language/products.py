@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import scipy.sparse as sp
 
+from polynewton import operators
 from polynewton.arrays import Shape
 from polynewton.errors import ModelError
 from polynewton.language.algebra import LARGE, broadcast, common_shape, mapped, must_stay_lazy, scale
 from polynewton.language.tree import Constant, Expr
-from polynewton.linear import matrices, operators, stored
-from polynewton.linear.structured import Along
-from polynewton.linear.transposed import Transposed
+from polynewton.operators import matrices, stored
+from polynewton.operators.structured import Along
+from polynewton.operators.transposed import Transposed
 
 
 def times_constant(expression: Expr, constant: Constant) -> Expr:

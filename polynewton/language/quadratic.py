@@ -5,17 +5,18 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
+from polynewton import operators
 from polynewton.arrays import Matrix, is_constant, length, signs, spread, uniform
 from polynewton.errors import ModelError
 from polynewton.language import algebra
 from polynewton.language.functions import QuadForm
 from polynewton.language.nonlinear import power, relation
 from polynewton.language.tree import Affine, Constant, Expr, check_size
-from polynewton.linear import factors, operators
-from polynewton.linear.matrices import is_dense
-from polynewton.linear.operators import Operator, Select
-from polynewton.linear.stored import Dense, Sparse, read_structure, transpose
-from polynewton.linear.transposed import Transposed
+from polynewton.operators import Operator, Select
+from polynewton.operators.matrices import is_dense
+from polynewton.operators.stored import Dense, Sparse, read_structure, transpose
+from polynewton.operators.transposed import Transposed
+from polynewton.systems import factors
 
 _ROUNDING = 1e-10
 """Eigenvalues down to minus this, with the diagonal scaled to one, count as zero."""

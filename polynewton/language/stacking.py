@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
+from polynewton import operators
 from polynewton.arrays import Array
-from polynewton.linear import operators
-from polynewton.linear.operators import Operator, Select, widen
-from polynewton.linear.stacked import stack
-from polynewton.linear.stored import wrap
+from polynewton.operators import Operator, Select, widen
+from polynewton.operators.stacked import stack
+from polynewton.operators.stored import wrap
 
 _FEW = 8
 _SMALL_COST = 1e5

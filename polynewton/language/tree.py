@@ -11,9 +11,8 @@ import numpy as np
 
 from polynewton.arrays import Array, Shape, Values, everywhere, spread
 from polynewton.errors import ModelError, Span
-from polynewton.linear import matrices
-from polynewton.linear.operators import Operator, scaled
-from polynewton.linear.stored import read_structure
+from polynewton.operators import Operator, matrices, scaled
+from polynewton.operators.stored import read_structure
 
 MAX_ENTRIES = 50_000_000
 MAX_HEIGHT = 120

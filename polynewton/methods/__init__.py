@@ -1,1 +1,1 @@
-"""The algorithms, one a file, with the driver that runs them and the certificate that judges them."""
+"""The algorithms that a user can call by name."""

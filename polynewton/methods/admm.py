@@ -1,4 +1,4 @@
-"""ADMM on all the nonsmooth terms, finished by Newton steps on the effective subspace."""
+"""ADMM on all the nonsmooth terms."""
 
 from __future__ import annotations
 
@@ -9,18 +9,19 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from polynewton import options
 from polynewton.arrays import TINY, Array, Values, largest, length, spread
-from polynewton.linear.face import Rows
-from polynewton.linear.hessian import Sandwich
-from polynewton.linear.krylov import conjugate_gradients
-from polynewton.linear.operators import identity
-from polynewton.methods import options
-from polynewton.methods.coupled.augmented_lagrangian import Envelopes, first_unit, with_penalty_dual
-from polynewton.methods.coupled.composite import RowSystem, composite_steps, fits_composite
-from polynewton.methods.iterate import Iterate, Method, needs_convex
-from polynewton.methods.program import Program
-from polynewton.methods.scaling import Units
+from polynewton.methods.base import Method, needs_convex
+from polynewton.operators import identity
+from polynewton.program.equilibration import Equilibration
+from polynewton.program.iterate import Iterate
+from polynewton.program.program import Program
 from polynewton.smooth.function import Point
+from polynewton.steps.augmented_lagrangian import Envelopes, first_unit, with_penalty_dual
+from polynewton.steps.coupled_newton import RowSystem, has_stored_coupling
+from polynewton.systems.face import Rows
+from polynewton.systems.hessian import WeightedGram
+from polynewton.systems.krylov import conjugate_gradients
 
 _MOST_HALVINGS = 60
 
@@ -28,7 +29,7 @@ _MOST_HALVINGS = 60
 def admm(start: Iterate, tol: float, *, penalty: float = 1.0) -> Iterator[Iterate]:
     """The x-update is exact for a quadratic smooth part, and one damped Newton step otherwise."""
     program, point = start.program, start.point
-    units = Units(program, point.x)
+    units = Equilibration(program, point.x)
     unit = first_unit(start, units) / options.positive("penalty", penalty)
     steps, solve, attempted = units.steps(unit), None, 1e-2
     state = Envelopes(program, point.x, with_penalty_dual(start), steps)
@@ -44,10 +45,9 @@ def admm(start: Iterate, tol: float, *, penalty: float = 1.0) -> Iterator[Iterat
         error = max(primal, dual)
         if not np.isfinite(error):
             return
-        yield iterate if error < 1e-6 else replace(iterate, estimate=error)
-        if error < 0.2 * attempted or (count % 500 == 0 and error < 1e-2):
-            attempted = error
-            yield from composite_steps(iterate, units)
+        is_due = error < 0.2 * attempted or (count % 500 == 0 and error < 1e-2)
+        attempted = error if is_due else attempted
+        yield replace(iterate, estimate=None if error < 1e-6 else error, wants_polish=is_due)
         if count % 25 == 0 and count < 5000 and not 0.1 < (ratio := (dual + TINY) / (primal + TINY)) < 10:
             unit *= float(np.clip(np.sqrt(ratio), 0.1, 10.0))
             steps, solve = units.steps(unit), None
@@ -56,11 +56,11 @@ def admm(start: Iterate, tol: float, *, penalty: float = 1.0) -> Iterator[Iterat
 
 
 def _x_update(
-    program: Program, point: Point, steps: list[Values], units: Units, unit: float
+    program: Program, point: Point, steps: list[Values], units: Equilibration, unit: float
 ) -> Callable[[Array], Array]:
     hessian = point.damped(1e-3)
-    if not (fits_composite(program) and hessian.explicit):
-        hessian = hessian.plus([Sandwich(term.operator, 1.0 / step) for term, step in zip(program.terms, steps)])
+    if not (has_stored_coupling(program) and hessian.explicit):
+        hessian = hessian.plus([WeightedGram(term.operator, 1.0 / step) for term, step in zip(program.terms, steps)])
         return lambda rhs: (
             conjugate_gradients(hessian.apply, rhs, 1e-3 * length(rhs), 200, lambda r: r / hessian.diagonal).solution
         )

@@ -12,21 +12,22 @@ from typing import TypeVar
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import TINY, Array, Values, length, spread
 from polynewton.errors import ModelError
-from polynewton.linear import factors
-from polynewton.linear.face import Face
-from polynewton.linear.hessian import Hessian
-from polynewton.linear.matrices import dense
-from polynewton.linear.reduced import newton_direction
-from polynewton.methods import options
-from polynewton.methods.iterate import Iterate, Method, needs_convex, needs_prox
-from polynewton.methods.program import Program
-from polynewton.methods.prox.subproblem import prefers_gram
-from polynewton.methods.steps.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
-from polynewton.methods.steps.linesearch import ProxStep, prox_step
+from polynewton.methods.base import Method, needs_convex, needs_prox
+from polynewton.operators.matrices import dense
 from polynewton.penalties.separable import Separable
+from polynewton.program.iterate import Iterate
+from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
+from polynewton.steps.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
+from polynewton.steps.linesearch import ProxStep, prox_step
+from polynewton.steps.quadratic.subproblem import prefers_gram
+from polynewton.systems import factors
+from polynewton.systems.face import Face
+from polynewton.systems.hessian import Hessian
+from polynewton.systems.reduced import newton_direction
 
 Trial = TypeVar("Trial")
 

@@ -13,18 +13,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import TINY, Array, Values, everywhere, largest, length, take
-from polynewton.linear.face import Face
-from polynewton.linear.reduced import ReducedSystem
-from polynewton.methods import options
-from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.steps.entrywise import kink_offsets
-from polynewton.methods.steps.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
-from polynewton.methods.steps.linesearch import ProxStep, backtrack, first_step, prox_step
-from polynewton.methods.steps.trust_region import Region
+from polynewton.methods.base import Method, needs_prox
 from polynewton.penalties.base import Proximable
+from polynewton.program.iterate import Iterate
 from polynewton.runtime import checkpoint
 from polynewton.smooth.function import Point
+from polynewton.steps.entrywise import kink_offsets
+from polynewton.steps.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
+from polynewton.steps.linesearch import ProxStep, backtrack, first_step, prox_step
+from polynewton.steps.trust_region import Region
+from polynewton.systems.face import Face
+from polynewton.systems.reduced import ReducedSystem
 
 _MOST_HALVINGS = 40
 _MOST_DOUBLINGS = 10
@@ -32,7 +33,7 @@ _SMALL_FACE = 500
 
 
 @dataclass(frozen=True)
-class Settings:
+class GssnParameters:
     alpha: float = 0.8
     beta: float = 0.2
     sigma: float = 0.1
@@ -91,7 +92,7 @@ def _product_limit(system: ReducedSystem, full_cost: float) -> int:
 class _Descent:
     """Algorithm 1, with the radius rule (5.38)."""
 
-    def __init__(self, point: Point, penalty: Proximable, settings: Settings) -> None:
+    def __init__(self, point: Point, penalty: Proximable, settings: GssnParameters) -> None:
         self.penalty, self.settings = penalty, settings
         self.weights = variable_weights(point, penalty, settings.rescale)
         self.damping = _Damping() if settings.damping else None
@@ -167,7 +168,7 @@ class _Descent:
 
     def _holds(self, trial: ProxStep) -> bool:
         bounded = trial.curvature_share() <= self.settings.alpha
-        return bounded and all(np.isfinite(force.pull.sum()) for force in trial.point.forces)
+        return bounded and all(np.isfinite(force.slope.sum()) for force in trial.point.gradient_parts)
 
     def _grow(self, current: ProxStep) -> ProxStep:
         """Step 7: double the step while the smooth part is much flatter than its model."""
@@ -191,7 +192,7 @@ class _Descent:
             self.radius = 1.5 * reach
 
 
-def descend(start: Iterate, settings: Settings, step: Values | None = None) -> Iterator[Iterate]:
+def descend(start: Iterate, settings: GssnParameters, step: Values | None = None) -> Iterator[Iterate]:
     """The iterates of Algorithm 1. The step may be that of an earlier descent."""
     for trial in _Descent(start.point, start.program.penalty, settings).steps(start.point, step):
         yield Iterate(start.program, trial.point, step=trial.step)
@@ -222,7 +223,7 @@ def _restart_point(local: Iterate) -> Iterate:
     return Iterate(program, moved) if np.isfinite(moved.value) else local
 
 
-def _with_restarts(start: Iterate, tol: float, settings: Settings, step: float | None) -> Iterator[Iterate]:
+def _with_restarts(start: Iterate, tol: float, settings: GssnParameters, step: float | None) -> Iterator[Iterate]:
     """Algorithm 3, with at most the 11 passes that the paper's tables show."""
     best = local = yield from until_certified(descend(start, settings, step), start, tol)
     best_round = 0
@@ -252,7 +253,7 @@ def gssn(
     max_radius: float = 1e5,
     rescale: bool = True,
 ) -> Iterator[Iterate]:
-    settings = Settings(
+    settings = GssnParameters(
         options.positive("alpha", alpha, 1.0),
         options.positive("beta", beta, 1.0),
         options.positive("sigma", sigma, 1.0),

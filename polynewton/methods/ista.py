@@ -14,21 +14,22 @@ from functools import partial
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import EPS, Values, largest, length
-from polynewton.linear.operators import identity
-from polynewton.linear.reduced import newton_direction
-from polynewton.methods import options
-from polynewton.methods.certificate import violation
-from polynewton.methods.coupled.composite import composite_step, composite_steps, fits_composite
-from polynewton.methods.coupled.route import solve_coupled
-from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.program import Program
-from polynewton.methods.scaling import Units
-from polynewton.methods.steps.envelope import safe_step, variable_weights
-from polynewton.methods.steps.linesearch import ProxStep, backtrack, prox_step
+from polynewton.methods.base import Method, needs_prox
+from polynewton.methods.coupled_prox import solve_coupled
+from polynewton.operators import identity
+from polynewton.program.certificate import violation
+from polynewton.program.equilibration import Equilibration
+from polynewton.program.iterate import Iterate
+from polynewton.program.program import Program
 from polynewton.smooth.function import Point, SmoothSum, SmoothTerm
 from polynewton.smooth.kernels import Square
 from polynewton.smooth.losses import Elementwise
+from polynewton.steps.coupled_newton import coupled_newton_step, coupled_newton_steps, has_stored_coupling
+from polynewton.steps.envelope import safe_step, variable_weights
+from polynewton.steps.linesearch import ProxStep, backtrack, prox_step
+from polynewton.systems.reduced import newton_direction
 
 MOMENTUM_RULES = ("beck_teboulle", "chambolle_dossal", "liang_luo_schoenlieb")
 _PROX_TOLERANCE = 1e-10
@@ -80,7 +81,9 @@ class _Splitting:
         """The Newton point, then points ever closer to the prox point."""
         point, penalty, subgradient = trial.point, self.program.penalty, trial.subgradient
         face = penalty.effective_face(point.x, subgradient)
-        subgradient = subgradient - penalty.excess(point.x, subgradient) if penalty.convex else subgradient
+        subgradient = (
+            subgradient - penalty.subgradient_residual(point.x, subgradient) if penalty.convex else subgradient
+        )
         direction = newton_direction(point.hessian, face, -point.gradient - subgradient, damping / trial.step)
         for size in 0.5 ** np.arange(_MOST_HALVINGS):
             yield Iterate(self.program, point.function.at(penalty.project(point.x + size * direction)), step=trial.step)
@@ -91,7 +94,7 @@ class _CoupledSplitting(_Splitting):
 
     def __init__(self, start: Iterate) -> None:
         super().__init__(start)
-        self.units, self.last = Units(start.program, start.x), start
+        self.units, self.last = Equilibration(start.program, start.x), start
         self.longest = 1e6 * self.units.reach / self.units.force * self.units.scale**2
 
     def first_step(self, point: Point) -> Values:
@@ -109,10 +112,7 @@ class _CoupledSplitting(_Splitting):
             SmoothSum(program.size, [SmoothTerm(distance, identity(program.size))]), program.penalty, program.coupled
         )
         start = Iterate(inner, inner.smooth.at(self.last.x), self.last.duals)
-        for found in solve_coupled(start, _PROX_TOLERANCE):
-            self.last = found
-            if found.estimate is None and found.certificate.residual <= _PROX_TOLERANCE:
-                break
+        self.last = solve_coupled(start, _PROX_TOLERANCE)
         return ProxStep(origin, program.smooth.at(self.last.x), step)
 
     def iterate(self, trial: ProxStep) -> Iterate:
@@ -124,13 +124,13 @@ class _CoupledSplitting(_Splitting):
 
     def newton_points(self, trial: ProxStep, damping: float) -> Iterator[Iterate]:
         program, current = self.program, self.iterate(trial)
-        found = composite_step(current, self.units)
+        found = coupled_newton_step(current, self.units)
         direction = (found[0] if found else current).x - current.x
         damped = (
             Iterate(program, program.smooth.at(program.penalty.project(current.x + size * direction)), current.duals)
             for size in 0.5 ** np.arange(1, _MOST_HALVINGS)
         )
-        for candidate in itertools.chain(composite_steps(current, self.units, 1), damped):
+        for candidate in itertools.chain(coupled_newton_steps(current, 1), damped):
             if all(violation(term, candidate.x) <= 1e-13 for term in program.coupled if term.penalty.constrained):
                 yield candidate
 
@@ -277,7 +277,7 @@ def _obstacle(program: Program) -> str | None:
         return "with coupled terms it needs smooth functions that are finite everywhere"
     if not all(term.penalty.polyhedral and term.curve is None for term in program.coupled):
         return "it needs coupled terms to be polyhedral"
-    return None if fits_composite(program) else "it needs the entries of the coupled operators"
+    return None if has_stored_coupling(program) else "it needs the entries of the coupled operators"
 
 
 METHODS = [

@@ -14,20 +14,21 @@ from functools import partial
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import TINY, Array, Values, length
-from polynewton.linear import factors
-from polynewton.linear.hessian import Hessian
-from polynewton.linear.krylov import conjugate_gradients
-from polynewton.linear.reduced import ReducedSystem
-from polynewton.methods import options
-from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.program import Program
-from polynewton.methods.steps.entrywise import parts_of
-from polynewton.methods.steps.lbfgs import Lbfgs
-from polynewton.methods.steps.linesearch import ProxStep, backtrack, prox_step
-from polynewton.methods.steps.step_size import StepSize, is_still, objective_noise, screened
+from polynewton.methods.base import Method, needs_prox
 from polynewton.penalties.user import UserPenalty
+from polynewton.program.iterate import Iterate
+from polynewton.program.program import Program
 from polynewton.runtime import cached_property, checkpoint
+from polynewton.steps.entrywise import parts_of
+from polynewton.steps.lbfgs import Lbfgs
+from polynewton.steps.linesearch import ProxStep, backtrack, prox_step
+from polynewton.steps.step_size import StepSize, is_still, objective_noise, screened
+from polynewton.systems import factors
+from polynewton.systems.hessian import Hessian
+from polynewton.systems.krylov import conjugate_gradients
+from polynewton.systems.reduced import ReducedSystem
 
 _REACH = 10.0
 """The default step times the Lipschitz constant, as in section 4.4."""
@@ -75,7 +76,7 @@ class _State:
 def _nearest_state(iterate: Iterate, step: Values) -> _State:
     """Of the points whose prox is the iterate, the one with the least normal map."""
     program, pull = iterate.program, -iterate.point.gradient
-    return _State.at(program, iterate.x + step * (pull - program.penalty.excess(iterate.x, pull)), step)
+    return _State.at(program, iterate.x + step * (pull - program.penalty.subgradient_residual(iterate.x, pull)), step)
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class _Inexactness:
         tolerance = length(rhs) * max(min(size ** (self.power - 1.0), self.cap), 1e-14)
         limit = self.far if size > _NEAR else self.near
         found = conjugate_gradients(system.apply, rhs, tolerance, limit, lambda r: face.project(weights * r))
-        if found.bent is not None and found.iterations == 0:
+        if found.negative_curvature is not None and found.iterations == 0:
             return face.expand(face.mean(state.step) * rhs)
         return face.expand(found.solution)
 

@@ -12,19 +12,20 @@ from functools import partial
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import Array, Values, everywhere, largest, length
-from polynewton.linear.face import Face
-from polynewton.linear.hessian import Hessian
-from polynewton.methods import options
-from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.scaling import metric
-from polynewton.methods.steps.box_newton import BoxModel, Unboxed, unbox
-from polynewton.methods.steps.entrywise import is_entrywise
-from polynewton.methods.steps.lbfgs import Lbfgs
-from polynewton.methods.steps.linesearch import backtrack, prox_step
-from polynewton.methods.steps.step_size import StepSize, is_still, objective_noise, relative_move, screened
+from polynewton.methods.base import Method, needs_prox
+from polynewton.program.equilibration import metric
+from polynewton.program.iterate import Iterate
 from polynewton.runtime import Breakdown
 from polynewton.smooth.function import Point
+from polynewton.steps.box_newton import BoxModel, Unboxed, unbox
+from polynewton.steps.entrywise import is_entrywise
+from polynewton.steps.lbfgs import Lbfgs
+from polynewton.steps.linesearch import backtrack, prox_step
+from polynewton.steps.step_size import StepSize, is_still, objective_noise, relative_move, screened
+from polynewton.systems.face import Face
+from polynewton.systems.hessian import Hessian
 
 _DESCENT = 1e-8
 _ARMIJO = 1e-4
@@ -112,7 +113,7 @@ def _leaders(face: Face) -> Array:
 def _stop_at_kinks(current: Iterate, x: Array) -> Array:
     """The point nearest to ``x`` that shares a subgradient with the iterate. A long prox step finds it."""
     penalty, pull = current.program.penalty, -current.point.gradient
-    subgradient = pull - penalty.excess(current.x, pull)
+    subgradient = pull - penalty.subgradient_residual(current.x, pull)
     step = 1e3 * largest(x - current.x) / (largest(subgradient) or largest(pull))
     return penalty.prox(x + step * subgradient, step) if 0 < step < np.inf else penalty.project(x)
 
@@ -128,7 +129,7 @@ def _is_better(candidate: Iterate, current: Iterate, promised: float) -> bool:
 
 
 def _violation(iterate: Iterate, step: Values) -> float:
-    return length(np.sqrt(step) * iterate.program.penalty.excess(iterate.x, -iterate.point.gradient))
+    return length(np.sqrt(step) * iterate.program.penalty.subgradient_residual(iterate.x, -iterate.point.gradient))
 
 
 @dataclass
@@ -181,7 +182,7 @@ class _Newton:
             self.regularization * max(residual, 1e-16) ** _SHIFT_POWER * program.penalty.pool(metric(hessian, point))
         )
         model = BoxModel(hessian, face, shift, *self.unboxed.limits(point.x, face))
-        pull = self.unboxed.penalty.excess(point.x, -point.gradient)
+        pull = self.unboxed.penalty.subgradient_residual(point.x, -point.gradient)
         try:
             target = model.minimise(point.x, pull, 0.5 * min(max(residual**_FORCING_POWER, 1e-10), 1.0))
         except Breakdown:

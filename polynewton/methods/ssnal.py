@@ -9,14 +9,15 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 
+from polynewton import options
 from polynewton.arrays import Array
-from polynewton.methods import options
-from polynewton.methods.coupled.augmented_lagrangian import augmented_lagrangian
-from polynewton.methods.iterate import Iterate, Method, needs_convex
-from polynewton.methods.program import Program
-from polynewton.methods.prox.proximal_newton import ProximalNewton
-from polynewton.methods.prox.quadratic import Quadratic, Schedule, ssnal_points
-from polynewton.methods.scaling import metric
+from polynewton.methods.base import Method, needs_convex
+from polynewton.program.equilibration import metric
+from polynewton.program.iterate import Iterate
+from polynewton.program.program import Program
+from polynewton.steps.augmented_lagrangian import augmented_lagrangian
+from polynewton.steps.proximal_newton import ProximalNewton
+from polynewton.steps.quadratic.model import Quadratic, Schedule, ssnal_points
 
 
 def ssnal(start: Iterate, tol: float, *, penalty: float = 10.0) -> Iterator[Iterate]:

@@ -11,15 +11,16 @@ from functools import partial
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import Array
-from polynewton.methods import options
-from polynewton.methods.iterate import Iterate, Method, needs_prox
-from polynewton.methods.steps.envelope import envelope
-from polynewton.methods.steps.lbfgs import Lbfgs
-from polynewton.methods.steps.linesearch import ProxStep, backtrack, prox_step
-from polynewton.methods.steps.step_size import StepSize, is_still, objective_noise, screened
+from polynewton.methods.base import Method, needs_prox
 from polynewton.penalties.base import Proximable
+from polynewton.program.iterate import Iterate
 from polynewton.runtime import checkpoint
+from polynewton.steps.envelope import envelope
+from polynewton.steps.lbfgs import Lbfgs
+from polynewton.steps.linesearch import ProxStep, backtrack, prox_step
+from polynewton.steps.step_size import StepSize, is_still, objective_noise, screened
 
 _SHARE = 0.95
 """The step times the Lipschitz constant."""

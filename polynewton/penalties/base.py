@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton.arrays import Array, Values, largest, uniform
-from polynewton.linear.face import Face
 from polynewton.penalties.lifting import Lift
+from polynewton.systems.face import Face
 
 TIGHT = 1e-9
 """The relative tolerance within which a subgradient counts as lying on the edge of its set."""
@@ -61,7 +61,7 @@ class Proximable(ABC):
         """
         return self.face(x, z)
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         """``z`` minus the subgradient at ``x`` that is nearest to it.
 
         This default differentiates the prox; the families override it with the exact expression.
@@ -82,7 +82,7 @@ class Proximable(ABC):
         return x
 
     def steepness(self) -> Values:
-        """The size of the numbers that `excess` adds up, which bounds its rounding error."""
+        """The size of the numbers that `subgradient_residual` adds up, which bounds its rounding error."""
         return 0.0
 
     def polar(self, z: Array) -> float:

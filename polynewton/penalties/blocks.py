@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.arrays import Array, Values, take
-from polynewton.linear.face import Face, join
 from polynewton.penalties.base import Multipliers, Proximable
 from polynewton.penalties.lifting import Lift, join_lifts
+from polynewton.systems.face import Face, join
 
 
 class Blocks(Proximable):
@@ -39,8 +39,8 @@ class Blocks(Proximable):
     def prox(self, v: Array, step: Values) -> Array:
         return self._each(lambda part, index: part.prox(v[index], take(step, index)))
 
-    def excess(self, x: Array, z: Array) -> Array:
-        return self._each(lambda part, index: part.excess(x[index], z[index]))
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
+        return self._each(lambda part, index: part.subgradient_residual(x[index], z[index]))
 
     def face(self, x: Array, z: Array) -> Face:
         return join(self.size, [(i, part.face(x[i], z[i])) for i, part in self.parts])
@@ -92,8 +92,8 @@ class Centred(Proximable):
     def prox(self, v: Array, step: Values) -> Array:
         return self.penalty.prox(v - self.centre, step) + self.centre
 
-    def excess(self, x: Array, z: Array) -> Array:
-        return self.penalty.excess(x - self.centre, z)
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
+        return self.penalty.subgradient_residual(x - self.centre, z)
 
     def face(self, x: Array, z: Array) -> Face:
         return self.penalty.face(x - self.centre, z)

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import EPS, Array, Values, length, spread
-from polynewton.linear.face import Face
-from polynewton.linear.matrices import selection
+from polynewton.operators.matrices import selection
 from polynewton.penalties.base import Multipliers, Proximable, worst
 from polynewton.penalties.groups import directions
 from polynewton.penalties.lifting import BoxRows, Lift, join_lifts
 from polynewton.penalties.separable import Kink, Separable
+from polynewton.systems.face import Face
 
 _ON_BOUNDARY = 1e-12
 
@@ -39,7 +39,7 @@ class Budget(Proximable):
     def value(self, x: Array) -> float:
         return 0.0
 
-    def has_room(self) -> bool:
+    def has_interior(self) -> bool:
         """Whether the box holds points strictly on each side that the constraint cares about."""
         ends = [
             np.where(self.right == 0, 0.0, spread(end, self.size)) for end in (self.bounds.lower, self.bounds.upper)
@@ -96,14 +96,14 @@ class Budget(Proximable):
         left, right = self.spending.slopes(x)
 
         def balance(price: float) -> tuple[float, float, float]:
-            excess = self._priced(price).excess(x, z)
+            excess = self._priced(price).subgradient_residual(x, z)
             rates = np.where(excess > 0, right, left) * ((excess != 0) | (self._rates(x) != 0))
             return float(rates @ excess), float(np.abs(rates) @ np.abs(z)), float(rates @ rates)
 
         return _root(balance, self.exact, length(z) / length(self.right - 0.5 * self.left))
 
-    def excess(self, x: Array, z: Array) -> Array:
-        return self._priced(self._price(x, z)).excess(x, z)
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
+        return self._priced(self._price(x, z)).subgradient_residual(x, z)
 
     def face(self, x: Array, z: Array) -> Face:
         price = float(self._active(x))

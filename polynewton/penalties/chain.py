@@ -6,11 +6,11 @@ import numpy as np
 
 from polynewton.arrays import Array, Values, largest, spread
 from polynewton.compiling import compiled
-from polynewton.linear.face import Face
-from polynewton.linear.matrices import selection
+from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Multipliers, one_step
 from polynewton.penalties.lifting import BoxRows, Lift
 from polynewton.penalties.ordered import Ordered
+from polynewton.systems.face import Face
 
 
 class Chain(Ordered):
@@ -49,7 +49,7 @@ class Chain(Ordered):
         jumps = np.diff(x)
         return np.where(jumps > 0, self._finite[1], self.down), np.where(jumps < 0, self._finite[0], self.up)
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         low, high = self._links(x)
         forced = np.where(low == high, low, 0.0)
         return solve_chain(z + np.diff(forced, prepend=0.0, append=0.0), low - forced, high - forced)
@@ -90,7 +90,7 @@ class Chain(Ordered):
         return Lift(self.size, np.zeros(self.size), [BoxRows(rows, 0.0, self.down[links], self.up[links])])
 
     def multipliers(self, x: Array, z: Array) -> Multipliers:
-        links = np.clip(np.cumsum(self.excess(x, z) - z)[:-1], *self._links(x))
+        links = np.clip(np.cumsum(self.subgradient_residual(x, z) - z)[:-1], *self._links(x))
         return Multipliers(np.zeros(self.size), links - np.clip(links, *self._finite))
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.arrays import TINY, Array, Values, length
-from polynewton.linear.face import Face
-from polynewton.linear.matrices import selection
+from polynewton.operators.matrices import selection
 from polynewton.penalties.base import Multipliers, Proximable
 from polynewton.penalties.groups import directions, group_norms
 from polynewton.penalties.lifting import ConeRows, Lift
 from polynewton.penalties.separable import box
+from polynewton.systems.face import Face
 
 _ON_BOUNDARY = 1e-12
 
@@ -46,7 +46,7 @@ class Ball(Proximable):
     def _push(self, x: Array, z: Array) -> float:
         return max(float(z @ x), 0.0) / length(x) if self._active(x) else 0.0
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         return z - self._push(x, z) / self.radius * x
 
     def face(self, x: Array, z: Array) -> Face:
@@ -97,7 +97,7 @@ class Cones(Proximable):
         shrink = np.where(norms > heads, level / np.maximum(norms, TINY), 1.0)
         return np.concatenate([np.where(norms > heads, level, heads), tails * shrink[self.labels]])
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         heads, _, norms = self._split(x)
         outward = np.concatenate([-heads, x[self.count :]])
         boundary = (heads > 0) & (norms >= heads * (1 - _ON_BOUNDARY))

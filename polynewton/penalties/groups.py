@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Matrix, Values, spread, uniform
-from polynewton.linear.face import Face
-from polynewton.linear.matrices import selection
+from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Proximable, worst
 from polynewton.penalties.lifting import ConeRows, Lift
+from polynewton.systems.face import Face
 
 
 def group_norms(labels: Array, x: Array, count: int) -> Array:
@@ -54,7 +54,7 @@ class GroupNorm(Proximable):
             step = steps
         return self._shrink(v, step * self.weights)
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         norms = self.norms(x)
         gradient = x * (self.weights / np.where(norms > 0, norms, np.inf))[self.labels]
         return self._shrink(z - gradient, self.weights * (norms == 0))

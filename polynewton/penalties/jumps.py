@@ -6,10 +6,10 @@ import numpy as np
 
 from polynewton.arrays import EPS, Array, Values, largest, spread
 from polynewton.compiling import compiled
-from polynewton.linear.face import Face
 from polynewton.penalties.base import Multipliers, Proximable
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
+from polynewton.systems.face import Face
 
 _LEFT, _RIGHT, _MEAN, _COST, _START, _MASS = range(6)
 _WORK_PER_CALL = 50_000_000
@@ -81,7 +81,7 @@ class Jumps(Proximable):
         firsts, lengths = self._plateaus(x)
         return np.repeat(np.add.reduceat(mask.astype(float), firsts) / lengths, lengths)
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         pull, blocking = self._pull(x, z)
         return pull * (self._shares(x, blocking) == 0) if blocking.any() else pull
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix, Values
-from polynewton.linear.matrices import selection
+from polynewton.operators.matrices import selection
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class BoxRows:
     offset: Values
     lower: Values
     upper: Values
-    compliance: Values = 0.0
+    inverse_weight: Values = 0.0
 
 
 @dataclass(frozen=True)

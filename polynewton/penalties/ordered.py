@@ -7,10 +7,10 @@ from abc import abstractmethod
 import numpy as np
 
 from polynewton.arrays import Array, Values
-from polynewton.linear.face import Face
 from polynewton.penalties.base import Multipliers, Proximable, one_step
 from polynewton.penalties.lifting import Lift, join_lifts
 from polynewton.penalties.separable import Separable
+from polynewton.systems.face import Face
 
 
 class Ordered(Proximable):
@@ -50,9 +50,9 @@ class Layered(Proximable):
         step = one_step(step) if isinstance(first, Ordered) else step
         return second.prox(first.prox(v, step), step)
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         first, second = self._layers
-        return second.excess(x, first.excess(x, z))
+        return second.subgradient_residual(x, first.subgradient_residual(x, z))
 
     def face(self, x: Array, z: Array) -> Face:
         return self.joint.face(x, z).without(self.separable.held(x))
@@ -60,7 +60,7 @@ class Layered(Proximable):
     def effective_face(self, x: Array, z: Array) -> Face:
         if isinstance(self.joint, Ordered):
             return self.joint.loose_face(x, z, *self.separable.subdifferential(x))
-        pull = self.separable.excess(x, z)
+        pull = self.separable.subgradient_residual(x, z)
         moving = np.zeros(self.size, bool)
         moving[self.joint.face(x, pull).members] = True
         held = np.where(moving, self.separable.held(x, z) & self.separable.held(x), pull == 0)
@@ -94,5 +94,6 @@ class Layered(Proximable):
         if not isinstance(self.joint, Ordered):
             return self.separable.multipliers(x, z)
         return Multipliers(
-            self.separable.multipliers(x, self.joint.excess(x, z)).bounds, self.joint.multipliers(x, z).own
+            self.separable.multipliers(x, self.joint.subgradient_residual(x, z)).bounds,
+            self.joint.multipliers(x, z).own,
         )

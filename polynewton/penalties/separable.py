@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polynewton.arrays import TINY, Array, Values, everywhere, inner, is_constant, largest, spread, take, uniform
-from polynewton.linear.face import Face
-from polynewton.linear.matrices import selection
+from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Multipliers, Proximable, worst
 from polynewton.penalties.lifting import BoxRows, Lift
 from polynewton.runtime import cached_property
+from polynewton.systems.face import Face
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class Separable(Proximable):
             return left, right
         return np.where(x <= self.lower, -np.inf, left), np.where(x >= self.upper, np.inf, right)
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         if self._l1_weight is not None:
             nearest, moving = np.maximum(z, -self._l1_weight), (x != 0).nonzero()[0]
             np.minimum(nearest, self._l1_weight, out=nearest)
@@ -194,10 +194,10 @@ class Separable(Proximable):
     def lift(self) -> Lift:
         lift = Lift(self.size, np.zeros(self.size))
 
-        def add(mask: Values, offset: Values, lower: Values, upper: Values, compliance: Values = 0.0) -> None:
+        def add(mask: Values, offset: Values, lower: Values, upper: Values, inverse_weight: Values = 0.0) -> None:
             index = np.flatnonzero(np.broadcast_to(mask, self.size))
             if len(index):
-                parts = (take(part, index) for part in (offset, lower, upper, compliance))
+                parts = (take(part, index) for part in (offset, lower, upper, inverse_weight))
                 lift.boxes.append(BoxRows(selection(index, self.size), *parts))
 
         for kink in self.kinks:

@@ -7,11 +7,11 @@ import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Values, largest
 from polynewton.compiling import compiled
-from polynewton.linear.face import Face
-from polynewton.linear.matrices import selection
+from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Proximable, one_step, worst
 from polynewton.penalties.lifting import BoxRows, Lift
 from polynewton.penalties.ordered import Ordered
+from polynewton.systems.face import Face
 
 _MOST_LIFTED_ROWS = 20_000
 
@@ -70,7 +70,7 @@ class SortedSum(_SortedSum, Ordered):
         order = np.argsort(-v)
         return _unsort(order, _decreasing(v[order] - one_step(step) * self.weights))
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         order = np.lexsort((-z, -x))
         return _unsort(order, _decreasing(z[order] - self.weights, self._blocks(x[order])))
 
@@ -119,7 +119,7 @@ class SortedNorm(_SortedSum):
         support = support[np.lexsort((-(sign * z)[support], -np.abs(x[support])))]
         return sign, np.concatenate([support, rest[np.argsort(-np.abs(z[rest]))]])
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         sign, order = self._arrange(x, z)
         size = np.abs(x[order])
         pooled = _decreasing((sign * z)[order] - self.weights, self._blocks(size))

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polynewton.arrays import Array, Values, inner, take
-from polynewton.linear.face import Face
 from polynewton.penalties.base import Multipliers, Proximable, worst
 from polynewton.penalties.separable import Kink, Separable
+from polynewton.systems.face import Face
 
 
 class Profile(ABC):
@@ -191,7 +191,7 @@ class Sparsity(Proximable):
             best, least = np.where(price < least, option, best), np.minimum(price, least)
         return best
 
-    def entry_force(self, curvature: Values) -> Values:
+    def entry_gradient(self, curvature: Values) -> Values:
         """The gradient beyond which an entry leaves the centre, if it moves alone and meets this curvature."""
         threshold = self.profile.threshold(self.weights * self.scale**2 / curvature)
         return threshold * curvature / self.scale + self.base.steepness()
@@ -205,8 +205,8 @@ class Sparsity(Proximable):
         slope = self.weights * self.scale * self.profile.slope(self._size(x))
         return np.where(x > self.centre, slope, -slope), np.where(x >= self.centre, slope, -slope)
 
-    def excess(self, x: Array, z: Array) -> Array:
-        return self.base.excess(x, z - np.clip(z, *self._pull(x)))
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
+        return self.base.subgradient_residual(x, z - np.clip(z, *self._pull(x)))
 
     def face(self, x: Array, z: Array) -> Face:
         members = np.flatnonzero((x != self.centre) & ~self.base.held(x))

@@ -9,8 +9,8 @@ import numpy as np
 
 from polynewton.arrays import EPS, Array, Shape, Values, largest, returned, signs
 from polynewton.errors import ModelError
-from polynewton.linear.face import Face
 from polynewton.penalties.base import Proximable, one_step
+from polynewton.systems.face import Face
 
 
 class Penalty(ABC):
@@ -106,7 +106,7 @@ class UserPenalty(Proximable):
             return x if finite else self.prox(x, 1e-12 / self.weight)
         return x if finite and largest(near - x) <= 1e-12 * largest(x) else near
 
-    def excess(self, x: Array, z: Array) -> Array:
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
         return self._quotient(x, z)[0]
 
     def _quotient(self, x: Array, z: Array) -> tuple[Array, float]:

@@ -7,9 +7,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from polynewton.arrays import Array, Values, inner, spread
-from polynewton.linear.hessian import Sandwich
-from polynewton.linear.operators import Operator
-from polynewton.smooth.losses import Force, Growth, Loss
+from polynewton.operators import Operator
+from polynewton.smooth.losses import GradientPart, Growth, Loss
+from polynewton.systems.hessian import WeightedGram
 
 
 class Curve(ABC):
@@ -27,11 +27,11 @@ class Curve(ABC):
     def jacobian(self, x: Array) -> Operator: ...
 
     @abstractmethod
-    def forces(self, x: Array, weights: Array) -> list[Force]:
+    def gradient_parts(self, x: Array, weights: Array) -> list[GradientPart]:
         """The parts of the gradient of ``weights @ value``."""
 
     @abstractmethod
-    def hessian(self, x: Array, weights: Array) -> list[Sandwich]:
+    def hessian(self, x: Array, weights: Array) -> list[WeightedGram]:
         """The Hessian of ``weights @ value``."""
 
 
@@ -48,10 +48,10 @@ class WeightedCurve(Loss):
     def value(self, u: Array) -> float:
         return inner(self.weights, np.where(self.weights == 0, 0.0, self.curve.value(u)))
 
-    def forces(self, u: Array) -> list[Force]:
-        return self.curve.forces(u, self.weights)
+    def gradient_parts(self, u: Array) -> list[GradientPart]:
+        return self.curve.gradient_parts(u, self.weights)
 
-    def hessian(self, u: Array) -> list[Sandwich]:
+    def hessian(self, u: Array) -> list[WeightedGram]:
         return self.curve.hessian(u, self.weights)
 
     def growth(self) -> list[Growth]:

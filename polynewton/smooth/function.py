@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton.arrays import EPS, Array, Values, add_up, is_constant
-from polynewton.linear.hessian import Hessian, Sandwich
-from polynewton.linear.operators import Operator
-from polynewton.linear.stored import restrict
+from polynewton.operators import Operator
+from polynewton.operators.stored import restrict
 from polynewton.runtime import cached_property
-from polynewton.smooth.losses import Elementwise, Force, Loss
+from polynewton.smooth.losses import Elementwise, GradientPart, Loss
+from polynewton.systems.hessian import Hessian, WeightedGram
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,22 +72,22 @@ class Point:
         return value if -np.inf < value < np.inf else np.inf
 
     @cached_property
-    def forces(self) -> list[Force]:
+    def gradient_parts(self) -> list[GradientPart]:
         return [
-            Force(force.operator.after(term.operator), force.pull, force.spare)
+            GradientPart(force.operator.after(term.operator), force.slope, force.cancelled)
             for term, u in zip(self.function.terms, self.arguments)
-            for force in term.loss.forces(u)
+            for force in term.loss.gradient_parts(u)
         ]
 
     @cached_property
     def gradient(self) -> Array:
-        parts = [force.operator.adjoint(force.pull) for force in self.forces]
+        parts = [force.operator.adjoint(force.slope) for force in self.gradient_parts]
         return add_up(parts) if parts else np.zeros(len(self.x))
 
     @cached_property
     def hessian(self) -> Hessian:
         terms = [
-            Sandwich(part.outer.after(term.operator), part.core)
+            WeightedGram(part.outer.after(term.operator), part.core)
             for term, u in zip(self.function.terms, self.arguments)
             for part in term.loss.hessian(u)
         ]
@@ -115,21 +115,21 @@ class Point:
             if not (term.loss.convex and isinstance(term.loss, Elementwise)):
                 parts = Hessian(len(u), parts).clipped().terms
             if damping and (extra := term.loss.damping(u)) is not None:
-                parts = [Sandwich(extra.outer, parts[0].core + damping * extra.core)]
-            terms += [Sandwich(part.outer.after(term.operator), part.core) for part in parts]
+                parts = [WeightedGram(extra.outer, parts[0].core + damping * extra.core)]
+            terms += [WeightedGram(part.outer.after(term.operator), part.core) for part in parts]
         return Hessian(len(self.x), terms)
 
     def value_noise(self) -> float:
         """How much the value can change when ``x`` and the sums in it are rounded."""
         sizes = np.abs(self.x)
-        linear = sum(float((np.abs(f.pull) + f.spare) @ f.operator.magnitude(sizes)) for f in self.forces)
+        linear = sum(float((np.abs(f.slope) + f.cancelled) @ f.operator.magnitude(sizes)) for f in self.gradient_parts)
         return 8 * EPS * (linear + sum(map(abs, self.values)))
 
-    def force_sizes(self, index: Array) -> Array:
+    def gradient_sizes(self, index: Array) -> Array:
         """For some entries of the gradient, the sum of the sizes of the numbers that add up to them."""
         total = np.zeros(len(index))
-        for force in self.forces:
-            total += force.operator.adjoint_magnitude(floored(np.abs(force.pull) + force.spare), index)
+        for force in self.gradient_parts:
+            total += force.operator.adjoint_magnitude(floored(np.abs(force.slope) + force.cancelled), index)
         return total
 
 

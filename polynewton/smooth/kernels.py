@@ -12,7 +12,7 @@ from polynewton.arrays import TINY, Array, Values
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class PiecewiseQuadratic:
     """The function ``max(y*u - y**2 / (2*curvature))`` over ``lower <= y <= upper``."""
 
     lower: float
@@ -24,7 +24,7 @@ class Kernel(ABC):
     """Outside the domain, values are infinite or NaN. Callers silence NumPy's warnings about them."""
 
     name: str
-    bend = 0
+    convexity = 0
     """1 if convex, -1 if concave."""
     trend = 0
     """1 if increasing, -1 if decreasing."""
@@ -36,10 +36,10 @@ class Kernel(ABC):
     steep = True
     """Whether the slope is infinite at the floor. If not, the formula extends beyond, and a constraint is added."""
     growth: tuple[float, float] = (-np.inf, np.inf)
-    """The slopes of ``bend * kernel`` far to the left and far to the right."""
+    """The slopes of ``convexity * kernel`` far to the left and far to the right."""
     escape = 0
     """The direction in which the kernel approaches its asymptote from above for ever, if there is one."""
-    quadratic: Quadratic | None = None
+    quadratic: PiecewiseQuadratic | None = None
 
     @abstractmethod
     def value(self, u: Array) -> Array: ...
@@ -51,7 +51,7 @@ class Kernel(ABC):
     def curvature(self, u: Array) -> Values: ...
 
     def conjugate(self, y: Array) -> Array | None:
-        """The convex conjugate of ``bend * kernel``, if it is known."""
+        """The convex conjugate of ``convexity * kernel``, if it is known."""
         shape = self.quadratic
         if shape is None:
             return None
@@ -65,8 +65,8 @@ class Kernel(ABC):
 @dataclass(frozen=True)
 class Square(Kernel):
     name = "square"
-    bend, even, nonnegative = 1, True, True
-    quadratic = Quadratic(-np.inf, np.inf, 2.0)
+    convexity, even, nonnegative = 1, True, True
+    quadratic = PiecewiseQuadratic(-np.inf, np.inf, 2.0)
 
     def value(self, u: Array) -> Array:
         return u * u
@@ -87,15 +87,15 @@ class Huber(Kernel):
 
     threshold: float
     name = "huber"
-    bend, even, nonnegative = 1, True, True
+    convexity, even, nonnegative = 1, True, True
 
     @property
     def growth(self) -> tuple[float, float]:  # type: ignore[override]
         return -2 * self.threshold, 2 * self.threshold
 
     @property
-    def quadratic(self) -> Quadratic:  # type: ignore[override]
-        return Quadratic(*self.growth, 2.0)
+    def quadratic(self) -> PiecewiseQuadratic:  # type: ignore[override]
+        return PiecewiseQuadratic(*self.growth, 2.0)
 
     def value(self, u: Array) -> Array:
         inside = np.minimum(np.abs(u), self.threshold)
@@ -125,7 +125,7 @@ def _self_information(y: Array) -> Array:
 @dataclass(frozen=True)
 class Logistic(Kernel):
     name = "logistic"
-    bend, trend, nonnegative, escape = 1, 1, True, -1
+    convexity, trend, nonnegative, escape = 1, 1, True, -1
     growth = (0.0, 1.0)
 
     def value(self, u: Array) -> Array:
@@ -159,7 +159,7 @@ class Sigmoid(Kernel):
 @dataclass(frozen=True)
 class Exp(Kernel):
     name = "exp"
-    bend, trend, nonnegative, escape = 1, 1, True, -1
+    convexity, trend, nonnegative, escape = 1, 1, True, -1
     growth = (0.0, np.inf)
 
     def value(self, u: Array) -> Array:
@@ -180,7 +180,7 @@ class Log(Kernel):
 
     floor: float = 0.0
     name = "log"
-    bend, trend, escape = -1, 1, 1
+    convexity, trend, escape = -1, 1, 1
     growth = (-np.inf, 0.0)
 
     def value(self, u: Array) -> Array:
@@ -199,7 +199,7 @@ class Log(Kernel):
 @dataclass(frozen=True)
 class Entropy(Kernel):
     name = "entr"
-    bend, floor = -1, 0.0
+    convexity, floor = -1, 0.0
 
     def value(self, u: Array) -> Array:
         return -_self_information(u)

@@ -8,23 +8,23 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polynewton.arrays import Array, Values, inner, is_constant, spread
-from polynewton.linear.hessian import Sandwich
-from polynewton.linear.operators import Operator, identity, scaled
-from polynewton.linear.stored import wrap
+from polynewton.operators import Operator, identity, scaled
+from polynewton.operators.stored import wrap
 from polynewton.runtime import cached_property
 from polynewton.smooth.kernels import Kernel, Square
+from polynewton.systems.hessian import WeightedGram
 
 
 @dataclass(frozen=True)
-class Force:
-    """A part ``operator.T @ pull`` of a gradient.
+class GradientPart:
+    """A part ``operator.T @ slope`` of a gradient.
 
-    ``spare`` is the size of what cancelled inside ``pull``; the certificate counts it with ``abs(pull)``.
+    ``cancelled`` is the size of what cancelled inside ``slope``; the certificate counts it with ``abs(slope)``.
     """
 
     operator: Operator
-    pull: Array
-    spare: Values = 0.0
+    slope: Array
+    cancelled: Values = 0.0
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,13 @@ class Loss(ABC):
         """The value, which is not finite outside the domain."""
 
     @abstractmethod
-    def forces(self, u: Array) -> list[Force]:
+    def gradient_parts(self, u: Array) -> list[GradientPart]:
         """The parts of the gradient."""
 
     @abstractmethod
-    def hessian(self, u: Array) -> list[Sandwich]: ...
+    def hessian(self, u: Array) -> list[WeightedGram]: ...
 
-    def damping(self, u: Array) -> Sandwich | None:
+    def damping(self, u: Array) -> WeightedGram | None:
         """A curvature that keeps a Newton step as short as ``u`` itself, for where the true one vanishes."""
         return None
 
@@ -91,10 +91,10 @@ class Linear(Loss):
     def value(self, u: Array) -> float:
         return float(self.coefficients @ u)
 
-    def forces(self, u: Array) -> list[Force]:
-        return [Force(self._identity, self.coefficients)]
+    def gradient_parts(self, u: Array) -> list[GradientPart]:
+        return [GradientPart(self._identity, self.coefficients)]
 
-    def hessian(self, u: Array) -> list[Sandwich]:
+    def hessian(self, u: Array) -> list[WeightedGram]:
         return []
 
     def growth(self) -> list[Growth]:
@@ -128,37 +128,37 @@ class Elementwise(Loss):
         value = inner(self.weights, self.kernel.value(self.argument(u)))
         return value if is_constant(self.tilt, 0.0) else value + inner(self.tilt, u)
 
-    def forces(self, u: Array) -> list[Force]:
+    def gradient_parts(self, u: Array) -> list[GradientPart]:
         pull = self._gain * self.kernel.slope(self.argument(u))
         if is_constant(self.tilt, 0.0):
-            return [Force(self._identity, pull)]
-        return [Force(self._identity, pull + self.tilt, np.abs(self.tilt))]
+            return [GradientPart(self._identity, pull)]
+        return [GradientPart(self._identity, pull + self.tilt, np.abs(self.tilt))]
 
-    def hessian(self, u: Array) -> list[Sandwich]:
+    def hessian(self, u: Array) -> list[WeightedGram]:
         curvature = 2.0 if self.quadratic else self.kernel.curvature(self.argument(u))
-        return [Sandwich(self._identity, self._gain * self.scale * curvature)]
+        return [WeightedGram(self._identity, self._gain * self.scale * curvature)]
 
-    def damping(self, u: Array) -> Sandwich | None:
+    def damping(self, u: Array) -> WeightedGram | None:
         if self.quadratic:
             return None
         size = np.abs(self.argument(u))
         reach = np.maximum(size, 0.1 * size.sum() / self.size or 1.0)
-        return Sandwich(self._identity, np.abs(self.forces(u)[0].pull * self.scale) / reach)
+        return WeightedGram(self._identity, np.abs(self.gradient_parts(u)[0].slope * self.scale) / reach)
 
     def scaled_gap(self, u: Array, scale: float) -> float:
-        argument, bend, kernel = self.argument(u), self.kernel.bend, self.kernel
-        dual = scale * bend * kernel.slope(argument)
+        argument, convexity, kernel = self.argument(u), self.kernel.convexity, self.kernel
+        dual = scale * convexity * kernel.slope(argument)
         if not is_constant(self.tilt, 0.0):
-            dual = dual + (scale - 1.0) * bend * self.tilt / self._gain
+            dual = dual + (scale - 1.0) * convexity * self.tilt / self._gain
         conjugate = kernel.conjugate(dual)
         if conjugate is None:
             return np.inf
-        return inner(bend * self.weights, bend * kernel.value(argument) + conjugate - dual * argument)
+        return inner(convexity * self.weights, convexity * kernel.value(argument) + conjugate - dual * argument)
 
     def growth(self) -> list[Growth]:
         if not self.convex:
             return super().growth()
-        gain = spread(self._gain * self.kernel.bend, self.size)
+        gain = spread(self._gain * self.kernel.convexity, self.size)
         ends = np.array([np.where(gain == 0, 0.0, gain * np.where(gain == 0, 1.0, end)) for end in self.kernel.growth])
         left, right = np.sort(ends, axis=0) + self.tilt
         escape = self.kernel.escape * np.sign(gain)
@@ -194,14 +194,14 @@ class QuadraticForm(Loss):
     def value(self, u: Array) -> float:
         return float((u + self.offset) @ self._product(u))
 
-    def forces(self, u: Array) -> list[Force]:
-        return [Force(self._identity, 2.0 * self._product(u))]
+    def gradient_parts(self, u: Array) -> list[GradientPart]:
+        return [GradientPart(self._identity, 2.0 * self._product(u))]
 
     @cached_property
-    def _hessian(self) -> Sandwich:
-        return Sandwich(self._identity, scale_stored(self.matrix, 2.0 * self.weight))
+    def _hessian(self) -> WeightedGram:
+        return WeightedGram(self._identity, scale_stored(self.matrix, 2.0 * self.weight))
 
-    def hessian(self, u: Array) -> list[Sandwich]:
+    def hessian(self, u: Array) -> list[WeightedGram]:
         return [self._hessian]
 
     def scaled_gap(self, u: Array, scale: float) -> float:

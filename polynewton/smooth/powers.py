@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array, Values
-from polynewton.smooth.kernels import Kernel, Quadratic
+from polynewton.smooth.kernels import Kernel, PiecewiseQuadratic
 
 
 class _Power(Kernel):
@@ -46,7 +46,7 @@ class SteepPower(_Power):
 
     def __init__(self, exponent: float) -> None:
         super().__init__(exponent)
-        self.bend, self.trend = (-1 if exponent < 1 else 0, 1) if exponent > 0 else (1, -1)
+        self.convexity, self.trend = (-1 if exponent < 1 else 0, 1) if exponent > 0 else (1, -1)
 
     def value(self, u: Array) -> Array:
         return np.where(u >= 0, u**self.exponent, np.nan)
@@ -55,7 +55,7 @@ class SteepPower(_Power):
 class AbsolutePower(_Power):
     """``abs(u)**p`` for ``p > 1``."""
 
-    bend, even, nonnegative = 1, True, True
+    convexity, even, nonnegative = 1, True, True
 
     def value(self, u: Array) -> Array:
         return np.abs(u) ** self.exponent
@@ -78,7 +78,7 @@ class PositivePower(AbsolutePower):
         if restricted:
             self.floor, self.trend, self.even = 0.0, 0, True
         elif exponent == 2:
-            self.name, self.quadratic = "squared hinge", Quadratic(0.0, np.inf, 2.0)
+            self.name, self.quadratic = "squared hinge", PiecewiseQuadratic(0.0, np.inf, 2.0)
 
     def value(self, u: Array) -> Array:
         return super().value(np.maximum(u, 0.0))

@@ -23,8 +23,8 @@ Formula = tuple[Any, ...]
 class Composition(Kernel):
     name = "elementwise composition"
 
-    def __init__(self, formula: Formula, parameters: list[Values], bend: int) -> None:
-        self.formula, self.parameters, self.bend = formula, parameters, bend
+    def __init__(self, formula: Formula, parameters: list[Values], convexity: int) -> None:
+        self.formula, self.parameters, self.convexity = formula, parameters, convexity
 
     def _derivative(self, order: int, u: Array) -> Array:
         function = _derive(self.formula, len(self.parameters))[order]

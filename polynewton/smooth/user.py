@@ -102,7 +102,7 @@ class Smooth(ABC):
         return float(max(errors.values()))
 
 
-def hidden_forces(function: Smooth, x: Array) -> Array:
+def hidden_gradient_sizes(function: Smooth, x: Array) -> Array:
     """For each entry of a user's gradient, an estimate of the size of the numbers that cancel inside it.
 
     It is how far the entry moves when ``x`` changes by a tenth, or by enough to double the value. Secants measure

@@ -1,1 +1,1 @@
-"""What comes after one solve: paths, the choice of a weight, and derivatives of the solution."""
+"""What comes after one solve: paths, and the choice of a weight."""

@@ -12,20 +12,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import Array, Matrix, collapse, is_constant, spread
 from polynewton.canonical.collect import collect
 from polynewton.canonical.pieces import LossPiece
 from polynewton.errors import ModelError, Span
 from polynewton.instance import Instance
-from polynewton.linear.factors import unit_scale
-from polynewton.linear.hessian import Sandwich
-from polynewton.linear.matrices import dense
-from polynewton.linear.operators import Select, widen
-from polynewton.linear.stored import wrap
-from polynewton.methods import options
-from polynewton.methods.local import Local
+from polynewton.operators import Select, widen
+from polynewton.operators.matrices import dense
+from polynewton.operators.stored import wrap
+from polynewton.program.local import Local
 from polynewton.result import CERTIFIED, Result, Summary
 from polynewton.smooth.losses import Elementwise
+from polynewton.systems.factors import unit_scale
+from polynewton.systems.hessian import WeightedGram
 from polynewton.tuning.terms import summands
 
 _LARGEST = 8000
@@ -97,7 +97,7 @@ def _measure(result: Result, response: str | None) -> tuple[float, float, float]
     gains = spread(loss.weights * loss.scale**2, loss.size)
     count = float(np.count_nonzero(gains))
     squares = spread(loss.weights, loss.size) @ ((gains != 0) * loss.argument(u) ** 2) * count / gains.sum()
-    return count, squares, _degrees_of_freedom(result._local, Sandwich(operator, collapse(2 * gains)))
+    return count, squares, _degrees_of_freedom(result._local, WeightedGram(operator, collapse(2 * gains)))
 
 
 def _squared_loss(instance: Instance, response: str | None) -> LossPiece:
@@ -120,7 +120,7 @@ def _overlap(first: Span, second: Span) -> bool:
     return second[0] < first[1] and first[0] < second[1]
 
 
-def _degrees_of_freedom(local: Local, fit: Sandwich) -> float:
+def _degrees_of_freedom(local: Local, fit: WeightedGram) -> float:
     local = copy.copy(local)
     local.effective = local.faces  # At a knot of the path, an entry that is about to join does not count.
     program, iterate = local.program, local.iterate
@@ -150,8 +150,8 @@ def _is_separable(local: Local) -> bool:
     return face.cluster is None and face.flats is None and face.normals is None
 
 
-def _reduced(term: Sandwich, basis: Matrix) -> Array:
-    return dense(Sandwich(term.outer.after(wrap(basis)), term.core).matrix())
+def _reduced(term: WeightedGram, basis: Matrix) -> Array:
+    return dense(WeightedGram(term.outer.after(wrap(basis)), term.core).matrix())
 
 
 def _curvature(local: Local, basis: Matrix) -> Array:
@@ -160,5 +160,5 @@ def _curvature(local: Local, basis: Matrix) -> Array:
     for term, face in zip(local.program.terms, local.faces):
         if not is_constant(face.curvature, 0.0):
             moved = face.matrix.T @ term.jacobian(local.iterate.x).apply(dense(basis))
-            total += moved.T @ face.bend(moved)
+            total += moved.T @ face.apply_curvature(moved)
     return total

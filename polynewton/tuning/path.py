@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import Array
 from polynewton.errors import ConvergenceWarning, ModelError
 from polynewton.instance import Instance, located
 from polynewton.language.data import admit
 from polynewton.language.tree import Constant
-from polynewton.methods import options
 from polynewton.result import CERTIFIED, Result, Summary, Variables
 from polynewton.solving import Settings, Solver, complaint
 from polynewton.tuning.criteria import Criteria, criteria

@@ -16,8 +16,8 @@ import numpy as np
 from polynewton.arrays import Array, length, signs
 from polynewton.errors import ModelError
 from polynewton.instance import Instance
-from polynewton.methods.iterate import Iterate
-from polynewton.methods.program import Program
+from polynewton.program.iterate import Iterate
+from polynewton.program.program import Program
 from polynewton.result import CERTIFIED, Result
 from polynewton.solving import Settings, Solver
 from polynewton.tuning.terms import names_in
@@ -98,7 +98,7 @@ def _by_forces(at: Callable[[float], Instance], limit: Result) -> tuple[Pull, fl
 
     def unbalanced(program: Program) -> tuple[float, float]:
         gradient = program.smooth.at(x).gradient
-        return length(program.penalty.excess(x, -gradient)), length(gradient)
+        return length(program.penalty.subgradient_residual(x, -gradient)), length(gradient)
 
     def pull(strength: float) -> float:
         instance = at(strength)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from polynewton import options
 from polynewton.arrays import Array
 from polynewton.errors import ModelError, Span
 from polynewton.extras import needs
@@ -18,8 +19,7 @@ from polynewton.language.data import Datum
 from polynewton.language.model import build_model
 from polynewton.language.syntax import Syntax, parse
 from polynewton.language.tree import Constant
-from polynewton.linear.operators import Select
-from polynewton.methods import options
+from polynewton.operators import Select
 from polynewton.result import Result, Summary
 from polynewton.solving import Settings
 from polynewton.tuning.path import Grid, Path, failures, follow, shown

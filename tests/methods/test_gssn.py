@@ -4,7 +4,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import polynewton as pn
-from polynewton.methods.steps.trust_region import ball_minimum
+from polynewton.steps.trust_region import ball_minimum
 from tests.methods.convex_cases import PENALTIES, SIZE, design, error_ratios, least_squares, optimum
 
 HALF = "0.5*sum_squares(A@x - b) + mu*sum(abs(x)**0.5)"

@@ -6,7 +6,7 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import polynewton as pn
-from polynewton.methods.nonconvex import route as nonconvex_route
+from polynewton.auto.nonconvex import route as nonconvex_route
 from tests.methods.convex_cases import design, optimum
 
 FIT = "0.5*sum_squares(A@x - b)"

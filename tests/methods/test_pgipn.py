@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from scipy.optimize import lsq_linear
 
 import polynewton as pn
-from polynewton.linear.face import Face
-from polynewton.linear.hessian import Hessian
-from polynewton.methods.steps.box_newton import BoxModel
-from polynewton.methods.steps.lbfgs import Lbfgs
+from polynewton.steps.box_newton import BoxModel
+from polynewton.steps.lbfgs import Lbfgs
+from polynewton.systems.face import Face
+from polynewton.systems.hessian import Hessian
 from tests.methods.convex_cases import PENALTIES, design, error_ratios, least_squares, optimum
 
 VARIANTS = [{}, {"relaxed": 0.5}, {"lbfgs": True}]

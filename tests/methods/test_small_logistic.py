@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import polynewton as pn
-from polynewton.methods.prox.small_logistic import approach
+from polynewton.auto.small_logistic import approach
 from tests.language.judge import clarabel
 
 LOSS = "sum(multiply(w, logistic(1 - multiply(y, A@x))))"

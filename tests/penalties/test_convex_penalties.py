@@ -8,8 +8,7 @@ import pytest
 from scipy.linalg import null_space
 from scipy.optimize import linprog
 
-from polynewton.linear.matrices import dense
-from polynewton.methods.local import effective_face
+from polynewton.operators.matrices import dense
 from polynewton.penalties.blocks import Blocks, Centred
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.chain import Chain
@@ -18,6 +17,7 @@ from polynewton.penalties.groups import GroupNorm
 from polynewton.penalties.ordered import Layered
 from polynewton.penalties.separable import Kink, Separable, box, l1
 from polynewton.penalties.sorted_sum import SortedNorm, SortedSum
+from polynewton.program.local import effective_face
 
 N = 5
 W = np.array([1.0, 0.0, 2.0, 0.5, 1.0])
@@ -116,7 +116,7 @@ def test_prox_residual_is_a_subgradient(name):
     penalty = ALL[name][0]
     for v in points(30, ties=False):
         x = penalty.prox(v, 0.7)
-        np.testing.assert_allclose(penalty.excess(x, (v - x) / 0.7), 0, atol=1e-12)
+        np.testing.assert_allclose(penalty.subgradient_residual(x, (v - x) / 0.7), 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -124,7 +124,9 @@ def test_excess_is_the_derivative_of_the_prox_in_the_step(name):
     penalty = ALL[name][0]
     for v, z in zip(points(20, ties=False), points(21, ties=False)):
         x = penalty.prox(v, 0.7)
-        np.testing.assert_allclose(penalty.excess(x, z), (penalty.prox(x + 1e-8 * z, 1e-8) - x) / 1e-8, atol=1e-4)
+        np.testing.assert_allclose(
+            penalty.subgradient_residual(x, z), (penalty.prox(x + 1e-8 * z, 1e-8) - x) / 1e-8, atol=1e-4
+        )
 
 
 @pytest.mark.parametrize("name", ALL)

@@ -55,7 +55,7 @@ def check_prox(judge, step, v, jumps, nonzeros, lower, upper):
     assert (v == given).all() and (lower <= x).all() and (x <= upper).all()
     cost = 0.5 * np.sum((x - v) ** 2) + step * (jumps @ (np.diff(x) != 0) + nonzeros @ (x != 0))
     assert cost == pytest.approx(judge(v, step * jumps, step * nonzeros, lower, upper), rel=1e-12, abs=1e-12)
-    assert np.abs(penalty.excess(x, (v - x) / step)).max() < 1e-12
+    assert np.abs(penalty.subgradient_residual(x, (v - x) / step)).max() < 1e-12
 
 
 @pytest.mark.parametrize("ties", [False, True])

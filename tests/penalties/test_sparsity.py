@@ -64,7 +64,7 @@ def test_the_face_gives_the_derivative_of_the_prox(name):
     x = penalty.prox(v, 0.3)
     difference = (penalty.prox(v + 1e-6 * direction, 0.3) - penalty.prox(v - 1e-6 * direction, 0.3)) / 2e-6
     np.testing.assert_allclose(penalty.face(x, (v - x) / 0.3).jacobian(direction, 0.3), difference, atol=1e-6)
-    np.testing.assert_allclose(penalty.excess(x, (v - x) / 0.3), 0.0, atol=1e-11)
+    np.testing.assert_allclose(penalty.subgradient_residual(x, (v - x) / 0.3), 0.0, atol=1e-11)
 
 
 @pytest.mark.parametrize("name", PROFILES)
@@ -73,7 +73,7 @@ def test_the_entry_force_is_the_least_that_makes_a_move_pay(name, curvature):
     penalty, values = draw(name, False, True)
     moves = np.geomspace(1e-9, 1e3, 3000)[:, None]
     force = values(penalty.centre + moves) / moves + 0.5 * curvature * moves
-    np.testing.assert_allclose(penalty.entry_force(curvature), force.min(axis=0), rtol=1e-3)
+    np.testing.assert_allclose(penalty.entry_gradient(curvature), force.min(axis=0), rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", PROFILES)

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from polynewton import operators
 from polynewton.arrays import Shape
 from polynewton.errors import ModelError
 from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.table import atom, axis_of, expression, flag, integer, integers
 from polynewton.language.tree import Constant, Expr
-from polynewton.linear import operators
-from polynewton.linear.matrices import is_dense
-from polynewton.linear.operators import Operator, Select
-from polynewton.linear.stacked import stack
-from polynewton.linear.structured import Convolution, Differences, RunningSum
+from polynewton.operators import Operator, Select
+from polynewton.operators.matrices import is_dense
+from polynewton.operators.stacked import stack
+from polynewton.operators.structured import Convolution, Differences, RunningSum
 
 _MAX_ORDER = 20
 

@@ -16,7 +16,7 @@ from polynewton.language.atoms.piecewise import absolute, largest, sorted_sum
 from polynewton.language.atoms.table import atom, axis_of, constant, flag, integers, number
 from polynewton.language.functions import Norms, PowerNorms
 from polynewton.language.tree import Constant, Expr, check_size
-from polynewton.linear.structured import Totals
+from polynewton.operators.structured import Totals
 
 _FINEST_ORDER = 1000
 

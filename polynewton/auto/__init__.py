@@ -1,0 +1,1 @@
+"""The default method: a table of stages, and the stages that only it uses."""

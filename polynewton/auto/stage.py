@@ -1,0 +1,33 @@
+"""What a stage of a solve is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from polynewton.methods.base import Algorithm
+from polynewton.program.iterate import Iterate, Subsolver
+
+StageRun = Callable[[Iterate, float, Subsolver], Iterator[Iterate]]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One attempt at a program. It starts from the best point so far, and runs until that is certified or it gives up.
+
+    ``run(start, tol, solve)`` yields iterates as a `Method` does, and may call ``solve`` on other programs.
+    """
+
+    name: str
+    applies: Callable[[Iterate], bool]
+    """The condition, on the program and the best point so far. It includes any comparison of estimated costs."""
+    run: StageRun
+    reason: str = ""
+    """Why the stage suits the program, to complete "auto takes this route because"."""
+    proves_infeasibility: bool = False
+    """As for a `Method`."""
+
+
+def alone(algorithm: Algorithm, **options: object) -> StageRun:
+    """An algorithm that solves no other program, as a stage's ``run``."""
+    return lambda start, tol, solve: algorithm(start, tol, **options)

@@ -1,0 +1,72 @@
+"""The stages of `auto`, in the order in which they are tried. The solve ends at the first certified point."""
+
+from __future__ import annotations
+
+from polynewton.auto import coupled, working_set
+from polynewton.auto.nonconvex import route as nonconvex
+from polynewton.auto.stage import Stage, alone
+from polynewton.methods.interior_point.method import interior_point
+from polynewton.program.iterate import Iterate
+from polynewton.program.program import Program
+
+STAGES = (
+    # Convex, with an exact prox.
+    Stage(
+        "working_set",
+        working_set.applies,
+        alone(working_set.until_stalled),
+        "the prox is exact: first-order steps on a working set while they are cheap, then Newton steps",
+    ),
+    # Coupled terms.
+    Stage(
+        "graph_denoising",
+        coupled.is_graph_denoising,
+        alone(coupled.denoise_graph),
+        "it denoises on a graph: a grid is split into chains, and flows within the plateaus finish exactly",
+    ),
+    Stage("warm_start", coupled.has_duals, alone(coupled.newton_from_warm_start)),
+    Stage(
+        "interior_point",
+        coupled.fits_interior_point,
+        alone(interior_point),
+        "there are coupled terms: an interior point phase finds their subspace, and Newton steps finish on it",
+        proves_infeasibility=True,
+    ),
+    Stage(
+        "ssnal",
+        coupled.has_coupled_terms,
+        alone(coupled.multipliers),
+        "there are coupled terms that are matrix-free, beside a nonconvex loss, or too large to write as rows",
+    ),
+    # Not shown convex, with an exact prox. Exactly one of these applies.
+    Stage(
+        "pgipn",
+        nonconvex.is_denoising,
+        alone(nonconvex.denoise),
+        "the smooth part is a sum of squares of single entries, so the prox does the work",
+    ),
+    Stage(
+        "pgipn",
+        nonconvex.counts_jumps,
+        alone(nonconvex.fit_plateaus),
+        "the penalty counts jumps: its prox finds the plateaus, and Newton steps fit them",
+    ),
+    Stage(
+        "support_search",
+        nonconvex.is_sparse,
+        alone(nonconvex.search_supports),
+        "the penalty is nonconvex and entrywise: l1 relaxations give starts, and exchanges improve the support",
+    ),
+    Stage(
+        "gssn",
+        nonconvex.is_general,
+        alone(nonconvex.descend_and_escape),
+        "the model is not shown convex: trust-region Newton steps descend, and leave saddles",
+    ),
+)
+
+
+def first_stage(program: Program) -> Stage:
+    """The stage that a solve without a warm start begins with."""
+    start = Iterate.at(program)
+    return next(stage for stage in STAGES if stage.applies(start))

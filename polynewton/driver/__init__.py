@@ -1,0 +1,1 @@
+"""Runs a method: stopping, limits, history, stages and the status."""

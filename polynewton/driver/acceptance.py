@@ -1,0 +1,102 @@
+"""Decides whether a point is the answer, and calls on the polish to make it one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from polynewton.driver.journal import Journal
+from polynewton.program.iterate import Iterate
+from polynewton.program.residual_scales import ROUNDING
+from polynewton.steps.polish import Polish, promised_decrease
+
+_LEAST_MARGIN = 1e-9
+"""However small the tolerance, the objective is not asked to be settled to a smaller share of its terms than this."""
+_NOISE_MULTIPLE = 10.0
+"""A promised decrease counts only if it is this many times the rounding of the objective."""
+_LOOSE_TOLERANCE = 1e-6
+"""Someone who asks for no more than this wants time, so a duality gap ends the solve at once."""
+_MOST_FAILED_POLISHES = 3
+"""Once a duality gap certifies a point, its structure is given this many chances to become exact."""
+
+
+class Acceptance:
+    def __init__(self, tol: float, polishes: bool, journal: Journal) -> None:
+        self.tol, self.polishes, self.journal = tol, polishes, journal
+        self.by_gap: Iterate | None = None
+        """The latest point that only its duality gap certifies. It is the answer if no better one is found."""
+        self.doubt: str | None = None
+        """Why a point with a small residual was refused."""
+        self._refused_above = float("inf")
+        self._failed_polishes = 0
+
+    def consider(self, iterate: Iterate) -> Iterate | None:
+        """The certified point that this iterate is or leads to, if the solve should end with it."""
+        if iterate.passes(self.tol):
+            return self._confirm(iterate)
+        if not iterate.wants_polish:
+            return None
+        if self.polishes and (polished := self._polish(iterate, Polish.until_certified)).passes(self.tol):
+            return self._confirm(polished)
+        if iterate.program.convex:
+            candidate = replace(iterate, estimate=None, wants_polish=False, by_gap=True)
+            self.by_gap = candidate if candidate.passes(self.tol) else self.by_gap
+        self._failed_polishes += self.by_gap is not None
+        in_a_hurry = self.tol >= _LOOSE_TOLERANCE or not self.polishes
+        return self.by_gap if in_a_hurry or self._failed_polishes >= _MOST_FAILED_POLISHES else None
+
+    def last_try(self, best: Iterate) -> Iterate | None:
+        """The certified point, if any, that the best one leads to after every stage has given up."""
+        program, final = best.program, replace(best, estimate=None) if best.estimate is not None else best
+        if self.polishes and program.convex and not program.coupled and not final.passes(self.tol):
+            final = self._polish(final, Polish.until_certified)
+        return self._confirm(final) if final is not best and final.passes(self.tol) else None
+
+    def _polish(self, iterate: Iterate, action: Callable[[Polish, Iterate], Iterate]) -> Iterate:
+        polish = Polish(self.tol)
+        with self.journal.stage("polish") as record:
+            result = action(polish, iterate)
+            record.iterations += polish.steps
+            record.reason = "certified" if result.passes(self.tol) else "the face was not found"
+        return result
+
+    def _confirm(self, iterate: Iterate) -> Iterate | None:
+        """A point that passes the certificate, after a last Newton step has settled its structure.
+
+        On an ill-conditioned model a small residual can hide a large error. Unless the duality gap rules that
+        out, a Newton step must have nothing left to promise; if it has, the point is refused.
+        """
+        program, margin = iterate.program, max(self.tol, _LEAST_MARGIN) * iterate.certificate.scale
+        if iterate.certificate.residual > self._refused_above:
+            return None
+        if not program.convex or iterate.by_gap:
+            return iterate
+        if self.polishes and not program.coupled and Polish.has_near_kinks(iterate):
+            iterate = self._polish(iterate, Polish.onto_near_kinks)
+        if _is_settled(iterate, margin):
+            return iterate
+        refined = self._polish(iterate, Polish.refine) if self.polishes else iterate
+        if refined.passes(self.tol) and refined.objective <= iterate.objective + margin:
+            iterate = refined
+        if program.coupled or _has_small_gap(iterate, margin):
+            return iterate
+        decrease = max(iterate.objective - refined.objective, promised_decrease(iterate))
+        if decrease <= margin or decrease <= _NOISE_MULTIPLE * iterate.point.value_noise():
+            return iterate
+        self._refused_above = 0.5 * max(iterate.certificate.residual, ROUNDING)
+        self.doubt = "the residual is small, but the model is so ill-conditioned that it proves little"
+        return None
+
+
+def _is_settled(iterate: Iterate, margin: float) -> bool:
+    """Whether another Newton step has nothing to add."""
+    program = iterate.program
+    if not (iterate.polished and iterate.certificate.exact):
+        return False
+    if program.coupled and program.polyhedral and program.smooth.quadratic:  # One Newton step solves such a face.
+        return True
+    return _has_small_gap(iterate, margin)
+
+
+def _has_small_gap(iterate: Iterate, margin: float) -> bool:
+    return iterate.certificate.gap is not None and iterate.certificate.gap <= margin

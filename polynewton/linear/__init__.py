@@ -1,1 +1,0 @@
-"""Linear operators, subspaces and the Newton systems on them."""

@@ -1,1 +1,0 @@
-"""The machinery for coupled terms: the barrier, multipliers, and the Newton finish on their subspace."""

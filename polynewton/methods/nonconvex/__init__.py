@@ -1,1 +1,0 @@
-"""The route for models that are not shown convex: starts, local search, and leaving saddles."""

@@ -1,1 +1,0 @@
-"""The route for convex models with an exact prox: working sets around proximal Newton steps."""

@@ -1,1 +1,0 @@
-"""Line searches, envelopes and directions that several methods share."""

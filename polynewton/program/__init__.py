@@ -1,0 +1,1 @@
+"""The canonical form, its points, and the certificate that judges them."""

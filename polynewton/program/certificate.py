@@ -1,0 +1,267 @@
+"""The one judge of every point. docs/guarantees.md explains the measures."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polynewton.arrays import EPS, TINY, Array, Values, dot, inner, largest
+from polynewton.penalties.base import Proximable
+from polynewton.program.program import Coupled, Program
+from polynewton.program.residual_scales import ROUNDING, MultiplierTerm, argument_sizes, stationarity_scales
+from polynewton.runtime import cached_property
+from polynewton.smooth.function import Point, floored
+
+_KINK_STRICTNESS = 1e3
+"""Polyhedral coupled terms must be met this much more closely than the tolerance, which makes kinks exact."""
+_GAP_STRICTNESS = 1e2
+"""A duality gap must be this much smaller than the tolerance, since it bounds the objective and not the point."""
+_LOOSE = 1e-6
+"""From this tolerance up, a point that is judged by its gap is held to the tolerance itself."""
+_EXACT = 1e-11
+"""Coupled terms that are met this closely have exact structure: what remains is rounding."""
+_SHORT_STEP = 1e-4
+"""The prox step that finds the nearest kink, relative to the ratio of primal to dual sizes."""
+_LONG_STEP = 1e9
+"""The prox step that finds the point where a dual is a subgradient. Duals below its reciprocal count as noise."""
+_NO_DUAL = 1e-150
+"""Stands in for duals that are all zero, so that a step can be divided by them."""
+_SMALL_RESIDUAL = 1e-10
+"""Above this residual it is worth trying whether the gap of the curved terms gives a smaller one."""
+_NEGLIGIBLE_GAIN = 1e-12
+"""An entry that could lower the objective by no more than this share, on its way to the edge of a domain, is there."""
+_NEARLY_STATIONARY = 1e-2
+"""The costly test of a nonconvex penalty's prox is made only below this residual."""
+_STEP_SAFETY = 1.05
+"""The power iteration estimates the largest curvature from below."""
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    stationarity: float
+    infeasibility: float
+    """How far the coupled terms' arguments are from points that have the duals as subgradients."""
+    complementarity: float
+    scale: float
+    """The sum of the sizes of the objective's terms."""
+    duals: list[Array]
+    arguments: list[Array]
+    subgradient: Array
+    """Minus the gradient of the smooth and coupled terms."""
+    exact: bool = False
+    """Whether the zeros, ties and active rows were found to be exact."""
+    support: Array | None = None
+    """For a point that is judged by its gap: one nearby at which the penalty has the subgradient."""
+    _bound: _DualBound | None = None
+
+    @property
+    def residual(self) -> float:
+        worst = max(self.stationarity, self.infeasibility, self.complementarity)
+        return float(worst) if self.stationarity + self.infeasibility + self.complementarity >= 0 else np.inf
+
+    @cached_property
+    def gap(self) -> float | None:
+        return self._bound.gap() if self._bound else None
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """A point near a coupled term's argument, with a subgradient there near its dual."""
+
+    multiplier: MultiplierTerm
+    argument: Array
+    distance: float
+    """From the argument to that point, relative to the size of its terms."""
+    strictness: float
+    """The factor by which the distance counts."""
+    gap: float
+    """The Fenchel-Young gap between the argument and the dual."""
+    counted_gap: float
+    """The part of the gap that is beyond rounding."""
+    value: float
+    by_gap: bool
+
+
+def certify(program: Program, point: Point, duals: list[Array], step: Values | None = None) -> Certificate:
+    """Measure how far a point and its duals are from the KKT conditions, relative to their own terms.
+
+    Where a Euclidean norm is nearly zero, its direction is uncertain long after the objective has converged. So
+    such terms may also show their optimality by their duality gap.
+    """
+    if not _is_finite(point):
+        return _refusal(point, duals)
+    pairs = [_pair(term, point.x, dual, by_gap=False) for term, dual in zip(program.coupled, duals, strict=True)]
+    certificate = _measure(program, point, pairs, step)
+    if certificate.residual <= _SMALL_RESIDUAL or all(term.penalty.polyhedral for term in program.coupled):
+        return certificate
+    for number, (term, dual) in enumerate(zip(program.coupled, duals)):
+        if not term.penalty.polyhedral:
+            pairs[number] = _pair(term, point.x, dual, by_gap=True)
+    if _complementarity(pairs, 0.0, 0.0, certificate.scale) >= certificate.residual:
+        return certificate
+    other = _measure(program, point, pairs, step)
+    return replace(other, arguments=certificate.arguments) if other.residual < certificate.residual else certificate
+
+
+def certify_by_gap(program: Program, point: Point, duals: list[Array]) -> Certificate:
+    """Measure feasibility, dual feasibility and the duality gap of a convex program. No zero or tie need be exact."""
+    if not _is_finite(point):
+        return _refusal(point, duals)
+    pairs = [_pair(term, point.x, dual, by_gap=True) for term, dual in zip(program.coupled, duals, strict=True)]
+    return _measure(program, point, pairs, None, by_gap=True)
+
+
+def violation(term: Coupled, x: Array) -> float:
+    """How far a constraint is violated, relative to the size of its terms."""
+    u = term.argument(x)
+    return _distance(term.penalty, u, term.penalty.project(u), argument_sizes(term, term.jacobian(x), x, u))
+
+
+def _is_finite(point: Point) -> bool:
+    return bool(np.isfinite(point.value) and np.isfinite(point.x.sum()))
+
+
+def _refusal(point: Point, duals: list[Array]) -> Certificate:
+    return Certificate(np.inf, np.inf, np.inf, np.inf, duals, duals, np.zeros(len(point.x)))
+
+
+def _distance(penalty: Proximable, u: Array, near: Array, sizes: Array) -> float:
+    return largest((u - near) / (penalty.pool(sizes + np.abs(near)) + TINY))
+
+
+def _paired_point(penalty: Proximable, u: Array, sizes: Array, dual: Array, reach: float) -> tuple[Array, Array]:
+    """The prox of ``u`` along the dual, and the subgradient there that is nearest to the dual."""
+    step = reach * penalty.pool(sizes + TINY) / penalty.pool(floored(np.abs(dual)) + _NO_DUAL)
+    for _ in range(2):  # The first pass moves the dual into its set, and the second finds the point that has it.
+        near = penalty.prox(u + step * dual, step)
+        dual = dual - penalty.subgradient_residual(near, dual)
+    return near, dual
+
+
+def _pair(term: Coupled, x: Array, dual: Array, by_gap: bool) -> _Pair:
+    penalty, u, jacobian = term.penalty, term.argument(x), term.jacobian(x)
+    sizes, value = argument_sizes(term, jacobian, x, u), penalty.value(u)
+    if by_gap and not penalty.polyhedral:
+        for _ in range(2):
+            support = penalty.support_point(dual)
+            dual = dual - penalty.subgradient_residual(support, dual)
+    else:
+        support, dual = _paired_point(penalty, u, sizes, dual, _LONG_STEP if by_gap else _SHORT_STEP)
+    near = penalty.project(u) if by_gap else support
+    if penalty.constrained and (penalty.polyhedral or not by_gap):  # A violation must not cancel a slack.
+        gap = inner(np.abs(dual), np.abs(u - support))
+    else:
+        gap = abs(value - penalty.value(support) - dot(dual, u - support))
+    counted = max(gap - ROUNDING * inner(np.abs(dual) + penalty.steepness(), sizes), 0.0)
+    is_strict = term.curve is None and (by_gap or (penalty.polyhedral and jacobian.explicit))
+    multiplier = MultiplierTerm(jacobian, dual, jacobian.adjoint(dual), penalty.constrained)
+    distance = _distance(penalty, u, near, sizes)
+    return _Pair(multiplier, near, distance, _KINK_STRICTNESS if is_strict else 1.0, gap, counted, value, by_gap)
+
+
+def _stricter(measure: float, factor: float) -> float:
+    """A measure of the gap test, raised by a factor at tolerances below `_LOOSE`."""
+    return max(measure, min(factor * measure, _LOOSE))
+
+
+def _complementarity(pairs: list[_Pair], errors: float, gaps: float, scale: float) -> float:
+    """What all errors and duality gaps can add to the objective, relative to its scale."""
+    errors += sum(pair.counted_gap for pair in pairs if not pair.by_gap)
+    gaps += sum(pair.counted_gap for pair in pairs if pair.by_gap)
+    total, strict = (errors + gaps) / (scale + TINY), (errors + _GAP_STRICTNESS * gaps) / (scale + TINY)
+    return min(max(total, min(strict, _LOOSE)), 1.0)
+
+
+def _measure(
+    program: Program, point: Point, pairs: list[_Pair], step: Values | None, by_gap: bool = False
+) -> Certificate:
+    x, penalty, multipliers = point.x, program.penalty, [pair.multiplier for pair in pairs]
+    subgradient = -sum((multiplier.net for multiplier in multipliers), point.gradient)
+    scale = sum(map(abs, point.values)) + abs(penalty.value(x)) + sum(abs(pair.value) for pair in pairs)
+    support, own_gap = _own_gap(point, penalty, subgradient, multipliers) if by_gap else (x, 0.0)
+    residual = penalty.subgradient_residual(support, subgradient)
+    index = np.flatnonzero(residual != 0)
+    error = np.abs(residual[index])
+    scales = stationarity_scales(program, point, multipliers, index, error, scale)
+    beyond, gaps = np.maximum(error - scales.noise, 0.0), own_gap
+    if program.floors is not None:
+        # An entropy's minimiser can lie 1e-30 from the edge. An entry pressing towards it can only gain this much.
+        gain = beyond * (x - program.floors)[index]
+        spent = (residual[index] < 0) & (gain <= _NEGLIGIBLE_GAIN * scale)
+        gaps, beyond = gaps + gain[spent].sum(), beyond * ~spent
+    forgiven = EPS * np.minimum(error / (scales.noise + TINY), 1.0)  # So that the residual still ranks such points.
+    stationarity = float((beyond / (scales.sizes + TINY) + forgiven).max(initial=0.0))
+    errors = dot(beyond, np.abs(x[index]))
+    if not penalty.convex and stationarity < _NEARLY_STATIONARY:
+        errors += max(_prox_gain(program, point, step) - ROUNDING * scale, 0.0)
+    bound = _DualBound(program, point, subgradient, pairs, error, index, scales.rounded, own_gap)
+    return Certificate(
+        min(stationarity, 1.0),
+        _infeasibility(program, x, pairs),
+        _complementarity(pairs, errors, gaps, scale),
+        scale,
+        [multiplier.dual for multiplier in multipliers],
+        [pair.argument for pair in pairs],
+        subgradient,
+        exact=not by_gap and all(not pair.by_gap and pair.distance <= _EXACT for pair in pairs),
+        support=support if by_gap else None,
+        _bound=bound if program.convex else None,
+    )
+
+
+def _own_gap(point: Point, penalty: Proximable, z: Array, multipliers: list[MultiplierTerm]) -> tuple[Array, float]:
+    """A point at which the penalty has about the subgradient ``z``, and the Fenchel-Young gap between it and ours."""
+    x = point.x
+    terms = sum((np.abs(multiplier.net) for multiplier in multipliers), np.abs(point.gradient))
+    step = _LONG_STEP * penalty.pool(floored(np.abs(x)) + TINY) / penalty.pool(floored(terms) + _NO_DUAL)
+    support = x
+    for _ in range(2):  # As in `_paired_point`.
+        support = penalty.prox(x + step * z, step)
+        z = z - penalty.subgradient_residual(support, z)
+    gap = abs(penalty.value(x) - penalty.value(support) - dot(z, x - support))
+    return support, max(gap - ROUNDING * inner(np.abs(z) + penalty.steepness(), np.abs(x)), 0.0)
+
+
+def _infeasibility(program: Program, x: Array, pairs: list[_Pair]) -> float:
+    distances = [_stricter(p.distance, p.strictness) if p.by_gap else p.distance * p.strictness for p in pairs]
+    distances += [violation(term, x) for term in program.assumed]
+    if program.penalty.constrained and program.penalty.convex:
+        distances.append(largest(program.penalty.project(x) - x) / (largest(x) + TINY))
+    return min(max(distances, default=0.0), 1.0)
+
+
+def _prox_gain(program: Program, point: Point, step: Values | None) -> float:
+    """How much a proximal gradient step lowers its own model. It can be positive at a local minimiser."""
+    step = 1.0 / (_STEP_SAFETY * point.hessian.norm() + TINY) if step is None else step
+    target = program.penalty.prox(point.x - step * point.gradient, step)
+    move = target - point.x
+    return program.penalty.value(point.x) - program.penalty.value(target) - move @ (point.gradient + 0.5 * move / step)
+
+
+@dataclass(frozen=True, eq=False)
+class _DualBound:
+    program: Program
+    point: Point
+    subgradient: Array
+    pairs: list[_Pair]
+    error: Array
+    index: Array
+    feasible: bool
+    """Whether the multipliers satisfy the dual constraints up to rounding."""
+    own_gap: float
+
+    def gap(self) -> float | None:
+        """The duality gap at the point's own multipliers, shrunk to be dual feasible if they are not."""
+        x, penalty = self.point.x, self.program.penalty
+        if self.feasible or any(pair.by_gap for pair in self.pairs):
+            errors = dot(self.error, np.abs(x[self.index]))
+            return float(errors + self.own_gap + sum(pair.gap for pair in self.pairs))
+        dual_norm = np.inf if self.pairs else penalty.polar(self.subgradient)
+        if not dual_norm < 1.0 / TINY ** (1 / 3):  # Infinite, or a finite number over a zero weight.
+            return None
+        shrink = 1.0 / max(dual_norm, 1.0)
+        gap = penalty.value(x) - shrink * dot(self.subgradient, x)
+        if shrink < 1:
+            gap += sum(t.loss.scaled_gap(u, shrink) for t, u in zip(self.program.smooth.terms, self.point.arguments))
+        return max(float(gap), 0.0) if np.isfinite(gap) else None

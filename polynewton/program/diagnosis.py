@@ -1,0 +1,206 @@
+"""Proofs that a program is infeasible, is unbounded, or has no minimiser.
+
+Each proof is the certified solution of an auxiliary program, so it is judged by the same certificate.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from polynewton import operators
+from polynewton.arrays import Array, inner, largest, spread
+from polynewton.operators import Operator, Select, widen
+from polynewton.operators.matrices import dense
+from polynewton.operators.stored import restrict
+from polynewton.penalties.separable import Kink, Separable, box, l1
+from polynewton.program.certificate import violation
+from polynewton.program.equilibration import column_scale, row_sizes
+from polynewton.program.iterate import Iterate, Subsolver, Verdict
+from polynewton.program.program import Coupled, Program
+from polynewton.smooth.function import SmoothSum, SmoothTerm
+from polynewton.smooth.kernels import Log, Square
+from polynewton.smooth.losses import Elementwise, Growth, Linear, Loss
+from polynewton.smooth.powers import SteepPower
+from polynewton.systems import factors
+
+_ROUNDING = 1e-13
+"""A relative violation or rate that counts as zero."""
+_LARGEST_GRAM = 2000
+_NO_MINIMISER = (
+    "no minimiser exists: the objective keeps falling towards a limit as the variables grow, as a logistic loss does "
+    "on separable data. Add a penalty or a bound"
+)
+
+
+def diagnose(best: Iterate, certified: bool, solve: Subsolver) -> Verdict | None:
+    """The status and its reason, if the program provably has no solution."""
+    program = best.program
+    feasible = certified or _is_feasible(program, best.x, solve)
+    if feasible is False:
+        return Verdict(
+            "infeasible", "no point satisfies the constraints: the least violation is certified to be positive"
+        )
+    if not feasible or not program.penalty.convex:
+        return None
+    rays = _Rays(program, best)
+    if not certified and rays.falls(solve):
+        return Verdict("unbounded", "the objective improves without limit along a feasible ray")
+    direction = rays.escapes(solve)
+    if direction is None:
+        return None
+    if rays.diverges(direction):
+        return Verdict("unbounded", "the objective improves without limit, ever more slowly, along a feasible ray")
+    return Verdict("optimal_inaccurate", _NO_MINIMISER)
+
+
+def _is_feasible(program: Program, x: Array, solve: Subsolver) -> bool | None:
+    """Minimise the l1 norm of shifts that make the constraints consistent. None if that settles nothing."""
+    terms = [t for t in program.parts + program.coupled + program.domains if t.penalty.constrained and t.penalty.convex]
+    if all(violation(term, x) <= _ROUNDING for term in terms):
+        return True
+    size, scale = program.size, column_scale(program, x)
+    width = size + sum(term.penalty.size for term in terms)
+    shifted, start = [], size
+    for term in terms:
+        shifts = Select(slice(start, start + term.penalty.size), width, row_sizes(term.jacobian(x), scale))
+        shifted.append(replace(term, operator=operators.add([widen(term.operator, width), shifts])))
+        start += term.penalty.size
+    relaxed = Program(SmoothSum(width, []), l1(width, 1.0 * (np.arange(width) >= size)), shifted)
+    inside = np.concatenate([x if any(term.curve for term in terms) else np.zeros(size), np.zeros(width - size)])
+    outcome = solve(Iterate.at(relaxed, inside))
+    closest, certified = outcome.best, outcome.certified
+    worst = max(violation(term, closest.x[:size]) for term in terms)
+    if worst <= 1e-11:
+        return True
+    return False if certified and worst > 1e-9 and closest.x[size:].any() else None
+
+
+def _growth(program: Program) -> list[tuple[SmoothTerm, Growth]]:
+    return [
+        (term, replace(part, operator=part.operator.after(term.operator)))
+        for term in program.smooth.terms
+        for part in term.loss.growth()
+    ]
+
+
+def may_be_escaping(iterate: Iterate) -> bool:
+    """Whether rows on a loss's flat tail are all that holds some unpenalised direction."""
+    program, terms = iterate.program, iterate.program.smooth.terms
+    fading = [_fading_rows(term.loss, u) for term, u in zip(terms, iterate.point.arguments)]
+    if not any(mask is not None and mask.any() for mask in fading):
+        return False
+    if program.coupled:
+        return True
+    free = _unpenalised(program)
+    if not len(free):
+        return False
+    if len(free) > _LARGEST_GRAM or not all(term.operator.has_gram for term in terms):
+        return all(term.operator.explicit for term in terms)
+    firm = np.zeros((len(free), len(free)))
+    for term, mask in zip(terms, fading):
+        loss = term.loss
+        if isinstance(loss, Elementwise) and (mask is not None or loss.quadratic):
+            rows = spread(loss.weights * loss.scale != 0, loss.size)
+            firm += dense(restrict(term.operator, free).gram(1.0 * (rows if mask is None else rows & ~mask)))
+    return not factors.exceeds(firm, 1e-10)
+
+
+def _fading_rows(loss: Loss, u: Array) -> Array | None:
+    """The mask of rows far out on the loss's flat tail; None if it has no such tail."""
+    if not (isinstance(loss, Elementwise) and loss.kernel.escape and loss.convex):
+        return None
+    curvature = loss.kernel.convexity * loss.kernel.curvature(loss.argument(u))
+    least_peak = 1e-2 if loss.kernel.floor == -np.inf else 0.0
+    return curvature < 1e-6 * max(curvature.max(), least_peak)
+
+
+def _unpenalised(program: Program) -> Array:
+    """The entries that survive the prox of a huge step."""
+    probe = 1e100 * np.linspace(1.0, 2.0, program.size)
+    far = [np.abs(program.penalty.prox(side * probe, 1e200)) for side in (1.0, -1.0)]
+    return np.flatnonzero(np.maximum(*far) > 1e80)
+
+
+class _Rays:
+    """The rate at which a program's objective finally grows along each direction."""
+
+    def __init__(self, program: Program, best: Iterate) -> None:
+        self.size, self.scale = program.size, column_scale(program, best.x)
+        self.growth = _growth(program)
+        self.terms: list[Coupled] = []
+        for _, part in self.growth:
+            self._add_slopes(
+                part.operator, spread(part.left, part.operator.shape[0]), spread(part.right, part.operator.shape[0])
+            )
+        for term in program.parts + program.coupled:
+            self.terms.append(Coupled(term.penalty.recession(), term.operator))
+            if term.curve:
+                self.terms += [Coupled(box(part.shape[0], 0.0, 0.0), part) for part in term.curve.inputs]
+        self.terms.append(Coupled(Separable(self.size, ridge=program.ridge).recession(), operators.identity(self.size)))
+
+    def _add_slopes(self, operator: Operator, left: Array, right: Array) -> None:
+        stops = box(len(left), np.where(left == -np.inf, 0.0, -np.inf), np.where(right == np.inf, 0.0, np.inf))
+        if stops.constrained and (np.isinf(left) | np.isinf(right)).any():
+            self.terms.append(Coupled(stops, operator))
+        finite_left = np.where(np.isfinite(left), left, np.where(np.isfinite(right), right, 0.0))
+        finite_right = np.where(np.isfinite(right), right, finite_left)
+        if finite_left.any() or finite_right.any():
+            self.terms.append(Coupled(Separable(len(left), (Kink(finite_left, finite_right),)), operator))
+
+    def _steepest(self, reward: Array, solve: Subsolver) -> Array | None:
+        """The direction that minimises the rate, less a reward, plus half its squared length."""
+        length = SmoothTerm(Elementwise(self.size, Square(), 0.5, 1.0 / self.scale), operators.identity(self.size))
+        smooth = SmoothSum(self.size, [length, SmoothTerm(Linear(-reward), operators.identity(self.size))])
+        found = solve(Iterate.at(Program(smooth, Separable(self.size), self.terms))).best
+        keeps_constraints = all(
+            violation(term, found.x) <= _ROUNDING for term in self.terms if term.penalty.constrained
+        )
+        return found.x if keeps_constraints and found.x.any() else None
+
+    def _rate(self, direction: Array) -> float:
+        """The rate along a direction, relative to the size of its terms."""
+        rate = size = 0.0
+        for term in self.terms:
+            sizes = term.operator.magnitude(np.abs(direction))
+            rate += term.penalty.value(term.argument(direction))
+            steep = term.penalty.steepness()
+            if isinstance(term.penalty, Separable) and term.penalty.kinks:
+                kink = term.penalty.kinks[-1]
+                steep = np.maximum(np.abs(kink.left), np.abs(kink.right))
+            size += inner(steep, sizes)
+        return rate / size if size else 0.0
+
+    def falls(self, solve: Subsolver) -> bool:
+        direction = self._steepest(np.zeros(self.size), solve)
+        return direction is not None and self._rate(direction) < -1e-9
+
+    def escapes(self, solve: Subsolver) -> Array | None:
+        """A direction of rate zero along which some row slides down its tail."""
+        parts = [part for _, part in self.growth if np.any(part.escape)]
+        if not parts:
+            return None
+        weights = [part.escape / row_sizes(part.operator, self.scale) for part in parts]
+        reward = np.sum([part.operator.adjoint(weight) for part, weight in zip(parts, weights)], axis=0)
+        direction = self._steepest(1e-6 * self._force() * reward / (largest(reward * self.scale) or 1.0), solve)
+        if direction is None or self._rate(direction) > _ROUNDING:
+            return None
+        return direction if any(self._slides(part, direction) for part in parts) else None
+
+    def _force(self) -> float:
+        sizes = [largest(t.penalty.steepness()) * largest(row_sizes(t.operator, self.scale)) for t in self.terms]
+        return min((size for size in sizes if size > 0), default=1.0)
+
+    def _slides(self, part: Growth, direction: Array) -> bool:
+        motion = part.escape * part.operator.apply(direction)
+        return bool((motion > 1e-9 * part.operator.magnitude(np.abs(direction)).max()).any())
+
+    def diverges(self, direction: Array) -> bool:
+        """Whether a logarithm or a root is among the sliding rows, so that there is no limit to approach."""
+        return any(self._slides(part, direction) for term, part in self.growth if _is_log_or_root(term.loss))
+
+
+def _is_log_or_root(loss: Loss) -> bool:
+    kernel = getattr(loss, "kernel", None)
+    return isinstance(kernel, Log) or (isinstance(kernel, SteepPower) and kernel.exponent > 0)

@@ -1,0 +1,1 @@
+"""Subspaces, Hessians, and the linear systems of Newton steps with their factorisations."""

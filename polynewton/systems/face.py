@@ -1,0 +1,221 @@
+"""The subspace on which a penalty is smooth, with the penalty's curvature on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import Array, Matrix, Values, by_row, is_constant, spread, take, uniform
+from polynewton.operators import Operator, Select
+from polynewton.operators.matrices import diagonal_matrix, is_dense, scale_columns, scale_rows, selection
+from polynewton.operators.stored import restrict, wrap
+from polynewton.operators.transposed import Transposed
+from polynewton.runtime import cached_property
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The quadratic ``min over t of sum((matrix @ d - slack @ t)**2 / compliance) / 2`` in ``d``.
+
+    A row of zero compliance is an equality.
+    """
+
+    matrix: Matrix
+    slack: Matrix
+    inverse_weight: Array
+
+
+@dataclass(frozen=True)
+class Face:
+    """Signed clusters of entries that move together; all other entries are fixed.
+
+    The orthonormal basis ``Z`` has a column for each cluster. In its coordinates the curvature ``W`` is the
+    diagonal ``curvature``, except that it vanishes along the columns of ``flats`` and that the subspace
+    excludes the columns of ``normals``. Those columns are orthonormal, and the diagonal is constant on each.
+    A cluster of several entries has no curvature.
+    """
+
+    size: int
+    members: Array
+    cluster: Array | None = None
+    """The cluster of each member, numbered from zero; None if each is its own."""
+    sign: Values = 1.0
+    curvature: Values = 0.0
+    flats: Matrix | None = None
+    normals: Matrix | None = None
+
+    @cached_property
+    def labels(self) -> Array:
+        return np.arange(len(self.members)) if self.cluster is None else self.cluster
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.bincount(self.labels)
+
+    @property
+    def width(self) -> int:
+        """The number of clusters."""
+        return len(self.members) if self.cluster is None else len(self.counts)
+
+    @property
+    def dim(self) -> int:
+        return self.width - (0 if self.normals is None else self.normals.shape[1])
+
+    @cached_property
+    def _entries(self) -> Values:
+        return self.sign if self.cluster is None else self.sign / np.sqrt(self.counts)[self.cluster]
+
+    def expand(self, u: Array) -> Array:
+        """``Z @ u``."""
+        x = np.zeros(self.size)
+        x[self.members] = self._entries * (u if self.cluster is None else u[self.cluster])
+        return x
+
+    def reduce(self, x: Array) -> Array:
+        """``Z.T @ x``."""
+        part = self._entries * x[self.members]
+        return part if self.cluster is None else np.bincount(self.cluster, part).astype(float, copy=False)
+
+    def mean(self, values: Values) -> Values:
+        """The mean of the values in each cluster, signs aside."""
+        if uniform(values) or self.cluster is None:
+            return take(values, self.members)
+        return np.bincount(self.cluster, values[self.members]) / self.counts
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        """``Z`` as a sparse matrix."""
+        entries = spread(self._entries, len(self.members))
+        return sp.csr_array((entries, (self.members, self.labels)), shape=(self.size, self.width))
+
+    def merge(self, columns: Matrix) -> Matrix:
+        """``A @ Z``, given the members' columns of ``A``."""
+        if self.cluster is None:
+            return scale_columns(columns, self.sign)
+        return columns @ selection(self.cluster, self.width, self._entries)
+
+    def restrict(self, operator: Operator) -> Operator:
+        """``operator @ Z``."""
+        if isinstance(operator, Select):
+            column, entry = np.zeros(self.size, np.intp), np.zeros(self.size)
+            column[self.members], entry[self.members] = self.labels, self._entries
+            return operator.after(Select(column, self.width, entry))
+        whole = len(self.members) == self.size and bool((np.diff(self.members) > 0).all())
+        if self.cluster is None and is_constant(self.sign, 1.0):
+            return operator if whole else restrict(operator, self.members)
+        if not operator.explicit:
+            return operator.after(Transposed(wrap(self.matrix.T)))
+        if 2 * len(self.members) < self.size:
+            return wrap(self.merge(operator.columns(self.members)))
+        full = operator.matrix()
+        return wrap(full @ (self.matrix.toarray() if is_dense(full) and self.width <= len(full) else self.matrix))
+
+    def project(self, u: Array) -> Array:
+        """Remove the components along the normals."""
+        return u if self.normals is None else u - self.normals @ (self.normals.T @ u)
+
+    def apply_curvature(self, u: Array) -> Array:
+        """``W @ u``."""
+        if self.flats is not None:
+            u = u - self.flats @ (self.flats.T @ u)
+        return by_row(self.curvature, u) * u
+
+    def resolve(self, u: Array, shift: Values) -> Array:
+        """``(W + diag(shift))**-1 @ u`` on the subspace. The shift is constant on each flat and normal."""
+        u = self.project(u)
+        if self.flats is None:
+            return u / by_row(self.curvature + shift, u)
+        along = self.flats @ (self.flats.T @ u)
+        return (u - along) / by_row(self.curvature + shift, u) + along / by_row(shift, u)
+
+    def jacobian(self, v: Array, step: Values) -> Array:
+        """The derivative of the prox, ``Z (I + step W)**-1 Z.T``, times ``v``."""
+        shift = 1.0 / self.mean(step)
+        return self.expand(self.resolve(shift * self.reduce(v), shift))
+
+    def without(self, fixed: Array) -> Face:
+        """The face with the entries of a mask fixed. The mask is constant on clusters, and off the flats."""
+        keep = ~fixed[self.members]
+        kept = np.flatnonzero(np.bincount(self.labels[keep], minlength=self.width))
+        cluster = None if self.cluster is None else np.searchsorted(kept, self.cluster[keep])
+        flats, normals = (None if m is None else sp.csr_array(m)[kept] for m in (self.flats, self.normals))
+        return Face(
+            self.size, self.members[keep], cluster, take(self.sign, keep), take(self.curvature, kept), flats, normals
+        )
+
+    def uncurved(self) -> Face:
+        return replace(self, curvature=0.0, flats=None)
+
+    def basis(self) -> Matrix:
+        """A sparse basis of the subspace, which is orthonormal if there are no normals."""
+        if self.normals is None:
+            return self.matrix
+        size = abs(self.normals).tocsc()
+        pivots = np.asarray(size.argmax(axis=0)).ravel()
+        heads = selection(pivots, self.width)
+        elimination = heads.T @ scale_rows(self.normals.T, 1.0 / (heads @ self.normals).diagonal())
+        tangent = diagonal_matrix(np.ones(self.width)) - elimination
+        return self.matrix @ tangent.tocsc()[:, np.setdiff1d(np.arange(self.width), pivots)]
+
+    def curvature_rows(self) -> Rows:
+        """The positive curvature and the normals, in the coordinates of ``Z``."""
+        curvature = spread(self.curvature, self.width)
+        curved = np.flatnonzero(curvature > 0)
+        matrix, inverse_weight = selection(curved, self.width), 1.0 / curvature[curved]
+        special = [m for m in (self.flats, self.normals) if m is not None]
+        slack = (matrix @ sp.hstack(special)).tocsc() if special else sp.csc_array((len(curved), 0))
+        slack = slack[:, np.flatnonzero(np.diff(slack.indptr))]
+        if self.normals is None:
+            return Rows(matrix, slack, inverse_weight)
+        count = self.normals.shape[1]
+        return Rows(
+            sp.vstack([matrix, self.normals.T], format="csr"),
+            sp.vstack([slack, sp.csr_array((count, slack.shape[1]))], format="csr"),
+            np.concatenate([inverse_weight, np.zeros(count)]),
+        )
+
+    def rows(self) -> Rows:
+        """The subspace and its curvature, in the coordinates of the entries."""
+        alone = np.zeros(self.size, bool)
+        alone[self.members] = self.counts[self.labels] == 1
+        held = np.flatnonzero(~alone)
+        matrix = selection(held, self.size)
+        ties = self.matrix[held][:, np.flatnonzero(self.counts > 1)]
+        if self.normals is None and is_constant(self.curvature, 0.0):
+            return Rows(matrix, ties, np.zeros(len(held)))
+        curved = self.curvature_rows()
+        return Rows(
+            sp.vstack([matrix, curved.matrix @ self.matrix.T], format="csr"),
+            sp.block_diag([ties, curved.slack], format="csr"),
+            np.concatenate([np.zeros(len(held)), curved.inverse_weight]),
+        )
+
+
+def join(size: int, parts: list[tuple[Array, Face]]) -> Face:
+    """The face of a vector whose blocks, at the given indices, have the given faces."""
+    faces = [face for _, face in parts]
+    starts = np.cumsum([0] + [face.width for face in faces])
+
+    def diagonally(matrices: list[Matrix | None]) -> Matrix | None:
+        if all(matrix is None for matrix in matrices):
+            return None
+        filled = [sp.csr_array((f.width, 0)) if m is None else m for f, m in zip(faces, matrices)]
+        return sp.csr_array(sp.block_diag(filled))
+
+    def joined(values: list[Values], sizes: list[int], usual: float) -> Values:
+        if all(is_constant(value, usual) for value in values):
+            return usual
+        return np.concatenate([spread(value, count) for value, count in zip(values, sizes)])
+
+    clustered = any(face.cluster is not None for face in faces)
+    return Face(
+        size,
+        np.concatenate([index[face.members] for index, face in parts]),
+        np.concatenate([start + face.labels for start, face in zip(starts, faces)]) if clustered else None,
+        joined([face.sign for face in faces], [len(face.members) for face in faces], 1.0),
+        joined([face.curvature for face in faces], [face.width for face in faces], 0.0),
+        diagonally([face.flats for face in faces]),
+        diagonally([face.normals for face in faces]),
+    )

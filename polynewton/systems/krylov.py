@@ -1,0 +1,88 @@
+"""Conjugate gradients, and the refinement of an approximate solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from polynewton.arrays import Array, dot, length
+from polynewton.runtime import checkpoint
+
+Action = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Krylov:
+    """Where conjugate gradients stopped."""
+
+    solution: Array
+    iterations: int
+    negative_curvature: Array | None = None
+    """The search direction of nonpositive curvature that ended the iteration, if one did."""
+
+
+def conjugate_gradients(
+    apply: Action,
+    rhs: Array,
+    tolerance: float,
+    limit: int,
+    precondition: Action = lambda residual: residual,
+    radius: float = np.inf,
+) -> Krylov:
+    """Solve a symmetric system until the residual's norm is at most ``tolerance``.
+
+    It also stops on nonpositive curvature, and at the first iterate that is longer than ``radius``.
+    SciPy's version offers neither.
+    """
+    solution, residual = np.zeros_like(rhs), rhs
+    direction, previous = np.zeros_like(rhs), 1.0
+    for iteration in range(limit):
+        checkpoint()
+        if length(residual) <= tolerance or (radius < np.inf and length(solution) > radius):
+            return Krylov(solution, iteration)
+        preconditioned = precondition(residual)
+        energy = dot(residual, preconditioned)
+        direction = preconditioned + (energy / previous) * direction
+        image = apply(direction)
+        curvature = dot(direction, image)
+        if not (curvature > 0 and energy > 0):
+            return Krylov(solution, iteration, direction)
+        solution = solution + (energy / curvature) * direction
+        residual, previous = residual - (energy / curvature) * image, energy
+    return Krylov(solution, limit)
+
+
+def refine(apply: Action, approximate: Action, rhs: Array, tolerance: float, limit: int) -> tuple[Array, float, int]:
+    """Improve ``approximate(rhs)`` by generalised conjugate residuals; also give the relative residual and the steps.
+
+    Unlike plain iterative refinement, this recovers in a few steps from a factorisation that is badly wrong in
+    a few directions, as a regularised one is. It stops once steps no longer help, so that on an inconsistent
+    singular system the solution stays regularised.
+    """
+    scale = length(rhs)
+    solution = approximate(rhs)
+    residual = rhs - apply(solution)
+    error = length(residual)
+    directions: list[tuple[Array, Array]] = []
+    for _ in range(limit):
+        if not error > tolerance * scale:
+            break
+        checkpoint()
+        direction = approximate(residual)
+        image = apply(direction)
+        for old_direction, old_image in directions:
+            overlap = dot(image, old_image)
+            direction, image = direction - overlap * old_direction, image - overlap * old_image
+        size = length(image)
+        if not size > 1e-9 * error:
+            break
+        directions.append((direction / size, image / size))
+        trial = solution + dot(residual, image) / size**2 * direction
+        trial_residual = rhs - apply(trial)
+        trial_error = length(trial_residual)
+        if not trial_error < 0.9 * error:
+            break
+        solution, residual, error = trial, trial_residual, trial_error
+    return solution, (error / scale if scale else 0.0), len(directions)

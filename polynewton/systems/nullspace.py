@@ -1,0 +1,72 @@
+"""The null space of a sparse matrix, for showing a subspace to the user. No solver needs it."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import Matrix
+from polynewton.operators.matrices import row_norms, scale_rows, selection
+from polynewton.runtime import cached_property
+from polynewton.systems.saddle import SaddleSystem
+
+_LARGEST_DENSE = 1500
+
+
+class NullSpace:
+    """Rows that fix an entry or tie two are resolved exactly, into clusters; linear algebra does the rest."""
+
+    def __init__(self, rows: Matrix) -> None:
+        from scipy.sparse.csgraph import connected_components
+
+        rows = _nonempty(rows)
+        counts, first, size = np.diff(rows.indptr), rows.indptr[:-1], rows.shape[1]
+        ties = np.flatnonzero(counts == 2)
+        ties = ties[rows.data[first[ties]] == -rows.data[first[ties] + 1]]
+        graph = sp.csr_array(
+            (np.ones(len(ties)), (rows.indices[first[ties]], rows.indices[first[ties] + 1])), (size, size)
+        )
+        count, labels = connected_components(graph, directed=False)
+        free = np.setdiff1d(np.arange(count), labels[rows.indices[first[counts == 1]]])
+        self.clusters = selection(labels, count, 1.0 / np.sqrt(np.bincount(labels))[labels]).tocsc()[:, free]
+        rest = np.setdiff1d(np.flatnonzero(counts > 1), ties)
+        self.rest = _nonempty(scale_rows(rows[rest], 1.0 / row_norms(rows[rest])) @ self.clusters, 1e-14)
+
+    @cached_property
+    def _is_echelon(self) -> bool:
+        """Whether the rows start in distinct columns, which makes them independent."""
+        return len(np.unique(self.rest.indices[self.rest.indptr[:-1]])) == self.rest.shape[0]
+
+    @property
+    def dim(self) -> int:
+        return self.rest.shape[1] - self.rest.shape[0] if self._is_echelon else self.basis.shape[1]
+
+    @cached_property
+    def basis(self) -> Matrix:
+        """Orthonormal columns; sparse if clusters explain all the rows."""
+        height, width = self.rest.shape
+        if height == 0:
+            return self.clusters
+        rows = scale_rows(self.rest, 1.0 / row_norms(self.rest))
+        if width <= _LARGEST_DENSE:
+            _, values, vectors = np.linalg.svd(np.linalg.qr(rows.toarray(), mode="r"))
+            return self.clusters @ vectors[height if self._is_echelon else int((values > 1e-11 * values[0]).sum()) :].T
+        project = SaddleSystem(sp.eye_array(width, format="csr"), rows).factor(np.zeros(height), 1.0, 1e-14)
+        rng, samples = np.random.default_rng(0), np.zeros((0, width))
+        while True:  # Project random vectors until they stop adding directions.
+            count = max(width - height + 8, 2 * len(samples), 8) - len(samples)
+            samples = np.vstack(
+                [samples, *(project(rng.standard_normal(width), np.zeros(height))[0] for _ in range(count))]
+            )
+            _, values, vectors = np.linalg.svd(samples, full_matrices=False)
+            rank = width - height if self._is_echelon else int((values > 1e-5).sum())
+            if rank < len(samples):
+                return self.clusters @ vectors[:rank].T
+
+
+def _nonempty(rows: Matrix, noise: float = 0.0) -> Matrix:
+    rows = sp.csr_array(rows, copy=True)
+    rows.sum_duplicates()
+    rows.data[np.abs(rows.data) <= noise] = 0.0
+    rows.eliminate_zeros()
+    return rows[np.flatnonzero(np.diff(rows.indptr))]

@@ -1,0 +1,238 @@
+"""The reduced Newton system ``(Z'HZ + W + shift) u = r``, which every method shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from polynewton.arrays import Array, Matrix, Values, collapse, everywhere, is_constant, length, spread, uniform
+from polynewton.operators.matrices import dense, diagonal_matrix, is_dense, scale_rows, stored
+from polynewton.operators.stored import Dense
+from polynewton.runtime import Breakdown, cached_property
+from polynewton.systems import factors
+from polynewton.systems.face import Face
+from polynewton.systems.hessian import Hessian
+from polynewton.systems.krylov import Action, conjugate_gradients, refine
+
+_ALWAYS_DENSE = 400
+_LARGEST_DENSE = 6000
+_LARGEST_PROBED = 2000
+"""The widest matrix-free Hessian that is made dense, by one product a column."""
+_LEAST_PIVOT = 1e-13
+_FIRST_ITERATIONS = 80
+"""The conjugate gradient steps that are tried before a costly factorisation is weighed."""
+_MOST_ITERATIONS = 5000
+_CALL = 1e5
+"""The overhead of one iteration's calls, in multiplications."""
+
+
+class ReducedSystem:
+    """The Newton system on a face.
+
+    It is solved by dense Cholesky, its Woodbury form, a banded or sparse factorisation, or conjugate
+    gradients, whichever the sizes favour. A singular or indefinite matrix is regularised. The factors are
+    kept, so further right-hand sides are cheap.
+    """
+
+    def __init__(self, hessian: Hessian, face: Face, shift: Values = 0.0) -> None:
+        self.hessian = hessian.on(face)
+        self.face = face
+        self.shift = shift
+        self._inverse: Action | None = None
+
+    def apply(self, u: Array) -> Array:
+        u = self.face.project(u)
+        return self.face.project(self.hessian.apply(u) + self.face.apply_curvature(u) + self.shift * u)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self.hessian.diagonal + self.face.curvature + self.shift
+
+    @property
+    def _fits_dense(self) -> bool:
+        return self.face.width <= (_LARGEST_DENSE if self.hessian.explicit else _LARGEST_PROBED)
+
+    def solve(self, rhs: Array, tolerance: float = 1e-12) -> Array:
+        """The solution, to a relative residual of about ``tolerance``."""
+        rhs = self.face.project(rhs)
+        if not rhs.any():
+            return rhs
+        if self._inverse is None:
+            self._inverse = self._cheap_factor()
+        if self._inverse is None:
+            solution, converged = self._iterate(rhs, tolerance, _FIRST_ITERATIONS)
+            if converged:
+                return solution
+            cost, factor = self._costly_factor()
+            limit = int(min(cost / (self.hessian.cost + _CALL), 10 * self.face.width, _MOST_ITERATIONS))
+            if limit > 2 * _FIRST_ITERATIONS or factor is None:
+                solution, converged = self._iterate(rhs, tolerance, limit)
+            if not converged and factor is not None:
+                self._inverse = factor()
+        if self._inverse is None:
+            return solution
+        if isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > 1e-14 / tolerance:
+            return self.face.project(self._inverse(rhs))
+        return self.face.project(refine(self.apply, self._inverse, rhs, tolerance, 4)[0])
+
+    def solve_carefully(self, rhs: Array, tolerance: float = 1e-12) -> Array:
+        """As `solve`, but by a singular value decomposition where the Gram matrix loses too many digits."""
+        solution = self.solve(rhs, tolerance)
+        sound = isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > 1e-9
+        spectrum = None if sound or not rhs.any() else self._spectrum()
+        if spectrum is None:
+            return solution
+        values, vectors, scale = spectrum
+        keep = values > 1e-14 * np.sqrt(len(scale)) * values[0]
+        return scale * (vectors[keep].T @ (vectors[keep] @ (scale * rhs) / values[keep] ** 2))
+
+    def is_definite(self) -> bool | None:
+        """Whether the matrix is positive definite beyond rounding; None if it is too large to tell."""
+        if self.face.dim == 0:
+            return True
+        if (spectrum := self._spectrum()) is not None:
+            values = spectrum[0]
+            return len(values) == self.face.width and bool(values[-1] > 1e-12 * values[0])
+        if self._fits_dense:
+            return factors.exceeds(self._dense(), 1e-12)
+        if self.hessian.explicit and self.face.normals is None:
+            return factors.exceeds(self._assembled(), 1e-12)
+        return None
+
+    def _spectrum(self) -> tuple[Array, Array, Array] | None:
+        """Singular values, right singular vectors and column scale of a square root of the matrix."""
+        terms, face = self.hessian.terms, self.face
+        height = sum(term.outer.shape[0] for term in terms) + face.width
+        plain = face.flats is None and face.normals is None and everywhere(face.curvature >= 0)
+        if not (plain and all(t.factored and t.outer.explicit for t in terms)) or height * face.width**2 > 2e9:
+            return None
+        rows = [dense(scale_rows(term.outer.matrix(), np.sqrt(term.core))) for term in terms]
+        root = np.vstack([*rows, np.diag(np.sqrt(spread(face.curvature + self.shift, face.width)))])
+        scale = factors.unit_scale(np.einsum("ij,ij->j", root, root))
+        if not np.isfinite(scale.sum() + root.sum()):
+            return None
+        _, values, vectors = np.linalg.svd(np.linalg.qr(root * scale, mode="r"))
+        return (values, vectors, scale) if values[0] > 0 else None
+
+    def _iterate(self, rhs: Array, tolerance: float, limit: int) -> tuple[Array, bool]:
+        weights = factors.unit_scale(self.diagonal) ** 2
+        result = conjugate_gradients(
+            self.apply, rhs, tolerance * length(rhs), limit, lambda r: self.face.project(weights * r)
+        )
+        if result.negative_curvature is not None and result.iterations == 0:
+            return result.negative_curvature, False
+        return result.solution, result.negative_curvature is None and result.iterations < limit
+
+    def _cheap_factor(self) -> Action | None:
+        """The factorisation, if it beats iterating from the start."""
+        terms, width = self.hessian.terms, self.face.width
+        if not self.hessian.explicit:
+            return None
+        full = [term for term in terms if not term.is_diagonal]
+        height = sum(term.outer.shape[0] for term in full)
+        few_rows = not full or (height < 0.6 * width and width > 60 and height <= _LARGEST_DENSE)
+        all_dense = all(isinstance(term.outer, Dense) or isinstance(term.core, Dense) for term in full)
+        if few_rows and (all_dense or height <= _ALWAYS_DENSE) and (woodbury := self._woodbury()):
+            return woodbury
+        remote = any(not term.outer.explicit for term in full)
+        if width <= _ALWAYS_DENSE or (full and (all_dense or remote) and width <= _LARGEST_DENSE):
+            return factors.cholesky(self._dense(), _LEAST_PIVOT)
+        return None
+
+    def _costly_factor(self) -> tuple[float, Callable[[], Action | None] | None]:
+        """The cost of the best factorisation, in multiplications at the pace of a product, and how to make it."""
+        width = self.face.width
+        cost = width**3 / 30 + width * self.hessian.cost * (0.03 if self.hessian.explicit else 1.0)
+        choice = (cost, lambda: factors.cholesky(self._dense(), _LEAST_PIVOT)) if self._fits_dense else (np.inf, None)
+        if self.hessian.explicit and self.face.normals is None and self._gram_is_sparse():
+            sparse = _sparse_factor(self._assembled())
+            return sparse if sparse[0] < min(choice[0], 5e10) else choice
+        return choice
+
+    def _gram_is_sparse(self) -> bool:
+        limit = min(0.1 * self.face.width**2, 1e8)
+        for term in self.hessian.terms:
+            if not term.outer.explicit or isinstance(term.outer, Dense) or isinstance(term.core, Dense):
+                return False
+            if np.square(np.diff(term.outer.sparse().indptr), dtype=float).sum() > limit:
+                return False
+        return True
+
+    def _assembled(self) -> Matrix:
+        face = self.face
+        matrix = self.hessian.matrix + diagonal_matrix(spread(face.curvature + self.shift, face.width))
+        if face.flats is not None:
+            matrix = matrix - scale_rows(face.flats, face.curvature) @ face.flats.T
+        return matrix
+
+    def _dense(self) -> Array:
+        face = self.face
+        if self.hessian.explicit:
+            matrix = np.array(dense(self.hessian.matrix))
+        else:
+            units = (np.eye(1, face.width, column)[0] for column in range(face.width))
+            matrix = np.array([self.hessian.apply(unit) for unit in units])
+        matrix.flat[:: face.width + 1] += face.curvature + self.shift
+        if face.flats is not None:
+            flats = face.flats.toarray()
+            matrix -= scale_rows(flats, face.curvature) @ flats.T
+        if face.normals is not None:
+            normals = face.normals.toarray()
+            level = np.abs(matrix.diagonal()).mean() or 1.0
+            matrix = face.project(face.project(matrix).T) + level * normals @ normals.T
+        return matrix
+
+    def _woodbury(self) -> Action | None:
+        face, terms = self.face, self.hessian.terms
+        if not all(term.factored and term.outer.explicit for term in terms) or not everywhere(face.curvature >= 0):
+            return None
+        shift = collapse(sum((term.diagonal() for term in terms if term.is_diagonal), self.shift))
+        grouped = face.flats is not None or face.normals is not None
+        if grouped and not (uniform(shift) or np.array_equal(shift, self.shift)):
+            return None
+        if not everywhere(shift > 0):
+            floor = 1e-10 * factors.unit_scale(self.diagonal) ** -2
+            shift = shift + (floor.max() if grouped else floor)
+        rows = [scale_rows(t.outer.matrix(), np.sqrt(t.core)) for t in terms if not t.is_diagonal]
+        if not rows:
+            return lambda rhs: face.resolve(rhs, shift)
+        if grouped or all(map(is_dense, rows)):
+            root = dense(rows[0]) if len(rows) == 1 else np.vstack([dense(row) for row in rows])
+            resolved = face.resolve(root.T, shift)
+        else:
+            root = sp.vstack([sp.csr_array(row) for row in rows], format="csr")
+            resolved = scale_rows(root.T, 1.0 / (face.curvature + shift))
+        capacitance = dense(root @ resolved)
+        capacitance.flat[:: len(capacitance) + 1] += 1.0
+        inverse = factors.cholesky(capacitance)
+        return lambda rhs: face.resolve(rhs, shift) - resolved @ inverse(resolved.T @ rhs)
+
+
+def _sparse_factor(matrix: Matrix) -> tuple[float, Callable[[], Action | None]]:
+    """Banded Cholesky if a reordering makes the band narrow, else sparse LDL'. The band bounds the cost of both."""
+    matrix = sp.csr_array(matrix)
+    matrix = matrix + diagonal_matrix(1e-12 * factors.unit_scale(matrix.diagonal()) ** -2)
+    order, ordered, width = factors.narrow_band(matrix)
+    size = len(order)
+    banded = size * width <= min(30 * stored(matrix), 1e8)
+
+    def factor() -> Action | None:
+        try:
+            if not banded:
+                return factors.SparseLdl().factor(sp.triu(matrix, format="csc"))
+            inverse, back = factors.banded_cholesky(factors.lower_bands(ordered, width)), np.argsort(order)
+        except Breakdown:
+            return None
+        return lambda rhs: inverse(rhs[order])[back]
+
+    return (0.1 if banded else 0.5) * size * width**2, factor
+
+
+def newton_direction(hessian: Hessian, face: Face, rhs: Array, shift: Values = 0.0, tolerance: float = 1e-12) -> Array:
+    """``Z u``, where ``u`` solves the reduced system for ``Z' rhs``. The shift has one entry a coordinate."""
+    if face.width == 0:
+        return np.zeros(face.size)
+    reduced_shift = 0.0 if is_constant(shift, 0.0) else face.mean(shift)
+    return face.expand(ReducedSystem(hessian, face, reduced_shift).solve(face.reduce(rhs), tolerance))
