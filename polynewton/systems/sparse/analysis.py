@@ -42,7 +42,7 @@ class Analysis:
     @cached_property
     def schedule(self) -> Schedule:
         """The updates of the numeric phase."""
-        return schedule_of(self.supernodes)
+        return schedule_of(self.supernodes, self.tree.fringe)
 
 
 def analyse(upper: Any) -> Analysis:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from polynewton.runtime import checkpoint
 from polynewton.systems.sparse.analysis import Analysis
-from polynewton.systems.sparse.numeric import ROUNDING, SMALLEST_PIVOT, assemble, eliminate
+from polynewton.systems.sparse.numeric import ROUNDING, SMALLEST_PIVOT, assemble, eliminate, eliminate_fringe
 from polynewton.systems.sparse.panels import SCRATCH
 from polynewton.systems.sparse.products import apply_products
 from polynewton.systems.sparse.triangular import substitute
@@ -57,6 +57,8 @@ class SparseLDL:
         placement = _unsigned(supernodes.destinations, supernodes.diagonals, tree.order)
         scratch = (self._positions, *np.empty((3, SCRATCH)))
         self._assembly = (*placement, tree.sizes, self._panels, signs, least)
+        fringe = _unsigned(supernodes.starts[: tree.fringe + 1], supernodes.fringe_targets)
+        self._fringe = (*fringe, self._panels, self._pivots, signs, least)
         self._elimination = (*factors, *_unsigned(schedule.starts, schedule.updates), signs, least, *scratch)
         self._substitution = (*factors, *_unsigned(tree.order))
 
@@ -97,7 +99,8 @@ class SparseLDL:
         if not assemble(values, signs, threshold, rounding, *self._assembly):
             raise ValueError("Each of the signs must be 1 or -1.")
 
-        done = 0
+        done = self.analysis.tree.fringe
+        self._count_rejected(eliminate_fringe(replacement, *self._fringe), 0, done)
         for stop in self.analysis.schedule.stops:
             self._eliminate(done, stop.target, replacement)
             checkpoint()
@@ -133,10 +136,13 @@ class SparseLDL:
         return solution
 
     def _eliminate(self, begin: int, end: int, replacement: float) -> None:
-        """Factorise a range of supernodes, and raise at the first pivot that broke down."""
-        rejected = eliminate(begin, end, replacement, *self._elimination)
+        if begin < end:
+            self._count_rejected(eliminate(begin, end, replacement, *self._elimination), begin, end)
+
+    def _count_rejected(self, rejected: int, begin: int, end: int) -> None:
+        """Record the pivots that a range of supernodes replaced, or raise at the first that broke down."""
         if rejected:
-            first, last = self.analysis.supernodes.columns[[begin, end]]
+            first, last = self.analysis.supernodes.columns[begin], self.analysis.supernodes.columns[end]
             broken = np.isnan(self._pivots[first:last])
             if broken.any():
                 row = self.analysis.tree.order[first + broken.argmax()]

@@ -24,6 +24,7 @@ _NODE = np.dtype(
         ("elements", np.int32),  # How many of the list are elements.
         ("weight", np.int32),  # The nodes in a supervariable; zero once merged or eliminated.
         ("degree", np.int32),  # A variable's approximate degree, or an element's weight (zero once absorbed).
+        ("hidden", np.int32),  # A lower bound on its hidden neighbours, which its bucket adds to its degree.
         ("pivot", np.int32),  # The last pivot that reached it.
         ("outside", np.int32),  # An element's weight outside that pivot's clique.
         ("next", np.int32),  # In the bucket of its degree; while in the pivot's clique, of its hash.
@@ -35,14 +36,18 @@ _NODE = np.dtype(
 )
 
 
-def minimum_degree(graph: Graph) -> np.ndarray:
-    """The nodes in an order of elimination that makes little fill."""
+def minimum_degree(graph: Graph, hidden: np.ndarray) -> np.ndarray:
+    """The nodes in an order of elimination that makes little fill.
+
+    ``hidden`` counts each node's neighbours that were left out of the graph, to be eliminated last.
+    """
     size, edges = len(graph.starts) - 1, len(graph.neighbours)
     nodes = np.zeros(size, _NODE)
+    nodes["hidden"] = hidden
     # Elements are stored after the variables. Those not absorbed never hold more than the graph did.
     lists = np.empty(3 * edges + 2 * size, np.int64)
     lists[:edges] = graph.neighbours
-    by_degree, by_hash = np.full(size + 1, -1), np.full(1 << size.bit_length(), -1)
+    by_degree, by_hash = np.full(size + hidden.max(initial=0), -1), np.full(1 << size.bit_length(), -1)
     order = np.empty(size, np.int64)
     done, free = 0, edges
     while done < size:
@@ -96,7 +101,8 @@ def _eliminate(
             if node.weight > 0:
                 degree = node.degree + element.degree
                 node.degree = (degree if degree < size - done else size - done) - node.weight
-                least = node.degree if node.degree < least else least
+                node.hidden = element.hidden if element.hidden > node.hidden else node.hidden
+                least = node.degree + node.hidden if node.degree + node.hidden < least else least
                 _enter_bucket(nodes, by_degree, v)
                 lists[free] = v
                 free += 1
@@ -107,10 +113,10 @@ def _eliminate(
 @compiled
 def _enter_bucket(nodes: np.ndarray, by_degree: np.ndarray, v: int) -> None:
     node = nodes[v]
-    node.previous, node.next = -1, by_degree[node.degree]
+    node.previous, node.next = -1, by_degree[node.degree + node.hidden]
     if node.next >= 0:
         nodes[node.next].previous = v
-    by_degree[node.degree] = v
+    by_degree[node.degree + node.hidden] = v
 
 
 @compiled
@@ -129,7 +135,7 @@ def _compact(nodes: np.ndarray, lists: np.ndarray, order: np.ndarray, done: int,
 def _form_element(nodes: np.ndarray, lists: np.ndarray, by_degree: np.ndarray, pivot: int, end: int) -> int:
     """Write the pivot's clique from ``lists[end]``, take it out of the buckets, and absorb the pivot's elements."""
     new = nodes[pivot]
-    by_degree[new.degree] = new.next
+    by_degree[new.degree + new.hidden] = new.next
     if new.next >= 0:
         nodes[new.next].previous = -1
     new.weight = new.degree = 0
@@ -152,7 +158,7 @@ def _form_element(nodes: np.ndarray, lists: np.ndarray, by_degree: np.ndarray, p
                 if node.previous >= 0:
                     nodes[node.previous].next = node.next
                 else:
-                    by_degree[node.degree] = node.next
+                    by_degree[node.degree + node.hidden] = node.next
     return end
 
 

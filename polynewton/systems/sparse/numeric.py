@@ -1,5 +1,5 @@
 """The left-looking numeric phase, after Ng and Peyton, "Block sparse Cholesky algorithms on advanced uniprocessor
-computers": each supernode in turn receives its updates and is factorised.
+computers": each supernode in turn receives its updates and is factorised. The fringe goes first, entry by entry.
 
 The tables of indices are unsigned here, which spares numba's test for a negative index.
 """
@@ -44,6 +44,34 @@ def assemble(
     return valid
 
 
+@compiled
+def eliminate_fringe(
+    replacement: float,
+    starts: np.ndarray,
+    targets: np.ndarray,
+    panels: np.ndarray,
+    pivots: np.ndarray,
+    signs: np.ndarray,
+    least: np.ndarray,
+) -> int:
+    """Factorise the columns of the fringe and apply all their updates. Return how many pivots were not accepted."""
+    one, pair, replaced = uint64(1), uint64(0), 0
+    for column in range(len(starts) - 1):
+        start, end = starts[column], starts[column + 1]
+        pivot = pivots[column] = accepted_pivot(panels[start], signs[column], least[column], replacement)
+        replaced += pivot != panels[start]
+        j = start + one
+        while j < end:
+            multiplier, i = panels[j] / pivot, j
+            while i < end:
+                panels[targets[pair]] -= multiplier * panels[i]
+                pair += one
+                i += one
+            panels[j] = multiplier
+            j += one
+    return replaced
+
+
 @vectorised
 def eliminate(
     begin: int,
@@ -64,10 +92,7 @@ def eliminate(
     scaled: np.ndarray,
     product: np.ndarray,
 ) -> int:
-    """Factorise the supernodes ``begin:end``, and return how many pivots were not accepted.
-
-    Single columns, which make up most of a very sparse factor, take plain loops.
-    """
+    """Factorise the supernodes ``begin:end``, and return how many pivots were not accepted."""
     one, replaced = uint64(1), 0
     for target in range(uint64(begin), uint64(end)):
         column, start, offset = columns[target], starts[target], offsets[target]
@@ -102,7 +127,7 @@ def eliminate(
                 tile_rows = rows[source_start + row : source_start + row + taken]
                 subtract(panels[offset:], int64(width), positions, tile_rows, target_columns, product)
 
-        if width == one:
+        if width == one:  # A single column needs no tiles.
             pivot = pivots[column] = accepted_pivot(panels[offset], signs[column], least[column], replacement)
             replaced += pivot != panels[offset]
             reciprocal = 1.0 / pivot

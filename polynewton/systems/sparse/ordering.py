@@ -44,8 +44,8 @@ def best_tree(graph: Graph) -> EliminationTree:
     return best
 
 
-def nested_dissection(graph: Graph) -> np.ndarray:
-    """The ordering of Karypis and Kumar's METIS."""
+def nested_dissection(graph: Graph, hidden: np.ndarray) -> np.ndarray:
+    """The ordering of Karypis and Kumar's METIS. Its separators do not depend on the hidden neighbours."""
     import pymetis
 
     if not len(graph.neighbours):
@@ -55,11 +55,12 @@ def nested_dissection(graph: Graph) -> np.ndarray:
     return np.asarray(order, np.int64)
 
 
-def _tree(graph: Graph, ordering: Callable[[Graph], np.ndarray], longest: float) -> EliminationTree:
+def _tree(graph: Graph, ordering: Callable[[Graph, np.ndarray], np.ndarray], longest: float) -> EliminationTree:
     """Order the rows up to a length, and put the others last, from short to long."""
     degrees = graph.degrees
     kept = degrees <= longest
-    order = ordering(graph.restricted(kept))
+    subgraph = graph.restricted(kept)
+    order = ordering(subgraph, degrees[kept] - subgraph.degrees)
     if len(order) < len(kept):
         last = np.flatnonzero(~kept)
         order = np.concatenate([np.flatnonzero(kept)[order], last[np.argsort(degrees[last], kind="stable")]])

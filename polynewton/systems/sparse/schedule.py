@@ -1,7 +1,7 @@
 """The updates that each supernode receives, which of them go to NumPy, and where the numeric phase returns to Python.
 
 A *source* supernode updates each *target* whose columns are among its rows. If those are its rows ``first:last``, the
-update is ``L[first:] D L[first:last]'``.
+update is ``L[first:] D L[first:last]'``. The fringe makes its own updates beforehand, so they are not listed.
 """
 
 from __future__ import annotations
@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polynewton.compiling import compiled
-from polynewton.systems.sparse.supernodes import Supernodes, running_total
+from polynewton.systems.sparse.supernodes import Supernodes
+from polynewton.systems.sparse.tree import running_total
 
 # The routes of an update: in the compiled loop; as one product in NumPy; or padded with zeros to the target's rows and
 # stacked with others into one product in NumPy. The last gives BLAS speed to many single columns under a dense block.
@@ -43,18 +44,18 @@ class Schedule(NamedTuple):
     stops: list[Stop]
 
 
-def schedule_of(supernodes: Supernodes) -> Schedule:
+def schedule_of(supernodes: Supernodes, fringe: int) -> Schedule:
     """List the updates of a left-looking factorisation, and route each."""
     columns, row_starts, _, rows, owners, *_ = supernodes
     count = len(columns) - 1
     received = np.zeros(count, np.int64)
-    _list_updates(columns, row_starts, rows, owners, received, np.empty((0, 4), np.int64))
+    _list_updates(fringe, columns, row_starts, rows, owners, received, np.empty((0, 4), np.int64))
     starts = running_total(received)
     updates = np.empty((starts[-1], 4), np.int64)
-    _list_updates(columns, row_starts, rows, owners, starts.copy(), updates)
+    _list_updates(fringe, columns, row_starts, rows, owners, starts.copy(), updates)
 
     is_stop = np.zeros(count, np.int64)
-    _route(columns, row_starts, starts, updates, is_stop)
+    _route(fringe, columns, row_starts, starts, updates, is_stop)
     stops = []
     for target in is_stop.nonzero()[0].tolist():
         own = updates[starts[target] : starts[target + 1]]
@@ -64,6 +65,7 @@ def schedule_of(supernodes: Supernodes) -> Schedule:
 
 @compiled
 def _list_updates(
+    fringe: int,
     columns: np.ndarray,
     row_starts: np.ndarray,
     rows: np.ndarray,
@@ -72,7 +74,7 @@ def _list_updates(
     updates: np.ndarray,
 ) -> None:
     """Advance each target's cursor once for each of its updates, and write them if there is a table to hold them."""
-    for source in range(len(columns) - 1):
+    for source in range(fringe, len(columns) - 1):
         start, end = row_starts[source], row_starts[source + 1]
         last = start + columns[source + 1] - columns[source]
         while last < end:
@@ -87,11 +89,11 @@ def _list_updates(
 
 @compiled
 def _route(
-    columns: np.ndarray, row_starts: np.ndarray, starts: np.ndarray, updates: np.ndarray, is_stop: np.ndarray
+    fringe: int, columns: np.ndarray, row_starts: np.ndarray, starts: np.ndarray, updates: np.ndarray, is_stop: np.ndarray
 ) -> None:
     """Give each update its cheapest route, and flag the supernodes that need Python or are due a checkpoint."""
     unchecked = 0.0
-    for target in range(len(columns) - 1):
+    for target in range(fringe, len(columns) - 1):
         width, height = columns[target + 1] - columns[target], row_starts[target + 1] - row_starts[target]
         stacked_column_cost = height * (width * MULTIPLY_COST + 2 * MOVE_COST)
         work, saving = height * width * (width * MULTIPLY_COST + 4 * MOVE_COST), 0.0

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from polynewton.compiling import compiled
+from polynewton.runtime import checkpoint
 from polynewton.systems.sparse.graph import Graph
-from polynewton.systems.sparse.tree import EliminationTree, inverse
+from polynewton.systems.sparse.tree import EliminationTree, inverse, running_total
 
 # Wider runs are split. This is wide enough for BLAS's full speed, and a panel's diagonal block stays in the cache.
 MAX_WIDTH = 128
-# A run whose columns are shorter than this stays as single columns, for which plain loops are quicker.
-MIN_HEIGHT = 12
 # A run joins its parent's supernode if at most this share of the panel is then stored zeros (Ashcraft and Grimes, "The
 # influence of relaxed supernode partitions on the multifrontal method"). Narrow panels gain most, so they allow more.
 ZERO_SHARE = 0.08
@@ -25,6 +24,7 @@ class Supernodes(NamedTuple):
     """Supernode ``s`` has the columns ``columns[s]:columns[s + 1]`` and rows ``rows[starts[s]:starts[s + 1]]``.
 
     The rows are sorted, so its own columns come first. Its panel is stored row by row from ``offsets[s]``.
+    Each column of the tree's fringe is a supernode by itself.
     """
 
     columns: np.ndarray
@@ -34,13 +34,14 @@ class Supernodes(NamedTuple):
     owners: np.ndarray  # The supernode of each column.
     destinations: np.ndarray  # Where in the panels each stored entry of the matrix belongs.
     diagonals: np.ndarray  # Where each column's diagonal entry is.
+    fringe_targets: np.ndarray  # The entry that each pair of rows in a column of the fringe updates.
 
 
 def supernodes_of(graph: Graph, tree: EliminationTree, rows: np.ndarray, columns: np.ndarray) -> Supernodes:
     """Lay out the factor of a matrix whose stored entries are at the given rows and columns."""
     size, places = len(tree.order), inverse(tree.order)
     is_first = np.ones(size + 1, np.int64)
-    _partition(tree.parents, tree.counts, is_first)
+    _partition(tree.fringe, tree.parents, tree.counts, is_first)
     firsts, owners = is_first.nonzero()[0], is_first.cumsum() - 1
     lasts, widths = firsts[1:] - 1, firsts[1:] - firsts[:-1]
     heights = widths + tree.counts[lasts] - 1
@@ -48,27 +49,29 @@ def supernodes_of(graph: Graph, tree: EliminationTree, rows: np.ndarray, columns
 
     panel_rows, parents = np.empty(starts[-1], np.int64), owners[tree.parents[lasts]]
     _list_rows(*graph, tree.order, places, owners, parents, starts.copy(), np.full(len(widths), -1), panel_rows)
-    destinations, diagonals = np.empty_like(rows), np.empty_like(places)
-    _locate(rows, columns, places, owners, firsts, starts, offsets, panel_rows, destinations)
-    _locate(tree.order, tree.order, places, owners, firsts, starts, offsets, panel_rows, diagonals)
-    return Supernodes(firsts, starts, offsets, panel_rows, owners, destinations, diagonals)
 
+    fringe_counts = tree.counts[: tree.fringe]
+    pairs = np.empty((2, fringe_counts @ (fringe_counts - 1) // 2), np.int64)
+    _list_pairs(tree.fringe, starts, panel_rows, *pairs)
 
-def running_total(lengths: np.ndarray) -> np.ndarray:
-    """Where consecutive runs of these lengths begin, and where the last one ends."""
-    totals = np.zeros(len(lengths) + 1, np.int64)
-    lengths.cumsum(out=totals[1:])
-    return totals
+    def locate(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        checkpoint()
+        found = np.empty_like(i)
+        _locate(i, j, owners, firsts, starts, offsets, panel_rows, found)
+        return found
+
+    destinations, diagonals = locate(places[rows], places[columns]), locate(np.arange(size), np.arange(size))
+    return Supernodes(firsts, starts, offsets, panel_rows, owners, destinations, diagonals, locate(*pairs))
 
 
 @compiled
-def _partition(parents: np.ndarray, counts: np.ndarray, is_first: np.ndarray) -> None:
+def _partition(fringe: int, parents: np.ndarray, counts: np.ndarray, is_first: np.ndarray) -> None:
     """Clear the flag of each column that does not begin a supernode, working from the roots down."""
     end = len(parents)
     width = height = zeros = 0  # Of the supernode that begins at `end`.
-    while end > 0:
+    while end > fringe:
         begin = end - 1
-        while begin > 0 and parents[begin - 1] == begin and counts[begin - 1] == counts[begin] + 1:
+        while begin > fringe and parents[begin - 1] == begin and counts[begin - 1] == counts[begin] + 1:
             begin -= 1
         pieces = (end - begin + MAX_WIDTH - 1) // MAX_WIDTH
         run = (end - begin) // pieces
@@ -82,13 +85,10 @@ def _partition(parents: np.ndarray, counts: np.ndarray, is_first: np.ndarray) ->
         if is_child and joined_width <= MAX_WIDTH and joined_zeros <= allowed_zeros:
             is_first[end] = 0
             width, height, zeros = joined_width, joined_height, joined_zeros
-        elif counts[begin] >= MIN_HEIGHT:
-            width, height, zeros = run, counts[begin], 0
         else:
-            width = 0
-        if width > 0:
-            for j in range(begin + 1, end):
-                is_first[j] = 0
+            width, height, zeros = run, counts[begin], 0
+        for j in range(begin + 1, end):
+            is_first[j] = 0
         end = begin
 
 
@@ -123,7 +123,6 @@ def _list_rows(
 def _locate(
     rows: np.ndarray,
     columns: np.ndarray,
-    places: np.ndarray,
     owners: np.ndarray,
     firsts: np.ndarray,
     starts: np.ndarray,
@@ -131,17 +130,28 @@ def _locate(
     panel_rows: np.ndarray,
     destinations: np.ndarray,
 ) -> None:
-    """Find entries of the matrix in the panels, by bisection."""
+    """Find entries of L, or their mirror images, in the panels by bisection."""
     for entry in range(len(rows)):
-        i, j = places[rows[entry]], places[columns[entry]]
+        i, j = rows[entry], columns[entry]
         if i < j:
             i, j = j, i
         s = owners[j]
-        low, high = starts[s], starts[s + 1]
-        while high - low > 1:
+        low, high = starts[s] + j - firsts[s], starts[s + 1]
+        while panel_rows[low] != i:
             middle = (low + high) >> 1
             if panel_rows[middle] <= i:
                 low = middle
             else:
                 high = middle
         destinations[entry] = offsets[s] + (low - starts[s]) * (firsts[s + 1] - firsts[s]) + j - firsts[s]
+
+
+@compiled
+def _list_pairs(fringe: int, starts: np.ndarray, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    """List the pairs of rows below the diagonal in each column of the fringe."""
+    pair = 0
+    for column in range(fringe):
+        for j in range(starts[column] + 1, starts[column + 1]):
+            for i in range(j, starts[column + 1]):
+                lower[pair], upper[pair] = rows[i], rows[j]
+                pair += 1

@@ -9,14 +9,21 @@ import numpy as np
 from polynewton.compiling import compiled
 from polynewton.systems.sparse.graph import Graph
 
+# A column of at most this many entries is quicker to eliminate entry by entry than as part of a dense block.
+SHORT_COLUMN = 12
+
 
 class EliminationTree(NamedTuple):
-    """The columns of L in postorder. A virtual column after the last is the parent of the roots."""
+    """The columns of L: first the *fringe*, which is the subtrees of short columns, then the rest in postorder.
+
+    A virtual column after the last is the parent of the roots.
+    """
 
     order: np.ndarray  # The row of the matrix that each column eliminates.
     parents: np.ndarray
     sizes: np.ndarray  # The columns in each one's subtree.
     counts: np.ndarray  # The entries of each column, with its diagonal.
+    fringe: int  # How many columns it has.
     flops: float
 
 
@@ -30,7 +37,20 @@ def elimination_tree(graph: Graph, order: np.ndarray) -> EliminationTree:
     _count_columns(*graph, order, inverse(order), parents, sizes, counts, np.arange(size + 1), np.full(size, -1))
     moved, order, parents, sizes = _postorder(order, parents, counts)
     counts = counts[moved]
-    return EliminationTree(order, parents, sizes, counts, float(np.square(counts, dtype=float).sum()))
+
+    long_before = running_total(counts > SHORT_COLUMN)
+    long_in_subtree = long_before[1:] - long_before[np.arange(1, size + 1) - sizes]
+    moved = (long_in_subtree > 0).argsort(kind="stable")
+    parents = np.append(inverse(moved), size)[parents[moved]]
+    fringe, flops = size - int(np.count_nonzero(long_in_subtree)), float(np.square(counts, dtype=float).sum())
+    return EliminationTree(order[moved], parents, sizes[moved], counts[moved], fringe, flops)
+
+
+def running_total(lengths: np.ndarray) -> np.ndarray:
+    """Where consecutive runs of these lengths begin, and where the last one ends."""
+    totals = np.zeros(len(lengths) + 1, np.int64)
+    lengths.cumsum(out=totals[1:])
+    return totals
 
 
 def inverse(order: np.ndarray) -> np.ndarray:
