@@ -74,7 +74,7 @@ def test_random_matrices_have_the_fill_of_brute_force_and_the_solution_of_lapack
     assert sorted(order) == list(range(len(matrix)))
     counts = column_counts(matrix, order)
     assert (ldl.analysis.entries, ldl.analysis.flops) == (counts.sum(), counts @ counts)
-    for shape in [(), (0,), (1,), (3,), (9,), (70,)]:
+    for shape in [(), (0,), (1,), (3,), (20,), (70,)]:
         rhs = rng.normal(size=(len(matrix), *shape))
         np.testing.assert_allclose(ldl.solve(rhs), np.linalg.solve(matrix, rhs), atol=1e-12)
 
@@ -230,8 +230,8 @@ def test_a_deadline_stops_the_analysis():
 
 
 def test_a_factorisation_interrupted_midway_can_be_repeated(monkeypatch):
-    matrix = laplacian(18, 18, 18)
-    ldl, values, allowed = factorised(matrix), upper_of(matrix).data, iter(range(3))
+    matrix = laplacian(24, 24, 24)
+    ldl, values, allowed = factorised(matrix), upper_of(matrix).data, iter(range(4))
 
     def checkpoint():
         if next(allowed, None) is None:
@@ -241,7 +241,7 @@ def test_a_factorisation_interrupted_midway_can_be_repeated(monkeypatch):
         patch.setattr(factor, "checkpoint", checkpoint)
         ldl.refactor(values)
     with pytest.raises(np.linalg.LinAlgError):
-        ldl.solve(np.ones(18**3))
+        ldl.solve(np.ones(24**3))
     ldl.refactor(values)
     assert_solves(ldl, matrix)
 

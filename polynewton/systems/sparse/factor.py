@@ -12,10 +12,13 @@ from polynewton.systems.sparse.analysis import Analysis
 from polynewton.systems.sparse.numeric import ROUNDING, SMALLEST_PIVOT, assemble, eliminate, eliminate_fringe
 from polynewton.systems.sparse.panels import SCRATCH
 from polynewton.systems.sparse.products import apply_products
-from polynewton.systems.sparse.triangular import substitute
+from polynewton.systems.sparse.triangular import substitute, substitute_many
 
 # The entries of L that are cleared between two looks at the clock. The first touch of memory is slow.
 CLEARED_PER_CHECKPOINT = 4_000_000
+# Right-hand sides are solved together in groups of this many, which fill the vector units and stay in the cache.
+# A group of less than half as many is quicker one at a time.
+SIDES_TOGETHER = 32
 
 
 class SparseLDL:
@@ -101,6 +104,7 @@ class SparseLDL:
 
         done = self.analysis.tree.fringe
         self._count_rejected(eliminate_fringe(replacement, *self._fringe), 0, done)
+        checkpoint()
         for stop in self.analysis.schedule.stops:
             self._eliminate(done, stop.target, replacement)
             checkpoint()
@@ -129,11 +133,23 @@ class SparseLDL:
             raise ValueError(f"The right-hand side must have {size} rows, but its shape is {solution.shape}.")
         if solution.ndim == 1:
             substitute(*self._substitution, solution, np.empty(size))
-            return solution
-        for column in solution.T:
-            checkpoint()
-            substitute(*self._substitution, column, np.empty(size))
+        else:
+            for first in range(0, solution.shape[1], SIDES_TOGETHER):
+                self._solve_group(solution[:, first : first + SIDES_TOGETHER])
         return solution
+
+    def _solve_group(self, group: np.ndarray) -> None:
+        """Overwrite some right-hand sides with their solutions."""
+        if 2 * group.shape[1] < SIDES_TOGETHER:
+            for column in group.T:
+                checkpoint()
+                substitute(*self._substitution, column, np.empty(len(column)))
+        else:
+            checkpoint()
+            *factors, order = self._substitution
+            permuted = np.ascontiguousarray(group[order])
+            substitute_many(*factors, permuted)
+            group[order] = permuted
 
     def _eliminate(self, begin: int, end: int, replacement: float) -> None:
         if begin < end:

@@ -10,7 +10,14 @@ import numpy as np
 from numpy import int64, uint64
 
 from polynewton.compiling import compiled, vectorised
-from polynewton.systems.sparse.panels import SERIAL_PRODUCT, TILE_ROWS, accepted_pivot, factorise_panel, multiply, subtract
+from polynewton.systems.sparse.panels import (
+    SERIAL_PRODUCT,
+    TILE_ROWS,
+    accepted_pivot,
+    factorise_panel,
+    multiply,
+    subtract,
+)
 from polynewton.systems.sparse.schedule import COMPILED
 
 # A pivot's relative rounding error, for each column that was eliminated into it.
@@ -33,7 +40,7 @@ def assemble(
     pivot_signs: np.ndarray,
     least: np.ndarray,
 ) -> bool:
-    """Add the matrix to zeroed panels, and set each pivot's sign and least value. Return whether all signs are valid."""
+    """Add the matrix to zeroed panels, and set each pivot's sign and least value. Return False for a bad sign."""
     for entry in range(len(values)):
         panels[destinations[entry]] += values[entry]
     valid = True
@@ -118,8 +125,8 @@ def eliminate(
             for j in range(count):
                 for k in range(depth):
                     scaled[k * count + j] = pivots[source_column + k] * panels[source_offset + (first + j) * depth + k]
-            step = SERIAL_PRODUCT // int64(count * depth)
-            step = step if step < TILE_ROWS else TILE_ROWS
+            serial_rows = SERIAL_PRODUCT // int64(count * depth)
+            step = serial_rows if serial_rows < TILE_ROWS else TILE_ROWS
             target_columns = rows[source_start + first : source_start + last]
             for row in range(int64(first), int64(source_height), step):
                 taken = int64(source_height) - row if int64(source_height) - row < step else step

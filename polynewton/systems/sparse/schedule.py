@@ -89,7 +89,12 @@ def _list_updates(
 
 @compiled
 def _route(
-    fringe: int, columns: np.ndarray, row_starts: np.ndarray, starts: np.ndarray, updates: np.ndarray, is_stop: np.ndarray
+    fringe: int,
+    columns: np.ndarray,
+    row_starts: np.ndarray,
+    starts: np.ndarray,
+    updates: np.ndarray,
+    is_stop: np.ndarray,
 ) -> None:
     """Give each update its cheapest route, and flag the supernodes that need Python or are due a checkpoint."""
     unchecked = 0.0
