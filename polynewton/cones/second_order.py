@@ -1,92 +1,210 @@
-"""Nesterov-Todd scaling for many second-order cones at once. A vector holds the heads, then the tails."""
+"""Second-order cones ``head >= norm2(tail)``, with Nesterov-Todd scaling. Each cone's rows are its head, then its tail.
+
+See Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", for the algebra.
+"""
 
 from __future__ import annotations
+
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import TINY, Array, Matrix
-from polynewton.operators.matrices import selection
+from polynewton.arrays import Array
+from polynewton.compiling import compiled
+from polynewton.cones.base import ConicCone, Rotation, Scaling
+
+_LARGEST_ROTATED = 5
+"""A larger cone would fill in if all its rows were mixed, so only two of its eigenvectors become rows."""
+_HALF_ROOT = 0.5**0.5
 
 
-class ConeAlgebra:
-    def __init__(self, labels: Array, count: int) -> None:
-        self.labels, self.count = labels, count
-        self.owner = np.concatenate([np.arange(count), labels])
+class SecondOrder(ConicCone):
+    def __init__(self, sizes: Array) -> None:
+        self.sizes, self.starts = sizes, np.concatenate([[0], np.cumsum(sizes)])
+        self.size = self.pairs = int(self.starts[-1])
+        self.degree = len(sizes)
+        self.blocks = np.repeat(np.arange(len(sizes)), sizes)
+        self.rotation = _rotation_pattern(sizes, self.starts)
 
-    def tails(self, a: Array, b: Array) -> Array:
-        """The inner product of the tails, for each cone."""
-        return np.bincount(self.labels, a[self.count :] * b[self.count :], self.count)
+    @classmethod
+    def join(cls, cones: list[Self]) -> Self:
+        return cones[0] if len(cones) == 1 else cls(np.concatenate([cone.sizes for cone in cones]))
 
-    def join(self, heads: Array, tails: Array) -> Array:
-        return np.concatenate([heads, tails])
+    def _heads_and_norms(self, u: Array) -> tuple[Array, Array]:
+        squares = u * u
+        squares[self.starts[:-1]] = 0.0
+        return u[self.starts[:-1]], np.sqrt(np.add.reduceat(squares, self.starts[:-1]))
 
-    def margin(self, a: Array) -> Array:
-        return a[: self.count] - np.sqrt(self.tails(a, a))
+    def distance(self, u: Array) -> float:
+        heads, norms = self._heads_and_norms(u)
+        return float((norms - heads).max(initial=0.0))
 
-    def size(self, a: Array) -> Array:
-        """The root of the determinant."""
-        margin = self.margin(a)
-        return np.sqrt(margin * (2 * a[: self.count] - margin))
+    def start(self, u: Array, margin: float, product: float) -> tuple[Array, Array, Array]:
+        heads, norms = self._heads_and_norms(u)
+        heads = np.maximum(heads, norms) + norms + margin
+        s = u.copy()
+        s[self.starts[:-1]] = heads
+        z = -s  # The central dual is the inverse of the slack: its reflection, over its determinant.
+        z[self.starts[:-1]] = heads
+        z *= (product / ((heads - norms) * (heads + norms)))[self.blocks]
+        return -z, s, z
 
-    def product(self, a: Array, b: Array) -> Array:
-        n, labels = self.count, self.labels
-        return self.join(a[:n] * b[:n] + self.tails(a, b), a[labels] * b[n:] + b[labels] * a[n:])
+    def scaling(self, s: Array, z: Array) -> Scaling:
+        return _NesterovTodd(self, s, z)
 
-    def quotient(self, b: Array, a: Array) -> Array:
-        """The ``c`` with ``product(a, c) == b``."""
-        n = self.count
-        heads = (a[:n] * b[:n] - self.tails(a, b)) / self.size(a) ** 2
-        return self.join(heads, (b[n:] - heads[self.labels] * a[n:]) / a[self.labels])
-
-    def rotate(self, w: Array, a: Array, sign: float = 1.0) -> Array:
-        """The hyperbolic rotation that takes the unit to ``w``, or with ``sign`` -1 its inverse, applied to ``a``."""
-        n, overlap = self.count, sign * self.tails(w, a)
-        return self.join(w[:n] * a[:n] + overlap, a[n:] + (sign * (a[:n] + overlap / (1 + w[:n])))[self.labels] * w[n:])
-
-    def approach(self, a: Array, direction: Array) -> float:
-        """One over the step at which ``a`` leaves a cone along the direction; at most zero if it never does."""
-        size = self.size(a)[self.owner]
-        return float(-self.margin(self.rotate(a / size, direction / size, -1.0)).min())
+    def longest_step(self, s: Array, z: Array, ds: Array, dz: Array, limit: float) -> float:
+        return 1.0 / _fastest_approach(self.starts, z, dz, _fastest_approach(self.starts, s, ds, 1.0 / limit))
 
 
-class ConeScaling:
-    """The matrix ``W`` with ``W @ dual == inv(W) @ slack``."""
+class _NesterovTodd(Scaling):
+    """``H = W @ W``, where ``W`` is ``eta`` times the hyperbolic rotation that takes the unit to ``w``."""
 
-    def __init__(self, cones: ConeAlgebra, slack: Array, dual: Array) -> None:
-        self.cones, n = cones, cones.count
-        slack_size, dual_size = cones.size(slack), cones.size(dual)
-        s, z = slack / slack_size[cones.owner], dual / dual_size[cones.owner]
-        self.w = (
-            cones.join(s[:n] + z[:n], s[n:] - z[n:]) / np.sqrt(2 + 2 * (s[:n] * z[:n] + cones.tails(s, z)))[cones.owner]
-        )
-        self.w[:n] = np.sqrt(1 + cones.tails(self.w, self.w))
-        self.factor = np.sqrt(slack_size / dual_size)
-        self.middle = self.apply(dual)
+    def __init__(self, cone: SecondOrder, s: Array, z: Array) -> None:
+        assert cone.rotation is not None
+        self.starts, self.z = cone.starts, z
+        self.w, self.eta, self.unit_tail = np.empty(cone.size), np.empty(cone.degree), np.zeros(cone.size)
+        self.rotation_entries = np.empty(cone.rotation.pattern.nnz)
+        self.inverse_weight = np.empty(cone.rotation.pattern.shape[0])
+        _scale(self.starts, s, z, self.w, self.eta, self.unit_tail)
+        _diagonalise(self.starts, self.w, self.eta, self.unit_tail, self.rotation_entries, self.inverse_weight)
 
-    def apply(self, a: Array) -> Array:
-        return self.factor[self.cones.owner] * self.cones.rotate(self.w, a)
+    def shift(self, target: Array) -> Array:
+        return target
 
-    def solve(self, a: Array) -> Array:
-        return self.cones.rotate(self.w, a, -1.0) / self.factor[self.cones.owner]
+    def corrector(self, product: float, ds: Array, dz: Array) -> Array:
+        target = np.empty(len(ds))
+        _correct(self.starts, self.w, self.eta, self.z, ds, dz, product, target, *np.empty((3, len(ds))))
+        return target
 
-    def diagonalised(self) -> tuple[Matrix, Matrix, Array]:
-        """The rows, slack and compliance whose quadratic is that of ``inv(W)**2``.
+    def changes(self, target: Array, dy: Array, du: Array) -> tuple[Array, Array]:
+        return du, -dy
 
-        There are rows for its two extreme eigenvectors, and one for each tail entry. The slack frees the tail rows
-        along ``w``, which leaves the eigenspace between the two.
-        """
-        cones, n, labels = self.cones, self.cones.count, self.cones.labels
-        tail = self.w[n:] + 1e-100
-        norms = np.sqrt(np.bincount(labels, tail**2, n)) + TINY
-        unit, size = tail / norms[labels], len(self.w)
-        extremes = [
-            sp.csr_array(
-                (np.sqrt(0.5) * cones.join(np.ones(n), sign * unit), (cones.owner, np.arange(size))), (n, size)
-            )
-            for sign in (1.0, -1.0)
-        ]
-        stretch = self.w[:n] + norms
-        inverse_weight = np.concatenate([self.factor * stretch, self.factor / stretch, self.factor[labels]]) ** 2
-        slack = sp.vstack([sp.csr_array((2 * n, n)), selection(labels, n, unit)], format="csr")
-        return sp.vstack([*extremes, selection(np.arange(n, size), size)], format="csr"), slack, inverse_weight
+
+def _rotation_pattern(sizes: Array, starts: Array) -> Rotation:
+    """A small cone is a full block. A large one has two full rows, and a row for each entry of its tail and ``S``."""
+    is_large = sizes > _LARGEST_ROTATED
+    owner = np.repeat(np.arange(len(sizes)), sizes + is_large)
+    place = np.arange(len(owner)) - np.concatenate([[0], np.cumsum(sizes + is_large)])[owner]
+    is_tail_row = is_large[owner] & (place >= 2)
+    counts = np.where(is_tail_row, 2, sizes[owner])
+    row_starts = np.concatenate([[0], np.cumsum(counts)])
+    columns = np.repeat(starts[owner] - row_starts[:-1], counts) + np.arange(row_starts[-1])
+    tails = np.flatnonzero(is_tail_row)
+    columns[row_starts[tails]] = starts[owner[tails]] + place[tails] - 1
+    columns[row_starts[tails] + 1] = starts[-1] + (np.cumsum(is_large) - 1)[owner[tails]]
+    extra = int(is_large.sum())
+    return Rotation(sp.csr_array((np.ones(len(columns)), columns, row_starts), (len(owner), starts[-1] + extra)), extra)
+
+
+@compiled
+def _tail_product(a: Array, b: Array, head: int, end: int) -> float:
+    total = 0.0
+    for i in range(head + 1, end):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled
+def _root_determinant(a: Array, head: int, end: int) -> float:
+    norm = np.sqrt(_tail_product(a, a, head, end))
+    return np.sqrt((a[head] - norm) * (a[head] + norm))
+
+
+@compiled
+def _rotate(w: Array, a: Array, head: int, end: int, sign: float, factor: float, result: Array) -> None:
+    """``factor`` times the hyperbolic rotation of ``a`` that takes the unit to ``w``; with ``sign`` -1, its inverse."""
+    overlap = sign * _tail_product(w, a, head, end)
+    along = sign * (a[head] + overlap / (1.0 + w[head]))
+    result[head] = factor * (w[head] * a[head] + overlap)
+    for i in range(head + 1, end):
+        result[i] = factor * (a[i] + along * w[i])
+
+
+@compiled
+def _scale(starts: Array, s: Array, z: Array, w: Array, eta: Array, unit_tail: Array) -> None:
+    for cone in range(len(eta)):
+        head, end = starts[cone], starts[cone + 1]
+        s_size, z_size = _root_determinant(s, head, end), _root_determinant(z, head, end)
+        overlap = (s[head] * z[head] + _tail_product(s, z, head, end)) / (s_size * z_size)
+        factor = 1.0 / np.sqrt(2.0 + 2.0 * overlap)
+        for i in range(head + 1, end):
+            w[i] = factor * (s[i] / s_size - z[i] / z_size)
+        squares = _tail_product(w, w, head, end)
+        w[head], eta[cone] = np.sqrt(1.0 + squares), np.sqrt(s_size / z_size)
+        for i in range(head + 1, end):
+            unit_tail[i] = w[i] / np.sqrt(squares) if squares > 0 else 1.0 * (i == head + 1)
+
+
+@compiled
+def _diagonalise(starts: Array, w: Array, eta: Array, unit: Array, entries: Array, inverse_weight: Array) -> None:
+    """``H`` has the eigenvectors ``(1, unit)`` and ``(1, -unit)``, and is ``eta**2`` on the rest of the space."""
+    row = at = 0
+    for cone in range(len(eta)):
+        head, end = starts[cone], starts[cone + 1]
+        stretch = w[head] + _tail_product(w, unit, head, end)
+        for sign in (1.0, -1.0):
+            entries[at] = _HALF_ROOT
+            for i in range(head + 1, end):
+                entries[at + i - head] = sign * _HALF_ROOT * unit[i]
+            inverse_weight[row] = (eta[cone] * stretch if sign > 0 else eta[cone] / stretch) ** 2
+            row, at = row + 1, at + end - head
+        if end - head > _LARGEST_ROTATED:  # The extra variable frees the rows of the tail along the unit vector.
+            for i in range(head + 1, end):
+                entries[at], entries[at + 1], inverse_weight[row] = 1.0, unit[i], eta[cone] ** 2
+                row, at = row + 1, at + 2
+            continue
+        first = unit[head + 1]
+        pivot = first + (1.0 if first >= 0 else -1.0)
+        for k in range(head + 2, end):  # The other rows of the reflection that takes the unit vector to an axis.
+            share = unit[k] / (1.0 + abs(first))
+            entries[at], entries[at + 1] = 0.0, -share * pivot
+            for i in range(head + 2, end):
+                entries[at + i - head] = 1.0 * (i == k) - share * unit[i]
+            inverse_weight[row] = eta[cone] ** 2
+            row, at = row + 1, at + end - head
+
+
+@compiled
+def _correct(
+    starts: Array,
+    w: Array,
+    eta: Array,
+    z: Array,
+    ds: Array,
+    dz: Array,
+    product: float,
+    target: Array,
+    middle: Array,
+    a: Array,
+    b: Array,
+) -> None:
+    """``W @ c``, where the Jordan product of ``W @ z`` and ``c`` is the goal less that of the scaled direction."""
+    for cone in range(len(eta)):
+        head, end = starts[cone], starts[cone + 1]
+        _rotate(w, z, head, end, 1.0, eta[cone], middle)
+        _rotate(w, ds, head, end, -1.0, 1.0 / eta[cone], a)
+        _rotate(w, dz, head, end, 1.0, eta[cone], b)
+        goal = product - a[head] * b[head] - _tail_product(a, b, head, end)
+        for i in range(head + 1, end):
+            a[i] = -a[head] * b[i] - b[head] * a[i]
+        a[head] = (middle[head] * goal - _tail_product(middle, a, head, end)) / _root_determinant(
+            middle, head, end
+        ) ** 2
+        for i in range(head + 1, end):
+            a[i] = (a[i] - a[head] * middle[i]) / middle[head]
+        _rotate(w, a, head, end, 1.0, eta[cone], target)
+
+
+@compiled
+def _fastest_approach(starts: Array, a: Array, change: Array, least: float) -> float:
+    """One over the step at which ``a`` first leaves a cone. Each is rotated so that ``a`` is its unit."""
+    for cone in range(len(starts) - 1):
+        head, end = starts[cone], starts[cone + 1]
+        size = _root_determinant(a, head, end)
+        overlap = _tail_product(a, change, head, end) / size
+        along, squares = (change[head] - overlap / (1.0 + a[head] / size)) / size, 0.0
+        for i in range(head + 1, end):
+            squares += (change[i] - along * a[i]) ** 2
+        least = max(least, (np.sqrt(squares) - (a[head] * change[head] / size - overlap)) / size)
+    return least

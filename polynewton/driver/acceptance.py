@@ -34,14 +34,15 @@ class Acceptance:
         """The certified point that this iterate is or leads to, if the solve should end with it."""
         if iterate.passes(self.tol):
             return self._confirm(iterate)
-        if not iterate.wants_polish:
+        if iterate.wants_polish and self.polishes:
+            if (polished := self._polish(iterate, Polish.until_certified)).passes(self.tol):
+                return self._confirm(polished)
+        is_close = iterate.wants_polish or (iterate.estimate is not None and iterate.estimate <= self.tol)
+        if not (is_close and iterate.program.convex and (iterate.program.coupled or iterate.wants_polish)):
             return None
-        if self.polishes and (polished := self._polish(iterate, Polish.until_certified)).passes(self.tol):
-            return self._confirm(polished)
-        if iterate.program.convex:
-            candidate = replace(iterate, estimate=None, wants_polish=False, by_gap=True)
-            self.by_gap = candidate if candidate.passes(self.tol) else self.by_gap
-        self._failed_polishes += self.by_gap is not None
+        candidate = replace(iterate, estimate=None, wants_polish=False, by_gap=True)
+        self.by_gap = candidate if candidate.passes(self.tol) else self.by_gap
+        self._failed_polishes += iterate.wants_polish and self.by_gap is not None
         in_a_hurry = self.tol >= _LOOSE_TOLERANCE or not self.polishes
         return self.by_gap if in_a_hurry or self._failed_polishes >= _MOST_FAILED_POLISHES else None
 

@@ -121,6 +121,8 @@ class Driver:
             if iterate.verdict:
                 self._conclude(iterate.verdict)
                 return f"it proved the model {iterate.verdict.status}"
+            if iterate.ray is not None and self._diagnose(iterate, _LAST_DIAGNOSIS_SECONDS):
+                return "its iterates ran along a ray"
             if accepted := self._acceptance.consider(iterate):
                 self._accept(accepted, "polish", is_recorded=iterate.passes(self.plan.tol))
                 return "certified" if iterate.passes(self.plan.tol) else "close enough to be certified"

@@ -8,7 +8,7 @@ from polynewton.arrays import TINY, Array, Values, length
 from polynewton.operators.matrices import selection
 from polynewton.penalties.base import Multipliers, Proximable
 from polynewton.penalties.groups import directions, group_norms
-from polynewton.penalties.lifting import ConeRows, Lift
+from polynewton.penalties.lifting import Lift, second_order_rows
 from polynewton.penalties.separable import box
 from polynewton.systems.face import Face
 
@@ -58,7 +58,7 @@ class Ball(Proximable):
 
     def lift(self) -> Lift:
         rows = selection(np.append(0, np.arange(self.size)), self.size, np.append(0.0, np.ones(self.size)))
-        cone = ConeRows(rows, np.append(self.radius, np.zeros(self.size)), np.zeros(self.size, int))
+        cone = second_order_rows(rows, np.append(self.radius, np.zeros(self.size)), np.zeros(self.size, int))
         return Lift(self.size, np.zeros(self.size), cones=[cone])
 
     def recession(self) -> Proximable:
@@ -119,5 +119,5 @@ class Cones(Proximable):
         return Face(self.size, members, curvature=(push * inverse)[owner], flats=flats, normals=normals)
 
     def lift(self) -> Lift:
-        cones = ConeRows(selection(np.arange(self.size), self.size), 0.0, self.labels)
+        cones = second_order_rows(selection(np.arange(self.size), self.size), 0.0, self.labels)
         return Lift(self.size, np.zeros(self.size), cones=[cones])

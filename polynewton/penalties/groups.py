@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from polynewton.arrays import TINY, Array, Matrix, Values, spread, uniform
 from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Proximable, worst
-from polynewton.penalties.lifting import ConeRows, Lift
+from polynewton.penalties.lifting import Lift, second_order_rows
 from polynewton.systems.face import Face
 
 
@@ -100,5 +100,5 @@ class GroupNorm(Proximable):
         kept = np.flatnonzero(self.weights > 0)
         members = np.flatnonzero(self.weights[self.labels] > 0)
         rows = selection(np.concatenate([self.size + np.arange(len(kept)), members]), self.size + len(kept))
-        cones = ConeRows(rows, 0.0, np.searchsorted(kept, self.labels[members]))
+        cones = second_order_rows(rows, 0.0, np.searchsorted(kept, self.labels[members]))
         return Lift(self.size, np.concatenate([np.zeros(self.size), self.weights[kept]]), cones=[cones])

@@ -7,16 +7,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Matrix, Values
+from polynewton.arrays import Array, Matrix, Values, spread, take
+from polynewton.cones.base import Cone
+from polynewton.cones.second_order import SecondOrder
 from polynewton.operators.matrices import selection
 
 
 @dataclass(frozen=True)
 class BoxRows:
-    """The sum over the rows ``u = matrix @ v + offset`` of ``max(y*u - compliance*y**2/2)``.
+    """The sum over the rows ``u = matrix @ v + offset`` of ``max(y*u - inverse_weight*y**2/2)``.
 
     The maximum is over ``lower <= y <= upper``. So (-w, w) is ``w*abs(u)``, (0, inf) is ``u <= 0``, and
-    (-inf, inf) is ``u == 0``, or a square if the compliance is positive.
+    (-inf, inf) is ``u == 0``, or a square if the inverse_weight is positive.
     """
 
     matrix: Matrix
@@ -28,11 +30,22 @@ class BoxRows:
 
 @dataclass(frozen=True)
 class ConeRows:
-    """Second-order cones on ``matrix @ v + offset``: first a head for each cone, then the labelled tails."""
+    """The constraint that ``matrix @ v + offset`` lies in a cone."""
 
     matrix: Matrix
     offset: Values
-    labels: Array
+    cone: Cone
+
+
+def second_order_rows(matrix: Matrix, offset: Values, labels: Array) -> ConeRows:
+    """Second-order cones on rows that come as a head for each cone, and then the labelled entries of the tails."""
+    owner = np.concatenate([np.arange(matrix.shape[0] - len(labels)), labels])
+    sizes = np.bincount(owner)
+    if (lone := np.flatnonzero(sizes == 1)).size:  # A head without a tail gets an empty row for one.
+        matrix = sp.vstack([matrix, sp.csr_array((len(lone), matrix.shape[1]))], format="csr")
+        offset, owner = np.append(spread(offset, len(owner)), np.zeros(len(lone))), np.append(owner, lone)
+    order = np.argsort(owner, kind="stable")
+    return ConeRows(matrix[order], take(offset, order), SecondOrder(np.maximum(sizes, 2)))
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def diagnose(best: Iterate, certified: bool, solve: Subsolver) -> Verdict | None
     if not feasible or not program.penalty.convex:
         return None
     rays = _Rays(program, best)
-    if not certified and rays.falls(solve):
+    if not certified and (rays.is_ray(best.ray) or rays.falls(solve)):
         return Verdict("unbounded", "the objective improves without limit along a feasible ray")
     direction = rays.escapes(solve)
     if direction is None:
@@ -171,6 +171,15 @@ class _Rays:
                 steep = np.maximum(np.abs(kink.left), np.abs(kink.right))
             size += inner(steep, sizes)
         return rate / size if size else 0.0
+
+    def is_ray(self, direction: Array | None) -> bool:
+        """Whether a direction, once its noise is removed, keeps the constraints and lowers the objective for ever."""
+        if direction is None:
+            return False
+        scaled = np.abs(direction / self.scale)
+        direction = np.where(scaled > 1e-11 * scaled.max(), direction / scaled.max(), 0.0)
+        is_feasible = all(violation(term, direction) <= _ROUNDING for term in self.terms if term.penalty.constrained)
+        return is_feasible and self._rate(direction) < -1e-9
 
     def falls(self, solve: Subsolver) -> bool:
         direction = self._steepest(np.zeros(self.size), solve)

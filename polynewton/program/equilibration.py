@@ -112,6 +112,14 @@ class Equilibration:
         steepness = [_typical(term.penalty.steepness() * rows) for term, rows in zip(program.terms, self.rows)]
         self.force = _least([self.curvature * self.reach, *steepness])
 
+    @property
+    def primal_scale(self) -> float:
+        return self.reach
+
+    @property
+    def dual_scale(self) -> float:
+        return self.force
+
     def _distance(self, term: Coupled, rows: Array) -> float:
         """How far from the origin a term's kinks or edges typically are."""
         origin, far = np.zeros(self.program.size), 1e30 * signs(len(rows))

@@ -42,6 +42,8 @@ class Iterate:
     """Whether a Newton step on the face has already made the zeros and ties exact."""
     by_gap: bool = False
     """Whether the point is to be judged by its duality gap, which does not need exact zeros and ties."""
+    ray: Array | None = None
+    """A direction along which the objective seems to fall for ever. The driver has it checked."""
     verdict: Verdict | None = None
     """A proof, from `program.infeasibility`, that there is no solution."""
 

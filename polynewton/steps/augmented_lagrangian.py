@@ -16,10 +16,10 @@ from polynewton.program.program import Program
 from polynewton.runtime import cached_property, checkpoint
 from polynewton.steps.coupled_newton import RowSystem, has_stored_coupling
 from polynewton.steps.linesearch import line_minimum
-from polynewton.systems.elimination import TooLarge
 from polynewton.systems.face import Face
 from polynewton.systems.factors import cholesky
 from polynewton.systems.hessian import WeightedGram
+from polynewton.systems.kkt.backend import TooLarge
 from polynewton.systems.krylov import Action, conjugate_gradients
 
 _SMALL = 300
@@ -135,7 +135,7 @@ def _newton(
     if not direct:
         return _by_products(hessian.apply, -gradient, np.abs(diagonal) + TINY), None
     system = RowSystem(hessian, units.scale, blocks, previous)
-    system.factor(unit, 1e-4 if system.system.hidden.terms else 1e-10, True)
+    system.factor(unit, 1e-4 if system.system.is_iterative else 1e-10, True)
     return system.solve(-gradient, [np.zeros(matrix.shape[0]) for _, matrix in blocks])[0], system
 
 

@@ -19,9 +19,9 @@ from polynewton.program.equilibration import Equilibration, equilibration_at
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.steps.snapping import snap_coupled
-from polynewton.systems.coupled import CoupledSystem
 from polynewton.systems.face import Face, Rows
 from polynewton.systems.hessian import Hessian
+from polynewton.systems.kkt.hessian_system import HessianSystem
 
 _MOST_PROBES = 1000
 _MOST_PROBED_ENTRIES = 2_000_000
@@ -47,7 +47,7 @@ class RowSystem:
             norms = row_norms(own)
         self.norms = np.where(norms > 0, norms, 1.0)
         self.inverse_weight = np.concatenate([rows.inverse_weight for rows, _ in blocks] or [np.zeros(0)])
-        self.system: CoupledSystem = CoupledSystem(
+        self.system: HessianSystem = HessianSystem(
             hessian, scale, scale_rows(own, 1.0 / self.norms), previous.system if previous else None
         )
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from polynewton.arrays import Matrix
 from polynewton.operators.matrices import row_norms, scale_rows, selection
 from polynewton.runtime import cached_property
-from polynewton.systems.saddle import SaddleSystem
+from polynewton.systems.kkt.system import KktSystem
 
 _LARGEST_DENSE = 1500
 
@@ -51,7 +51,7 @@ class NullSpace:
         if width <= _LARGEST_DENSE:
             _, values, vectors = np.linalg.svd(np.linalg.qr(rows.toarray(), mode="r"))
             return self.clusters @ vectors[height if self._is_echelon else int((values > 1e-11 * values[0]).sum()) :].T
-        project = SaddleSystem(sp.eye_array(width, format="csr"), rows).factor(np.zeros(height), 1.0, 1e-14)
+        project = KktSystem(sp.eye_array(width, format="csr"), rows).factor(np.zeros(height), 1.0, 1e-14)
         rng, samples = np.random.default_rng(0), np.zeros((0, width))
         while True:  # Project random vectors until they stop adding directions.
             count = max(width - height + 8, 2 * len(samples), 8) - len(samples)

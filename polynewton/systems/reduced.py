@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix, Values, collapse, everywhere, is_constant, length, spread, uniform
-from polynewton.operators.matrices import dense, diagonal_matrix, is_dense, scale_rows, stored
+from polynewton.operators.matrices import dense, diagonal_matrix, is_dense, scale_rows
 from polynewton.operators.stored import Dense
-from polynewton.runtime import Breakdown, cached_property
+from polynewton.runtime import cached_property
 from polynewton.systems import factors
+from polynewton.systems.chooser import choose_sparse
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian
 from polynewton.systems.krylov import Action, conjugate_gradients, refine
@@ -147,8 +148,9 @@ class ReducedSystem:
         cost = width**3 / 30 + width * self.hessian.cost * (0.03 if self.hessian.explicit else 1.0)
         choice = (cost, lambda: factors.cholesky(self._dense(), _LEAST_PIVOT)) if self._fits_dense else (np.inf, None)
         if self.hessian.explicit and self.face.normals is None and self._gram_is_sparse():
-            sparse = _sparse_factor(self._assembled())
-            return sparse if sparse[0] < min(choice[0], 5e10) else choice
+            matrix = self._assembled()
+            sparse_cost, factorise = choose_sparse(matrix + diagonal_matrix(_floor(matrix.diagonal())))
+            return (sparse_cost / 10, factorise) if sparse_cost / 10 < choice[0] else choice
         return choice
 
     def _gram_is_sparse(self) -> bool:
@@ -210,24 +212,8 @@ class ReducedSystem:
         return lambda rhs: face.resolve(rhs, shift) - resolved @ inverse(resolved.T @ rhs)
 
 
-def _sparse_factor(matrix: Matrix) -> tuple[float, Callable[[], Action | None]]:
-    """Banded Cholesky if a reordering makes the band narrow, else sparse LDL'. The band bounds the cost of both."""
-    matrix = sp.csr_array(matrix)
-    matrix = matrix + diagonal_matrix(1e-12 * factors.unit_scale(matrix.diagonal()) ** -2)
-    order, ordered, width = factors.narrow_band(matrix)
-    size = len(order)
-    banded = size * width <= min(30 * stored(matrix), 1e8)
-
-    def factor() -> Action | None:
-        try:
-            if not banded:
-                return factors.SparseLdl().factor(sp.triu(matrix, format="csc"))
-            inverse, back = factors.banded_cholesky(factors.lower_bands(ordered, width)), np.argsort(order)
-        except Breakdown:
-            return None
-        return lambda rhs: inverse(rhs[order])[back]
-
-    return (0.1 if banded else 0.5) * size * width**2, factor
+def _floor(diagonal: Array) -> Array:
+    return 1e-12 * factors.unit_scale(diagonal) ** -2
 
 
 def newton_direction(hessian: Hessian, face: Face, rhs: Array, shift: Values = 0.0, tolerance: float = 1e-12) -> Array:

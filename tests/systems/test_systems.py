@@ -13,9 +13,9 @@ from polynewton.penalties.cones import Ball
 from polynewton.penalties.groups import GroupNorm
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian, WeightedGram
+from polynewton.systems.kkt.system import KktSystem
 from polynewton.systems.nullspace import NullSpace
 from polynewton.systems.reduced import ReducedSystem
-from polynewton.systems.saddle import SaddleSystem
 
 rng = np.random.default_rng(0)
 
@@ -82,7 +82,7 @@ def test_saddle_system_is_solved(rows):
     height, width = rows.shape
     diagonal, inverse_weight = rng.uniform(0.5, 2, width), 10.0 ** rng.uniform(-4, 4, height)
     top, bottom = rng.standard_normal(width), rng.standard_normal(height)
-    x, y = SaddleSystem(sp.diags_array(diagonal, format="csr"), rows).factor(inverse_weight, 1.0)(top, bottom)
+    x, y = KktSystem(sp.diags_array(diagonal, format="csr"), rows).factor(inverse_weight, 1.0)(top, bottom)
     np.testing.assert_allclose(diagonal * x + rows.T @ y, top, atol=1e-7)
     np.testing.assert_allclose(rows @ x - inverse_weight * y, bottom, atol=1e-7)
 

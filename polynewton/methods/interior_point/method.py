@@ -1,44 +1,130 @@
-"""An interior point phase finds the effective subspace, and Newton steps finish on it."""
+"""The interior point method: when to try for the exact solution, and when to give up."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from polynewton.methods.base import Method, needs_convex
-from polynewton.methods.interior_point.barrier import Barrier
+from polynewton.methods.interior_point.central_path import CentralPath
+from polynewton.methods.interior_point.newton import Newton
+from polynewton.methods.interior_point.start import first_state
+from polynewton.methods.interior_point.state import Residuals
+from polynewton.methods.interior_point.termination import project_onto_face
+from polynewton.program.equilibration import equilibration_at
+from polynewton.program.infeasibility import prove_infeasible
 from polynewton.program.iterate import Iterate
+from polynewton.program.lifted import Lifted
 from polynewton.program.program import Program
+from polynewton.runtime import Breakdown
 from polynewton.steps.coupled_newton import has_stored_coupling
 
+_MOST_ITERATIONS = 250
+_PROJECTION_ERROR, _PROJECTION_GAIN = 1e-6, 10.0
+"""The projection onto the face is tried below this error, and again whenever that has fallen by this factor."""
+_POLISH_ERROR, _POLISH_GAIN = 1e-8, 100.0
+"""The same for the shared polish, which costs a few iterations."""
+_ROWS_SETTLE = 1e-4
+"""Among many rows some are nearly degenerate and settle late, so the error must be below this over their number."""
+_COLLAPSING = 0.1
+"""While each iteration cuts the error to this share, another one is cheaper than an attempt that may fail."""
+_ROUNDING, _NEAR_ROUNDING = 1e-15, 1e-12
+_PATIENCE, _PATIENCE_NEAR, _NEAR, _PROGRESS = 30, 5, 1e-7, 0.9
+"""The iterations allowed without cutting the error to a share of its least; fewer once it is near the solution."""
+_WORTH_POLISHING = 1e-3
+"""The best point of a path that stalled is polished if its error is below this."""
+_DIVERGING, _DIVERGED = 1e3, 1e30
+"""A point or its multipliers that have grown by the first factor are tried as a proof; at the second, the path ends."""
+_RAY_GROWTH = 1e14
+"""A point that has grown by this factor is a ray up to rounding."""
 
-def interior_point(start: Iterate, tol: float) -> Iterator[Iterate]:
-    barrier = Barrier(start)
-    # Among very many rows, some are nearly degenerate and settle late.
-    first_threshold = min(1e-8, 1e-4 / max(len(barrier.lifted.offset), 1))
-    for boldness in (1.0, 1e3):  # A start that is too small for the solution jams, so a larger one follows it.
-        best, least, threshold, previous = None, np.inf, first_threshold, np.inf
-        for raw, error in barrier.path(boldness):
-            # While the error collapses, another iteration is cheaper than a polish that may fail.
-            is_due = error < threshold and (error < 1e-12 or error > 0.1 * previous)
-            yield replace(_feasible(raw, error), wants_polish=is_due)
-            if error < least:
-                best, least = raw, error
-            if is_due:
-                threshold, best = error / 100, None
-            previous = error
-        if best is not None and least < 1e-3:
-            yield replace(_feasible(best, least), wants_polish=True)
-        if least < 1e-6:
+
+def interior_point(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
+    program, units = start.program, equilibration_at(start)
+    x = np.zeros(program.size) if program.has_constant_derivatives else start.x
+    newton = Newton(Lifted(program, x, units.scale))
+    reason = ""
+    for scale, is_embedded in ((1.0, _may_lack_solution(program)), (1e3, False)):
+        path = CentralPath(newton, units, first_state(newton, units, x, scale), is_embedded)
+        least, reason = yield from _follow(path, tol)
+        if least < _NEAR_ROUNDING:
+            break
+    return reason
+
+
+def _may_lack_solution(program: Program) -> bool:
+    return True
+
+
+def _follow(path: CentralPath, tol: float) -> Generator[Iterate, None, tuple[float, str]]:
+    """The iterates of one path. Returns the least error, and why the path ended."""
+    first = best = path.at
+    attempts, stalls, reason = _Attempts(path), 0, "it stalled"
+    least_residual = np.inf
+    for _ in range(_MOST_ITERATIONS):
+        previous = path.at
+        try:
+            path.advance()
+        except Breakdown:
+            reason = "a Newton system could not be solved"
+            break
+        at = path.at
+        iterate = _iterate(path.lifted, at)
+        if at.dual_size > _DIVERGING * first.dual_size or path.kappa > at.gap:
+            ray = path.cone.ray(at.state.y, at.state.z)
+            iterate = replace(iterate, verdict=prove_infeasible(path.lifted, at.state.v, ray, path.units.primal_scale))
+        if at.primal_size > _RAY_GROWTH * first.primal_size:
+            yield replace(iterate, point=_iterate(path.lifted, best).point, ray=at.point.x)
+            return best.error, "the point ran away"
+        yield from attempts.at(iterate, is_collapsing=at.error < _COLLAPSING * previous.error)
+        is_growing = (
+            path.kappa > at.gap and max(at.dual_size / previous.dual_size, at.primal_size / previous.primal_size) > 1.1
+        )
+        stalls = 0 if at.error < _PROGRESS * least_residual or is_growing else stalls + 1
+        least_residual = min(least_residual, at.error)
+        best = at if at.error < best.error else best
+        if at.error < _ROUNDING or at.dual_size > _DIVERGED * first.dual_size:
+            break
+        if stalls > (_PATIENCE if best.error > _NEAR else _PATIENCE_NEAR):
+            break
+    if best.error < _WORTH_POLISHING and best.error < attempts.polished_at:
+        yield replace(_iterate(path.lifted, best), wants_polish=True)
+    return best.error, reason
+
+
+class _Attempts:
+    """Decides when a point is close enough to try for the exact solution."""
+
+    def __init__(self, path: CentralPath) -> None:
+        self.path, self.polished_at = path, np.inf
+        self._is_polyhedral = path.cone.rotation is None and path.cone.pairs > 0
+        first = _PROJECTION_ERROR if self._is_polyhedral else _POLISH_ERROR
+        self._threshold = min(first, _ROWS_SETTLE / max(path.cone.size, 1))
+
+    def at(self, iterate: Iterate, is_collapsing: bool) -> Iterator[Iterate]:
+        error = iterate.error
+        if not error < self._threshold or (is_collapsing and error > _NEAR_ROUNDING and not self._is_polyhedral):
+            yield iterate
             return
+        self._threshold = error / (_PROJECTION_GAIN if self._is_polyhedral else _POLISH_GAIN)
+        if not self._is_polyhedral:
+            self.polished_at = error
+            yield replace(iterate, wants_polish=True)
+            return
+        yield iterate
+        with contextlib.suppress(Breakdown):
+            if projected := project_onto_face(self.path):
+                yield replace(_iterate(self.path.lifted, projected), wants_polish=True, polished=True)
 
 
-def _feasible(raw: Iterate, error: float) -> Iterate:
-    """The iterate within the penalty's domain."""
-    x = raw.program.penalty.project(raw.x)
-    return replace(raw, point=raw.point if x is raw.x else raw.program.smooth.at(x), estimate=error)
+def _iterate(lifted: Lifted, at: Residuals) -> Iterate:
+    """The state as a point of the program, within its penalty's domain."""
+    program, x = lifted.program, lifted.program.penalty.project(at.point.x)
+    point = at.point if x is at.point.x and lifted.smooth is program.smooth else program.smooth.at(x)
+    return Iterate(program, point, lifted.duals(at.state.y), estimate=at.error)
 
 
 def obstacle(program: Program) -> str | None:
@@ -46,11 +132,9 @@ def obstacle(program: Program) -> str | None:
         return needs_convex(program)
     if not has_stored_coupling(program):
         return "it needs the entries of the coupled operators"
-    return (
-        None
-        if all(term.penalty.liftable for term in program.terms)
-        else "a sorted sum has too many distinct weights to write as rows"
-    )
+    if not all(term.penalty.liftable for term in program.terms):
+        return "a sorted sum has too many distinct weights to write as rows"
+    return None
 
 
-METHODS = [Method("interior_point", interior_point, obstacle, 500)]
+METHODS = [Method("interior_point", interior_point, obstacle, 500, proves_infeasibility=True)]

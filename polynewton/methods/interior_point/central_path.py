@@ -1,0 +1,168 @@
+"""Mehrotra's predictor-corrector steps on the homogeneous embedding of the lifted program.
+
+The embedding (Andersen and Ye, "On a homogeneous algorithm for the monotone complementarity problem") multiplies all
+constants by a variable ``tau`` and gives the duality gap a slack ``kappa``. If there is no solution, ``tau`` falls to
+zero and the point tends to a proof of that. Here every point is divided by its ``tau``, so the cones and the KKT system
+never see it: a change of ``tau`` adds a multiple of one more Newton direction, and a proof shows as a point that grows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from polynewton.arrays import Array, dot
+from polynewton.cones.base import Scaling
+from polynewton.methods.interior_point.newton import Direction, Newton
+from polynewton.methods.interior_point.state import Residuals, State
+from polynewton.program.equilibration import Equilibration
+from polynewton.runtime import Breakdown
+
+_STEP_SHARE, _LAST_STEP_SHARE, _NEAR_THE_END = 0.99, 0.999, 1e-6
+"""The share of the way to the boundary that a step takes; more below this error, if no cone is curved."""
+_SHORT_PREDICTOR = 0.1
+"""A predictor shorter than this has a second-order term that would mislead, so that term is scaled down with it."""
+_LOOSEST_SOLVE, _TIGHTEST_SOLVE, _SOLVE_SHARE = 1e-6, 1e-10, 1e-2
+"""A KKT system is solved to this share of the error, within those bounds."""
+_ITERATIVE_SOLVE = 1e-2
+"""The tolerance where the Hessian is matrix-free, and each digit costs many products."""
+_NEGLIGIBLE_TAU = 1e-3
+"""While the predictor would change ``tau`` by less than this, the solve for that change is saved."""
+_RESIDUAL_LEAD, _MOST_CENTRING = 1e-2, 0.5
+"""With curved functions the residuals fall slowly, and the gap is kept above this share of them."""
+_GOOD_STEP, _LONGER, _WORTH_KEEPING, _CENTRAL_RANGE = 0.8, 0.25, 0.02, 10.0
+"""A step below the first is corrected to be longer by the second, if that gains the third, with products in range."""
+_MOST_CORRECTORS = 2
+_BACKTRACK, _MOST_BACKTRACKS = 0.7, 80
+_MODEL_ALLOWANCE, _VALUE_ROUNDING = 0.1, 1e-13
+"""A smooth function may exceed its model by this share of the mean product, plus this share of its value."""
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A direction of the embedding, in which ``size`` times it takes a point ``size / (1 + size*tau)`` along it."""
+
+    direction: State
+    tau: float
+    kappa: float
+
+    def distance(self, size: float) -> float:
+        return size / (1.0 + size * self.tau)
+
+
+class CentralPath:
+    def __init__(self, newton: Newton, units: Equilibration, state: State, is_embedded: bool) -> None:
+        self.newton, self.units, self.is_embedded = newton, units, is_embedded
+        self.lifted, self.cone = newton.lifted, newton.lifted.cone
+        self.at = Residuals(self.lifted, units, state)
+        self.kappa = self.at.gap / max(self.cone.degree, 1) * is_embedded
+        self.previous = state
+        self._is_quadratic = self.lifted.smooth.quadratic and not self.lifted.is_curved
+        self._is_iterative = not self.at.point.hessian.explicit
+
+    def advance(self) -> None:
+        """One predictor-corrector step."""
+        at, state = self.at, self.at.state
+        scaling = self.cone.scaling(state.s, state.z)
+        tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * at.error, _TIGHTEST_SOLVE))
+        solve = self.newton.factor(at, scaling, _ITERATIVE_SOLVE if self._is_iterative else tolerance, exact=False)
+        plain = solve(at, 1.0, -state.s)
+        needs_tau = self.is_embedded and abs(at.along(plain)) > _NEGLIGIBLE_TAU * (self.kappa + at.gap)
+        shrinking = solve(at, 1.0, -2.0 * state.s) if needs_tau else None
+        step = self._embed(plain, shrinking, 0.0)
+        size = self._longest(step)
+        if at.gap > 0:
+            step, size = self._correct(solve, scaling, shrinking, step, min(size, 1.0))
+        is_last = at.error < _NEAR_THE_END and self.cone.rotation is None
+        distance = self._safe_distance(step, min((_LAST_STEP_SHARE if is_last else _STEP_SHARE) * size, 1.0))
+        self.kappa += distance * (step.kappa - self.kappa * step.tau)
+        self.previous, self.at = state, Residuals(self.lifted, self.units, state.moved(step.direction, distance))
+        if not np.isfinite(self.at.error):
+            self.at = at
+            raise Breakdown("The Newton direction is not finite.")
+
+    def _embed(self, plain: State, shrinking: State | None, product: float) -> _Step:
+        """The direction with the change of ``tau`` that the duality gap asks for, aiming ``tau*kappa`` at a product."""
+        at, kappa = self.at, self.kappa
+        if shrinking is None:
+            return _Step(plain, 0.0, (product - kappa) * self.is_embedded)
+        tau = at.along(plain) / (kappa + max(at.gap - at.along(shrinking), 0.0))
+        return _Step(plain.moved(shrinking, tau), tau, product - kappa - kappa * tau)
+
+    def _longest(self, step: _Step) -> float:
+        """The size at which the step reaches the boundary, or two if that is further."""
+        state, direction = self.at.state, step.direction
+        most = 1.0 / max(0.5, -1.001 * step.tau, -step.kappa / self.kappa if self.kappa else 0.0)
+        distance = self.cone.longest_step(state.s, state.z, direction.s, direction.z, step.distance(most))
+        return distance / (1.0 - distance * step.tau)
+
+    def _correct(
+        self, solve: Direction, scaling: Scaling, shrinking: State | None, predictor: _Step, size: float
+    ) -> tuple[_Step, float]:
+        """Mehrotra's corrector, then Gondzio's while they lengthen the step. Also the longest size of the result."""
+        at, state = self.at, self.at.state
+        centring = (1.0 - size) ** 3
+        if not self._is_quadratic:
+            lead = _RESIDUAL_LEAD * at.infeasibility * at.primal_size * at.dual_size / at.gap
+            centring = max(centring, min(_MOST_CENTRING, lead))
+        product = centring * (at.gap + self.kappa) / (self.cone.degree + self.is_embedded)
+        weight = 1.0 if size > _SHORT_PREDICTOR else size
+        ds, dz = predictor.direction.s, predictor.direction.z
+        if predictor.tau:  # The embedding's own direction also scales the point.
+            ds, dz = ds + predictor.tau * state.s, dz + predictor.tau * state.z
+        target = scaling.corrector(product, weight * ds, dz) - state.s
+        share, gap_product = 1.0 - centring * self.is_embedded, product - weight * predictor.tau * predictor.kappa
+        step = self._embed(solve(at, share, target), shrinking, gap_product)
+        size = self._longest(step)
+        for _ in range(_MOST_CORRECTORS * self.newton.is_costly):
+            if size >= _GOOD_STEP:
+                break
+            longer = target + self._recentring(scaling, step, min(size + _LONGER, 1.0), product)
+            trial = self._embed(solve(at, share, longer), shrinking, gap_product)
+            if (trial_size := self._longest(trial)) < size + _WORTH_KEEPING:
+                break
+            step, size, target = trial, trial_size, longer
+        return step, size
+
+    def _recentring(self, scaling: Scaling, step: _Step, size: float, product: float) -> Array:
+        state, tau = self.at.state, 1.0 + size * step.tau
+        s, z = tau * state.s + size * step.direction.s, tau * state.z + size * step.direction.z
+        return scaling.recentring(s, z, product / _CENTRAL_RANGE, product * _CENTRAL_RANGE)
+
+    def _safe_distance(self, step: _Step, size: float) -> float:
+        """Shorten a step until it ends near the central path, and the curved functions stay near their models."""
+        is_trusted = (lambda distance: True) if self._is_quadratic else self._model_test(step.direction)
+        for _ in range(_MOST_BACKTRACKS):
+            if self._is_central(step.direction, step.distance(size)) and is_trusted(step.distance(size)):
+                break
+            size *= _BACKTRACK
+        return step.distance(size)
+
+    def _is_central(self, direction: State, distance: float) -> bool:
+        if self.cone.is_symmetric:
+            return True
+        s, z = self.at.state.s + distance * direction.s, self.at.state.z + distance * direction.z
+        return self.cone.is_central(s, z, dot(s, z) / self.cone.degree)
+
+    def _model_test(self, direction: State) -> Callable[[float], bool]:
+        lifted, at, point = self.lifted, self.at, self.at.point
+        move, change = lifted.point(direction.v), at.rows @ direction.v
+        slope, curvature = float(point.gradient @ move), float(move @ point.damped(1e-3).apply(move))
+        allowance = _MODEL_ALLOWANCE * at.gap / max(self.cone.degree, 1) + _VALUE_ROUNDING * sum(map(abs, point.values))
+
+        def is_trusted(distance: float) -> bool:
+            v = at.state.v + distance * direction.v
+            x = lifted.point(v)
+            if not lifted.program.is_inside(x):
+                return False
+            if not lifted.smooth.at(x).value - point.value - distance * slope <= distance**2 * curvature + allowance:
+                return False
+            if not lifted.is_curved:
+                return True
+            error = np.abs(lifted.values(v) - at.values - distance * change)
+            sizes = np.abs(at.primal) + np.abs(at.values) + distance * np.abs(change) + _VALUE_ROUNDING * at.primal_size
+            return bool(np.isfinite(error.sum()) and ((error <= sizes).all() or np.abs(at.state.y) @ error <= at.gap))
+
+        return is_trusted

@@ -1,0 +1,48 @@
+"""Eliminates the variables of a diagonal quadratic, which leaves a banded matrix if the rows follow a chain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from polynewton.arrays import Array, Matrix
+from polynewton.operators.matrices import scale_columns
+from polynewton.systems.banded import banded_cholesky, lower_bands
+from polynewton.systems.kkt.backend import Backend, KktMatrix, Solve
+from polynewton.systems.patterns import RowSubset
+
+
+class BandedBackend(Backend):
+    regularisation = 1e-14
+    is_costly = False
+
+    def __init__(self, rows: Matrix) -> None:
+        """The rows are sorted by their first entries. None may be empty."""
+        first = np.minimum.reduceat(rows.indices, rows.indptr[:-1])
+        self._is_sorted = bool((np.diff(first) >= 0).all())
+        self._order = np.arange(len(first)) if self._is_sorted else np.argsort(first, kind="stable")
+        self._sorted = RowSubset(rows, self._order)
+        columns = self._sorted.of(rows).tocsc()
+        filled = np.flatnonzero(np.diff(columns.indptr))
+        self.width = int(
+            (columns.indices[columns.indptr[filled + 1] - 1] - columns.indices[columns.indptr[filled]]).max()
+        )
+        """The number of bands below the diagonal."""
+        self._last: tuple[Matrix, Array, Array] = (None, np.zeros(0), np.zeros(0))
+
+    def factor(self, matrix: KktMatrix) -> Solve:
+        rows, order = self._sorted.of(matrix.rows), slice(None) if self._is_sorted else self._order
+        transposed, diagonal = rows.T, matrix.quadratic.diagonal() + matrix.added
+        if rows is not self._last[0] or not np.array_equal(diagonal, self._last[1]):
+            self._last = rows, diagonal, lower_bands(scale_columns(rows, 1.0 / diagonal) @ transposed, self.width)
+        bands = self._last[2].copy(order="F")
+        bands[0] += matrix.inverse_weight[order]
+        inverse = banded_cholesky(bands)
+
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            sorted_y = y = inverse(rows @ (top.T / diagonal).T - bottom[order])
+            if not self._is_sorted:
+                y = np.empty_like(sorted_y)
+                y[order] = sorted_y
+            return ((top - transposed @ sorted_y).T / diagonal).T, y
+
+        return solve
