@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from polynewton.auto import coupled, working_set
+from polynewton.auto import coupled, presolved, working_set
 from polynewton.auto.nonconvex import route as nonconvex
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
+from polynewton.presolve.pipeline import presolve
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
 STAGES = (
+    Stage("presolve", presolved.applies, presolved.solve_reduced),
     # Convex, with an exact prox.
     Stage(
         "working_set",
@@ -67,6 +69,7 @@ STAGES = (
 
 
 def first_stage(program: Program) -> Stage:
-    """The stage that a solve without a warm start begins with."""
-    start = Iterate.at(program)
+    """The stage that a solve without a warm start begins with, once presolve is done."""
+    reductions = presolve(program)
+    start = Iterate.at(reductions.reduced if reductions else program)
     return next(stage for stage in STAGES if stage.applies(start))

@@ -7,9 +7,9 @@ import numpy as np
 from polynewton.arrays import Values, collapse, everywhere
 from polynewton.canonical.assembly import Assembly, tightest
 from polynewton.canonical.batching import batches
-from polynewton.canonical.derivatives import TreeCurve
 from polynewton.canonical.difference_rules import penalty_links
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece
+from polynewton.canonical.squares import curve_of
 from polynewton.errors import ModelError
 from polynewton.language.stacking import stacked
 from polynewton.operators import Operator, Select, widen
@@ -24,7 +24,7 @@ from polynewton.program.program import Coupled
 def as_term(piece: PenaltyPiece | LimitPiece, width: int) -> Coupled:
     if isinstance(piece, PenaltyPiece):
         return Coupled(piece.penalty, widen(piece.argument.operator, width), piece.argument.offset)
-    curve = TreeCurve(piece.curve, width) if piece.curve else None
+    curve = curve_of(piece.curve, width) if piece.curve else None
     return Coupled(box(piece.core.shape[0], piece.lower, piece.upper), widen(piece.core, width), 0.0, curve)
 
 

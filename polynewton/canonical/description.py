@@ -22,6 +22,7 @@ from polynewton.operators import Operator
 from polynewton.operators.stored import as_select
 from polynewton.penalties.cones import Cones
 from polynewton.penalties.separable import Separable
+from polynewton.presolve.pipeline import presolve
 from polynewton.program.local import effective_face
 
 _MOST_LINES = 30
@@ -47,6 +48,22 @@ class Term:
     atom: str
     operator: str
     rule: str
+
+
+@dataclass(frozen=True)
+class ReductionRecord:
+    """One change that presolve makes before the default method solves the model.
+
+    Attributes
+    ----------
+    name : str
+        The kind, such as ``"fixed variables"``.
+    sentence : str
+        What was done.
+    """
+
+    name: str
+    sentence: str
 
 
 class Methods(tuple[str, ...]):
@@ -121,6 +138,12 @@ class Canonical:
         methods.auto, methods.reason = route.name, route.reason
         return methods
 
+    @cached_property
+    def reductions(self) -> list[ReductionRecord]:
+        """What presolve does to the model, in order."""
+        presolved = presolve(self._form.program)
+        return [ReductionRecord(step.name, step.sentence) for step in presolved.steps] if presolved else []
+
     def prox_map(self, v: Any, step: float = 1.0) -> Any:
         """The prox of ``step`` times the sum of the `prox` terms, at ``v``.
 
@@ -163,6 +186,8 @@ class Canonical:
                 lines += [f"  {source}", f"    is:   {term.atom}; operator: {term.operator}"]
                 lines.append(f"    {'why: ' if title == 'coupled' else 'rule:'} {term.rule}")
             lines += [f"  and {len(terms) - _MOST_LINES} more"] * (len(terms) > _MOST_LINES)
+        if self.reductions:
+            lines += ["presolve:", *(f"  {record.name}: {record.sentence}" for record in self.reductions)]
         return "\n".join([*lines, f"methods: {self.methods}"])
 
 

@@ -18,9 +18,11 @@ from polynewton.operators.structured import Totals
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.cones import Ball, Cones
 from polynewton.penalties.separable import box
+from polynewton.penalties.sorted_sum import sums_of_largest
 from polynewton.smooth.kernels import Square
 
 _MOST_ROWS = 2_000_000
+"""A nested sorted sum that needs more rows than this would exhaust the memory of a solve."""
 
 
 def why_not_convex(expression: Expr) -> ModelError:
@@ -112,19 +114,19 @@ class Epigraphs:
         return clone
 
     def _sum_of_largest(self, node: functions.Sorted) -> Expr:
-        """The sum of the k largest entries is the least ``k*level + sum(pos(entry - level))``."""
+        """The sum of the k largest entries is the least ``k*level + sum(pos(entry - level))``, for fractional k too."""
         weights, count = node.weights, node.size
         entries: Expr = self.bound(functions.Hinge(-1.0, 1.0, node.child) if node.absolute else node.child)
         entries = algebra.gather(entries, algebra.positions((count, len(weights))))
-        ranks = np.flatnonzero(np.diff(weights))
-        if len(ranks) * entries.size > _MOST_ROWS:
+        counts, factors = sums_of_largest(weights)
+        if len(counts) * entries.size > _MOST_ROWS:
             raise ModelError(f"Nested like this, the sorted sum needs more than {_MOST_ROWS:,} rows.", node.span)
         terms = [algebra.scale(algebra.total(entries, 1), weights[-1])]
-        for rank in ranks:
+        for k, factor in zip(counts.tolist(), factors.tolist()):
             level = self.variable((count, 1), None)
             above = algebra.total(self.smooth(functions.Hinge(0.0, 1.0, algebra.subtract(entries, level))), 1)
-            largest = algebra.add([algebra.scale(algebra.total(level, 1), rank + 1.0), above])
-            terms.append(algebra.scale(largest, weights[rank] - weights[rank + 1]))
+            largest = algebra.add([algebra.scale(algebra.total(level, 1), k), above])
+            terms.append(algebra.scale(largest, factor))
         return algebra.gather(algebra.add(terms), algebra.positions(node.shape))
 
     def _below(self, node: Expr, bound: Expr, target: DualTarget | None) -> None:

@@ -16,6 +16,20 @@ from polynewton.systems.face import Face
 _MOST_LIFTED_ROWS = 20_000
 
 
+def sums_of_largest(weights: Array) -> tuple[Array, Array]:
+    """Counts ``k`` and factors that make a sorted sum ``weights[-1]*sum(x) + sum(factor*sum_largest(x, k))``.
+
+    The sum of the largest is linear in ``k`` between whole numbers, so two neighbours share one fractional count.
+    """
+    drops = weights[:-1] - weights[1:]
+    ranks = np.flatnonzero(drops > 0)
+    position = np.arange(len(ranks))
+    run_start = np.maximum.accumulate(np.where(np.diff(ranks, prepend=-2) > 1, position, 0))
+    group = np.cumsum((position - run_start) % 2 == 0) - 1
+    factors = np.bincount(group, drops[ranks])
+    return np.bincount(group, drops[ranks] * (ranks + 1)) / factors, factors
+
+
 class _SortedSum(Proximable):
     def __init__(self, weights: Array, name: str) -> None:
         self.weights, self.name, self.size = weights, name, len(weights)
@@ -25,7 +39,7 @@ class _SortedSum(Proximable):
 
     @property
     def liftable(self) -> bool:  # type: ignore[override]
-        levels = int(np.count_nonzero(np.diff(self.weights)))
+        levels = len(sums_of_largest(self.weights)[0])
         return levels <= 4 or levels * self.size <= _MOST_LIFTED_ROWS
 
     def steepness(self) -> Values:
@@ -48,13 +62,12 @@ class _SortedSum(Proximable):
     def _lift(self, entries: sp.csr_array, cost: Array, boxes: list[BoxRows]) -> Lift:
         """Add the weighted sum of the sorted ``entries @ v``, as a sum of sums of the k largest."""
         size = self.size
-        drops = self.weights[:-1] - self.weights[1:]
-        ranks = np.flatnonzero(drops > 0)
-        cost = np.concatenate([cost + self.weights[-1] * entries.sum(axis=0), drops[ranks] * (ranks + 1)])
-        if len(ranks):
-            levels = selection(np.repeat(np.arange(len(ranks)), size), len(ranks), -1.0)
-            rows = sp.hstack([entries[np.tile(np.arange(size), len(ranks))], levels], format="csr")
-            boxes = [*boxes, BoxRows(rows, 0.0, 0.0, np.repeat(np.where(ranks == 0, np.inf, drops[ranks]), size))]
+        counts, drops = sums_of_largest(self.weights)
+        cost = np.concatenate([cost + self.weights[-1] * entries.sum(axis=0), drops * counts])
+        if len(counts):
+            levels = selection(np.repeat(np.arange(len(counts)), size), len(counts), -1.0)
+            rows = sp.hstack([entries[np.tile(np.arange(size), len(counts))], levels], format="csr")
+            boxes = [*boxes, BoxRows(rows, 0.0, 0.0, np.repeat(np.where(counts == 1, np.inf, drops), size))]
         for rows in boxes:
             rows.matrix.resize((rows.matrix.shape[0], len(cost)))
         return Lift(size, cost, boxes)

@@ -1,0 +1,72 @@
+"""What the reductions of hand-written epigraphs share: variables that their cost presses onto inequalities."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polynewton import operators
+from polynewton.arrays import Array, collapse
+from polynewton.operators import Operator
+from polynewton.presolve.rows import has_limits, rows_of, select_rows
+from polynewton.presolve.structure import compose, is_opaque, peel_scale, simplest, zero
+from polynewton.presolve.substitution import can_substitute
+from polynewton.presolve.variables import linear_cost, read_nonlinearly, variables_of
+from polynewton.program.program import Program
+
+
+@dataclass(frozen=True)
+class Floors:
+    """Rows that say ``sign*x[column] >= gain*(the row's other terms) + offset``, in increasing order.
+
+    The sign is that of the variable's cost. No other row reads the variable, and no row serves two of them.
+    """
+
+    rows: Array
+    columns: Array
+    gain: Array
+    offset: Array
+
+    def part(self, index: Array) -> Floors:
+        return Floors(self.rows[index], self.columns[index], self.gain[index], self.offset[index])
+
+    def operator(self, program: Program, embedding: Operator) -> Operator:
+        """The linear part of the floors, in the variables that are embedded."""
+        others = compose(select_rows(program, self.rows), embedding) or zero(len(self.rows), embedding.shape[1])
+        scale, others = peel_scale(others)
+        scaled = operators.scaled(others, collapse(scale * self.gain))
+        return scaled if is_opaque(scaled) else simplest(scaled.sparse())
+
+
+def may_have_floors(program: Program) -> bool:
+    return has_limits(program) and can_substitute(program)
+
+
+def own_floor(program: Program, columns: Array, sign: Array) -> Array:
+    """What the variables' bounds keep ``sign*x`` above."""
+    variables = variables_of(program)
+    return np.where(sign > 0, variables.lower[columns], -variables.upper[columns])
+
+
+def find_floors(program: Program) -> Floors | None:
+    table, variables, cost = rows_of(program), variables_of(program), linear_cost(program)
+    has_no_ceiling = np.isinf(np.where(cost > 0, variables.upper, variables.lower))
+    eligible = (cost != 0) & has_no_ceiling & variables.only_bounded & ~table.hidden
+    if not eligible.any():
+        return None
+    columns, owner = table.matrix.indices, table.owner
+    slope = np.sign(cost)[columns] * table.matrix.data
+    is_floor = np.isinf(np.where(slope > 0, table.upper[owner], table.lower[owner]))
+    bound = np.where(slope > 0, table.lower[owner], table.upper[owner])
+    eligible[columns[~is_floor | np.isinf(bound)]] = False
+    eligible &= ~read_nonlinearly(program)
+    # In a row with several, the variable in the fewest rows is the slack.
+    rank = np.where(eligible[columns], table.column_counts[columns] * float(program.size) + columns, np.inf)
+    least = np.full(len(table.lower), np.inf)
+    np.minimum.at(least, owner, rank)
+    eligible[columns[rank > least[owner]]] = False
+    entries = np.flatnonzero(eligible[columns])
+    if not len(entries):
+        return None
+    return Floors(owner[entries], columns[entries], -1.0 / slope[entries], bound[entries] / slope[entries] + 0.0)
