@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import Array, dot
+from polynewton.arrays import TINY, Array, dot
 from polynewton.cones.base import Scaling
 from polynewton.methods.interior_point.newton import Direction, Newton
 from polynewton.methods.interior_point.state import Residuals, State
@@ -24,7 +24,7 @@ _STEP_SHARE, _LAST_STEP_SHARE, _NEAR_THE_END = 0.99, 0.999, 1e-6
 """The share of the way to the boundary that a step takes; more below this error, if no cone is curved."""
 _SHORT_PREDICTOR = 0.1
 """A predictor shorter than this has a second-order term that would mislead, so that term is scaled down with it."""
-_LOOSEST_SOLVE, _TIGHTEST_SOLVE, _SOLVE_SHARE = 1e-6, 1e-10, 1e-2
+_LOOSEST_SOLVE, _TIGHTEST_SOLVE, _SOLVE_SHARE = 1e-6, 1e-13, 1e-2
 """A KKT system is solved to this share of the error, within those bounds."""
 _ITERATIVE_SOLVE = 1e-2
 """The tolerance where the Hessian is matrix-free, and each digit costs many products."""
@@ -66,7 +66,8 @@ class CentralPath:
         """One predictor-corrector step."""
         at, state = self.at, self.at.state
         scaling = self.cone.scaling(state.s, state.z)
-        tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * at.error, _TIGHTEST_SOLVE))
+        reach = np.sqrt(at.primal_size * at.dual_size / (at.gap + TINY))
+        tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * at.infeasibility * reach, _TIGHTEST_SOLVE))
         solve = self.newton.factor(at, scaling, _ITERATIVE_SOLVE if self._is_iterative else tolerance, exact=False)
         plain = solve(at, 1.0, -state.s)
         needs_tau = self.is_embedded and abs(at.along(plain)) > _NEGLIGIBLE_TAU * (self.kappa + at.gap)

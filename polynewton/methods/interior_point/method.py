@@ -47,16 +47,12 @@ def interior_point(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
     x = np.zeros(program.size) if program.has_constant_derivatives else start.x
     newton = Newton(Lifted(program, x, units.scale))
     reason = ""
-    for scale, is_embedded in ((1.0, _may_lack_solution(program)), (1e3, False)):
+    for scale, is_embedded in ((1.0, newton.lifted.cone.degree > 0), (1e3, False)):
         path = CentralPath(newton, units, first_state(newton, units, x, scale), is_embedded)
         least, reason = yield from _follow(path, tol)
         if least < _NEAR_ROUNDING:
             break
     return reason
-
-
-def _may_lack_solution(program: Program) -> bool:
-    return True
 
 
 def _follow(path: CentralPath, tol: float) -> Generator[Iterate, None, tuple[float, str]]:

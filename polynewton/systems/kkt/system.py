@@ -20,6 +20,7 @@ _INCONSISTENT_REGULARISATION = 1e-11
 """The least shift for a system that may be inconsistent, which keeps its answer bounded."""
 _SINGLE_ROW_REGULARISATION = 1e-14
 """A row of one entry only adds to the diagonal, so even an equality needs next to no shift."""
+PB = PF = DI = DE = 1.0
 _MOST_REFINEMENTS = 8
 _FAILED_ERROR, _FAILED_MULTIPLE = 1e-6, 100.0
 """A refined solve has failed if its relative residual is above this, and this many times its tolerance."""
@@ -97,8 +98,9 @@ class KktSystem:
         rows, rest, has_own = layout.others.of(self.rows), inverse_weight[others], self.diagonal + folded
 
         def factorise(shift: float) -> Solve:
-            added = folded + np.maximum(shift / unit - np.maximum(has_own, 0.0), 0.0)
-            return layout.backend.factor(KktMatrix(self.quadratic, added, rows, rest + shift * unit, unit))
+            floor = np.where(has_own > 0, PB * shift, PF * shift) / unit
+            added = folded + np.maximum(floor - np.maximum(has_own, 0.0), 0.0)
+            return layout.backend.factor(KktMatrix(self.quadratic, added, rows, rest + np.where(rest > 0, DI, DE) * shift * unit, unit))
 
         if not 0 < unit < np.inf:
             raise Breakdown("The KKT matrix is not finite.")
