@@ -22,7 +22,7 @@ from polynewton.runtime import checkpoint
 from polynewton.smooth.function import Point
 from polynewton.steps.entrywise import kink_offsets
 from polynewton.steps.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
-from polynewton.steps.linesearch import ProxStep, backtrack, first_step, prox_step
+from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, first_step, prox_step
 from polynewton.steps.trust_region import Region
 from polynewton.systems.face import Face
 from polynewton.systems.reduced import ReducedSystem
@@ -114,7 +114,7 @@ class _Descent:
         return length(np.sqrt(self.weights) * x)
 
     def _plain(self, origin: Point, step: Values) -> ProxStep:
-        return backtrack(lambda size: prox_step(origin, self.penalty, size), step, self.settings.alpha)
+        return backtracked_prox_step(origin, self.penalty, step, self.settings.alpha)
 
     def _direction(self, current: ProxStep) -> Array:
         point, settings = current.point, self.settings

@@ -10,7 +10,6 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from polynewton.arrays import EPS, Values, largest, length
 from polynewton.methods.base import Method, needs_prox
 from polynewton.methods.coupled_prox import solve_coupled
 from polynewton.operators import identity
+from polynewton.penalties.base import Proximable
 from polynewton.program.certificate import violation
 from polynewton.program.equilibration import Equilibration
 from polynewton.program.iterate import Iterate
@@ -28,7 +28,7 @@ from polynewton.smooth.kernels import Square
 from polynewton.smooth.losses import Elementwise
 from polynewton.steps.coupled_newton import coupled_newton_step, coupled_newton_steps, has_stored_coupling
 from polynewton.steps.envelope import safe_step, variable_weights
-from polynewton.steps.linesearch import ProxStep, backtrack, prox_step
+from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, prox_step
 from polynewton.systems.reduced import newton_direction
 
 MOMENTUM_RULES = ("beck_teboulle", "chambolle_dossal", "liang_luo_schoenlieb")
@@ -66,8 +66,8 @@ class _Splitting:
         grows = not self.program.smooth.quadratic and 0 < trial.curvature_share() < _FLAT_SHARE
         return trial.step * (1.5 if grows else 1.0)
 
-    def prox_step(self, origin: Point, step: Values) -> ProxStep:
-        return prox_step(origin, self.program.penalty, step)
+    def prox_step(self, origin: Point, penalty: Proximable, step: Values) -> ProxStep:
+        return prox_step(origin, penalty, step)
 
     def iterate(self, trial: ProxStep) -> Iterate:
         return Iterate(self.program, trial.point, step=trial.step)
@@ -105,11 +105,11 @@ class _CoupledSplitting(_Splitting):
         """A prox is costly here, so the step grows wherever it can."""
         return np.minimum(3.0 * trial.step, self.longest) if trial.curvature_share() < _FLAT_SHARE else trial.step
 
-    def prox_step(self, origin: Point, step: Values) -> ProxStep:
+    def prox_step(self, origin: Point, penalty: Proximable, step: Values) -> ProxStep:
         program = self.program
         distance = Elementwise(program.size, Square(), 0.5 / step, 1.0, step * origin.gradient - origin.x)
         inner = Program(
-            SmoothSum(program.size, [SmoothTerm(distance, identity(program.size))]), program.penalty, program.coupled
+            SmoothSum(program.size, [SmoothTerm(distance, identity(program.size))]), penalty, program.coupled
         )
         start = Iterate(inner, inner.smooth.at(self.last.x), self.last.duals)
         self.last = solve_coupled(start, _PROX_TOLERANCE)
@@ -204,10 +204,10 @@ def _run(
         if not np.isfinite(origin.value) or not np.isfinite(origin.gradient.sum()):
             origin = current.point
         if backtracking:
-            trial = backtrack(partial(splitting.prox_step, origin), size)
+            trial = backtracked_prox_step(origin, program.penalty, size, take_step=splitting.prox_step)
             size = splitting.next_step(trial)
         else:
-            trial = splitting.prox_step(origin, size)
+            trial = splitting.prox_step(origin, program.penalty, size)
         following = prox_point = splitting.iterate(trial)
         if not np.isfinite(prox_point.objective):
             return

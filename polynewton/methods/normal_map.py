@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from polynewton.program.program import Program
 from polynewton.runtime import cached_property, checkpoint
 from polynewton.steps.entrywise import parts_of
 from polynewton.steps.lbfgs import Lbfgs
-from polynewton.steps.linesearch import ProxStep, backtrack, prox_step
+from polynewton.steps.linesearch import ProxStep, backtracked_prox_step
 from polynewton.steps.step_size import StepSize, is_still, objective_noise, screened
 from polynewton.systems import factors
 from polynewton.systems.hessian import Hessian
@@ -189,7 +188,7 @@ def _adapt(damping: float, alpha: float) -> float:
 def _restart(state: _State) -> _State:
     """A proximal gradient step, for when rounding or a penalty that is not convex defeats the line search."""
     program = state.iterate.program
-    trial = backtrack(partial(prox_step, state.iterate.point, program.penalty), state.step)
+    trial = backtracked_prox_step(state.iterate.point, program.penalty, state.step)
     return _State.at(program, trial.origin.x - trial.step * trial.origin.gradient, trial.step)
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from polynewton.smooth.function import Point
 from polynewton.steps.box_newton import BoxModel, Unboxed, unbox
 from polynewton.steps.entrywise import is_entrywise
 from polynewton.steps.lbfgs import Lbfgs
-from polynewton.steps.linesearch import backtrack, prox_step
+from polynewton.steps.linesearch import backtracked_prox_step, prox_step
 from polynewton.steps.step_size import StepSize, is_still, objective_noise, relative_move, screened
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian
@@ -65,7 +64,7 @@ def pgipn(
     while idle < _MOST_IDLE_STEPS:
         count += 1
         size.review(point)
-        trial = backtrack(partial(prox_step, point, program.penalty), size.value, 1.0 - _DESCENT)
+        trial = backtracked_prox_step(point, program.penalty, size.value, 1.0 - _DESCENT)
         current, residual = Iterate(program, trial.point, step=trial.step), relative_move(point.x, trial.point.x)
         face, previous = newton.face(trial.point), face
         if _agree(previous, face, slack * program.size / count):

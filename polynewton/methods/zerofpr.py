@@ -7,7 +7,6 @@ of two nonconvex functions: further properties and nonmonotone linesearch algori
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from polynewton.program.iterate import Iterate
 from polynewton.runtime import checkpoint
 from polynewton.steps.envelope import envelope
 from polynewton.steps.lbfgs import Lbfgs
-from polynewton.steps.linesearch import ProxStep, backtrack, prox_step
+from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, prox_step
 from polynewton.steps.step_size import StepSize, is_still, objective_noise, screened
 
 _SHARE = 0.95
@@ -32,14 +31,14 @@ def zerofpr(
 ) -> Iterator[Iterate]:
     program, penalty = start.program, start.program.penalty
     size, memory = StepSize(start, step, _SHARE, rescale), options.whole("memory", memory)
-    outer = backtrack(partial(prox_step, start.point, penalty), size.value, _SHARE)
+    outer = backtracked_prox_step(start.point, penalty, size.value, _SHARE)
     size.value, secant, idle = outer.step, Lbfgs(program.size, memory, outer.step), 0
     current = start
     while idle < 5:
         current, previous = Iterate(program, outer.point, step=outer.step), current
         yield screened(current, previous, tol)
         size.review(outer.point)
-        inner = backtrack(partial(prox_step, outer.point, penalty), size.value, _SHARE)
+        inner = backtracked_prox_step(outer.point, penalty, size.value, _SHARE)
         size.value, following = inner.step, inner
         if not np.array_equal(inner.step, outer.step):  # The residual and the envelope have changed with it.
             secant = Lbfgs(program.size, memory, inner.step)
