@@ -6,6 +6,7 @@ nonsmooth optimization via second-order subdifferentials".
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
@@ -17,13 +18,12 @@ from polynewton.arrays import TINY, Array, Values, length, spread
 from polynewton.errors import ModelError
 from polynewton.methods.base import Method, needs_convex, needs_prox
 from polynewton.operators.matrices import dense
-from polynewton.penalties.separable import Separable
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
-from polynewton.runtime import checkpoint
-from polynewton.steps.envelope import Stall, envelope, face_residual, rounding, safe_step, variable_weights
-from polynewton.steps.linesearch import ProxStep, prox_step
+from polynewton.steps.envelope import ENVELOPE_PATIENCE, envelope, face_residual, rounding, safe_step, variable_weights
+from polynewton.steps.linesearch import ProxStep, backtracking_search, prox_step
 from polynewton.steps.quadratic.subproblem import prefers_gram
+from polynewton.steps.stall import Stall
 from polynewton.systems import factors
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian
@@ -33,6 +33,14 @@ Trial = TypeVar("Trial")
 
 _LARGEST_CHECKED = 600
 """Up to this size a factorisation decides whether the quadratic is definite; beyond it, a count of rows."""
+_DEFINITE = 1e-14
+"""A relative eigenvalue below this is zero up to rounding."""
+_SHORTEST_STEP = 1e-40
+"""A nearly singular Hessian gives a huge direction, so the search goes on far below rounding."""
+_STEP_SHARE = 0.9
+"""The step as a share of one over the Hessian's norm; the envelope is strongly convex only below one."""
+_FORCING_SHARE, _LEAST_FORCING, _MOST_FORCING = 1e-2, 1e-12, 1e-3
+"""The paper solves exactly, so an iterative solve is accurate from the start, and stops short of rounding."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,10 @@ class _Newton:
     weights: Values
 
     def direction(self, hessian: Hessian, face: Face, gradient: Array, reach: Array, forcing: float) -> Array:
-        """The Newton direction. The gradient's norm is divided by that of ``reach``, to make it a curvature."""
+        """The Newton direction, regularised by a multiple of the gradient's norm.
+
+        That norm is divided by the norm of ``reach``, a typical size of the point, so that it is a curvature.
+        """
         root = np.sqrt(self.weights)
         shift = self.regularization * length(gradient / root) / (length(root * reach) + TINY) * self.weights
         return newton_direction(hessian, face, -gradient, shift if self.regularization else 0.0, forcing)
@@ -53,26 +64,26 @@ class _Newton:
     def search(
         self, attempt: Callable[[float], Trial], merit: Callable[[Trial], float], level: float, slope: float
     ) -> Trial | None:
-        size = 1.0
-        while size > 1e-40:
-            checkpoint()
-            trial = attempt(size)
-            if merit(trial) <= level + self.sigma * size * slope:
-                return trial
-            size *= self.beta
-        return None
+        """Armijo's rule: the first of the steps ``1, beta, beta**2, ...`` that lowers the merit enough."""
+        powers = (self.beta**power for power in itertools.count())
+        found = backtracking_search(
+            attempt,
+            lambda trial, size: merit(trial) <= level + self.sigma * size * slope,
+            itertools.takewhile(lambda size: size > _SHORTEST_STEP, powers),
+        )
+        return found.trial if found else None
 
 
 def _forcing(error: float, first: float) -> float:
     """The relative accuracy of an iterative solve, which vanishes with the gradient."""
-    return min(max(1e-2 * error / (first + TINY), 1e-12), 1e-3)
+    return min(max(_FORCING_SHARE * error / (first + TINY), _LEAST_FORCING), _MOST_FORCING)
 
 
 def _smooth(start: Iterate, newton: _Newton, step: Values) -> Iterator[Iterate]:
     """Algorithm 3.2. The step serves only to give a length to a start at zero."""
-    program, point, stall = start.program, start.point, Stall()
+    program, point, stall = start.program, start.point, Stall(ENVELOPE_PATIENCE)
     face, first = Face(program.size, np.arange(program.size)), length(point.gradient)
-    while not stall.reached(point.value, error := length(point.gradient)):
+    while not stall.record_descent(point.value, error := length(point.gradient)):
         reach = np.abs(point.x) + np.abs(step * point.gradient)
         direction = newton.direction(point.hessian, face, point.gradient, reach, _forcing(error, first))
         if not -np.inf < point.gradient @ direction < 0:
@@ -96,13 +107,14 @@ def _composite(start: Iterate, newton: _Newton, step: Values) -> Iterator[Iterat
     There ``psi`` is the forward-backward envelope up to a factor and a constant, so ``Q`` is never formed. The
     inclusion (5.62) becomes the proximal gradient move plus a Newton step on the face of its end.
     """
-    program, penalty, stall = start.program, start.program.penalty, Stall()
+    program, penalty, stall = start.program, start.program.penalty, Stall(ENVELOPE_PATIENCE)
     hessian = start.point.hessian
     hessian = Hessian.of(dense(hessian.matrix)) if prefers_gram(hessian) else hessian
     current, first = prox_step(start.point, penalty, step), 0.0
-    while not stall.reached(level := envelope(current, penalty), current.energy):
+    while not stall.record_descent(level := envelope(current, penalty), current.energy):
         if current.energy > rounding(current.point, penalty, np.inf) and current.curvature_share() >= 1:
-            current, stall = prox_step(current.origin, penalty, 0.5 * current.step), Stall()  # The norm was a guess.
+            # The step came from an estimate of the Hessian's norm, which has proved too low.
+            current, stall = prox_step(current.origin, penalty, 0.5 * current.step), Stall(ENVELOPE_PATIENCE)
             continue
         end, origin = current.point, current.origin
         gradient = end.gradient + current.subgradient
@@ -129,11 +141,11 @@ def _run(
         options.positive("sigma", sigma, 0.5), options.positive("beta", beta, 1.0), regularization, weights
     )
     limit = safe_step(start.point, weights)
-    if _is_smooth(start.program):
+    if start.program.penalty.is_zero:
         return _smooth(start, newton, limit if step is None else options.positive("step", step))
     if step is not None and (product := options.positive("step", step) * start.point.hessian.norm()) >= 1:
         raise ModelError(f"step must be below one over the norm of the Hessian, about {step / product:.3g}.")
-    return _composite(start, newton, step or 0.9 * limit)
+    return _composite(start, newton, step or _STEP_SHARE * limit)
 
 
 def gdnm(
@@ -161,17 +173,14 @@ def grnm(
     return _run(start, sigma, beta, step, rescale, options.positive("regularization", regularization))
 
 
-def _is_smooth(program: Program) -> bool:
-    return isinstance(program.penalty, Separable) and program.penalty.is_zero
-
-
 def _is_singular(program: Program) -> bool:
     """Whether the quadratic, with the ridge that the penalty took from it, is known to have a null space."""
     hessian = program.smooth.at(np.zeros(program.size)).hessian.shifted(program.ridge)
+    rank_bound = sum(term.outer.shape[0] for term in hessian.terms if not term.is_diagonal)
     diagonal = sum(spread(term.diagonal(), program.size) for term in hessian.terms if term.is_diagonal)
-    if sum(term.outer.shape[0] for term in hessian.terms if not term.is_diagonal) < np.count_nonzero(diagonal == 0):
+    if rank_bound < np.count_nonzero(diagonal == 0):
         return True
-    return hessian.explicit and program.size <= _LARGEST_CHECKED and not factors.exceeds(hessian.matrix, 1e-14)
+    return hessian.explicit and program.size <= _LARGEST_CHECKED and not factors.exceeds(hessian.matrix, _DEFINITE)
 
 
 def _grnm_obstacle(program: Program) -> str | None:
@@ -179,7 +188,7 @@ def _grnm_obstacle(program: Program) -> str | None:
         return obstacle
     if program.smooth.quadratic:
         return needs_convex(program)
-    return None if _is_smooth(program) else "beside a nonsmooth term it needs the smooth part to be quadratic"
+    return None if program.penalty.is_zero else "beside a nonsmooth term it needs the smooth part to be quadratic"
 
 
 def _gdnm_obstacle(program: Program) -> str | None:

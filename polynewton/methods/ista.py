@@ -14,29 +14,33 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton import options
-from polynewton.arrays import EPS, Values, largest, length
+from polynewton.arrays import Values, length
 from polynewton.methods.base import Method, needs_prox
-from polynewton.methods.coupled_prox import solve_coupled
-from polynewton.operators import identity
-from polynewton.penalties.base import Proximable
-from polynewton.program.certificate import violation
-from polynewton.program.equilibration import Equilibration
+from polynewton.methods.splitting import CoupledSplitting, Splitting
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
-from polynewton.smooth.function import Point, SmoothSum, SmoothTerm
-from polynewton.smooth.kernels import Square
-from polynewton.smooth.losses import Elementwise
-from polynewton.steps.coupled_newton import coupled_newton_step, coupled_newton_steps, has_stored_coupling
-from polynewton.steps.envelope import safe_step, variable_weights
-from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, prox_step
-from polynewton.systems.reduced import newton_direction
+from polynewton.steps.coupled_newton import has_stored_coupling
+from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, backtracking_search, shrinking
+from polynewton.steps.stall import Stall
+from polynewton.steps.step_size import objective_noise
 
 MOMENTUM_RULES = ("beck_teboulle", "chambolle_dossal", "liang_luo_schoenlieb")
-_PROX_TOLERANCE = 1e-10
-_FLAT_SHARE = 0.3
-"""The share of its model's curvature below which the smooth part allows a longer step."""
+_DOSSAL_DELAY = 4.0
+"""Chambolle and Dossal's parameter; above two, the iterates converge."""
+_LAZY_START = (1 / 20, 1 / 2)
+"""The p and q that Liang, Luo and Schoenlieb advise, which build up momentum slowly."""
 _MOST_HALVINGS = 12
-_MOST_IDLE_STEPS = 10
+"""A Newton step that fails at so short a length is on the wrong face."""
+_FEW_HALVINGS = 3
+"""A step with fewer halvings was nearly right, and shortens the pause."""
+_DAMPING_DECAY, _LEAST_DAMPING = 0.1, 1e-8
+"""Whole steps bring the damping back to zero, where the Newton step is exact."""
+_DAMPING_GROWTH, _FAILURE_GROWTH, _FIRST_DAMPING = 10.0, 100.0, 1e-6
+"""A short step raises the damping and a failed one raises it faster, since the Hessian may be singular."""
+_LONGEST_PAUSE = 50
+"""The pause after a failed Newton step doubles up to this, so that failures cost little and Newton steps return."""
+_PATIENCE = 10
+"""The iterations without a move that end the method; several, since momentum or the step may still grow."""
 
 
 def momentum_weights(rule: str) -> Iterator[float]:
@@ -44,135 +48,63 @@ def momentum_weights(rule: str) -> Iterator[float]:
     t = 1.0
     for k in itertools.count(1):
         if rule == "chambolle_dossal":
-            following = (k + 4.0) / 4.0
+            following = (k + _DOSSAL_DELAY) / _DOSSAL_DELAY
         else:
-            p, q = (1.0, 1.0) if rule == "beck_teboulle" else (1 / 20, 1 / 2)
+            p, q = (1.0, 1.0) if rule == "beck_teboulle" else _LAZY_START
             following = (p + math.sqrt(q + 4.0 * t * t)) / 2.0
         yield (t - 1.0) / following
         t = following
-
-
-class _Splitting:
-    """The two steps of the algorithms, for a penalty with an exact prox."""
-
-    def __init__(self, start: Iterate) -> None:
-        self.program = start.program
-
-    def first_step(self, point: Point) -> Values:
-        return safe_step(point, variable_weights(point, self.program.penalty, rescale=True))
-
-    def next_step(self, trial: ProxStep) -> Values:
-        """Where the curvature varies, a step that backtracking has shortened may grow again."""
-        grows = not self.program.smooth.quadratic and 0 < trial.curvature_share() < _FLAT_SHARE
-        return trial.step * (1.5 if grows else 1.0)
-
-    def prox_step(self, origin: Point, penalty: Proximable, step: Values) -> ProxStep:
-        return prox_step(origin, penalty, step)
-
-    def iterate(self, trial: ProxStep) -> Iterate:
-        return Iterate(self.program, trial.point, step=trial.step)
-
-    def structure(self, trial: ProxStep) -> bytes:
-        """Equal for points on one face."""
-        face = self.program.penalty.face(trial.point.x, trial.subgradient)
-        return np.sort(face.members).tobytes() + face.width.to_bytes(8)
-
-    def newton_points(self, trial: ProxStep, damping: float) -> Iterator[Iterate]:
-        """The Newton point, then points ever closer to the prox point."""
-        point, penalty, subgradient = trial.point, self.program.penalty, trial.subgradient
-        face = penalty.effective_face(point.x, subgradient)
-        subgradient = (
-            subgradient - penalty.subgradient_residual(point.x, subgradient) if penalty.convex else subgradient
-        )
-        direction = newton_direction(point.hessian, face, -point.gradient - subgradient, damping / trial.step)
-        for size in 0.5 ** np.arange(_MOST_HALVINGS):
-            yield Iterate(self.program, point.function.at(penalty.project(point.x + size * direction)), step=trial.step)
-
-
-class _CoupledSplitting(_Splitting):
-    """The prox of coupled terms is a program of its own, which Newton steps from the last one mostly solve."""
-
-    def __init__(self, start: Iterate) -> None:
-        super().__init__(start)
-        self.units, self.last = Equilibration(start.program, start.x), start
-        self.longest = 1e6 * self.units.reach / self.units.force * self.units.scale**2
-
-    def first_step(self, point: Point) -> Values:
-        units = self.units
-        return safe_step(point, units.scale**-2) if units.curvature else 1e-6 * self.longest
-
-    def next_step(self, trial: ProxStep) -> Values:
-        """A prox is costly here, so the step grows wherever it can."""
-        return np.minimum(3.0 * trial.step, self.longest) if trial.curvature_share() < _FLAT_SHARE else trial.step
-
-    def prox_step(self, origin: Point, penalty: Proximable, step: Values) -> ProxStep:
-        program = self.program
-        distance = Elementwise(program.size, Square(), 0.5 / step, 1.0, step * origin.gradient - origin.x)
-        inner = Program(
-            SmoothSum(program.size, [SmoothTerm(distance, identity(program.size))]), penalty, program.coupled
-        )
-        start = Iterate(inner, inner.smooth.at(self.last.x), self.last.duals)
-        self.last = solve_coupled(start, _PROX_TOLERANCE)
-        return ProxStep(origin, program.smooth.at(self.last.x), step)
-
-    def iterate(self, trial: ProxStep) -> Iterate:
-        return Iterate(self.program, trial.point, self.last.duals)
-
-    def structure(self, trial: ProxStep) -> bytes:
-        pairs = zip(self.program.coupled, self.last.certificate.arguments, self.last.duals)
-        return b"".join(np.sort(term.penalty.face(p, y).members).tobytes() for term, p, y in pairs)
-
-    def newton_points(self, trial: ProxStep, damping: float) -> Iterator[Iterate]:
-        program, current = self.program, self.iterate(trial)
-        found = coupled_newton_step(current, self.units)
-        direction = (found[0] if found else current).x - current.x
-        damped = (
-            Iterate(program, program.smooth.at(program.penalty.project(current.x + size * direction)), current.duals)
-            for size in 0.5 ** np.arange(1, _MOST_HALVINGS)
-        )
-        for candidate in itertools.chain(coupled_newton_steps(current, 1), damped):
-            if all(violation(term, candidate.x) <= 1e-13 for term in program.coupled if term.penalty.constrained):
-                yield candidate
 
 
 @dataclass
 class _Newton:
     """Decides when to take the Newton step, and whether to keep it."""
 
-    splitting: _Splitting
+    splitting: Splitting
     switch: float | None
     safeguard: bool
     damping: float = 0.0
     wait: int = 0
+    """The iterations until the next Newton step."""
     pause: int = 0
+    """The length of the last such wait."""
     structure: bytes = b""
 
     def improve(self, trial: ProxStep, current: Iterate) -> Iterate:
         if not self._is_due(trial):
             return current
-        noise = 4 * EPS * (abs(current.objective) + sum(map(abs, current.point.values)))
-        for attempt, candidate in enumerate(self.splitting.newton_points(trial, self.damping)):
-            if not self.safeguard or candidate.objective <= current.objective + (0.0 if attempt else noise):
-                self._note_success(attempt)
-                return candidate
-        self._note_failure()
-        return current
+        failures = 0  # Infeasible points are not counted, since they say nothing about the damping.
+
+        def accepts(candidate: Iterate, _: float) -> bool:
+            nonlocal failures
+            noise = 0.0 if failures else objective_noise(current)
+            passes = not self.safeguard or candidate.objective <= current.objective + noise
+            failures += not passes
+            return passes
+
+        found = backtracking_search(self.splitting.newton_path(trial, self.damping), accepts, shrinking(_MOST_HALVINGS))
+        if found is None:
+            self._note_failure()
+            return current
+        self._note_success(failures)
+        return found.trial
 
     def _note_success(self, halvings: int) -> None:
         """A whole step lowers the damping, and one that was halved more than once raises it."""
         if halvings == 0:
-            self.damping = 0.0 if self.damping < 1e-8 else 0.1 * self.damping
+            self.damping = 0.0 if self.damping < _LEAST_DAMPING else _DAMPING_DECAY * self.damping
         elif halvings > 1:
-            self.damping *= 10.0
-        if halvings < 3:
+            self.damping *= _DAMPING_GROWTH
+        if halvings < _FEW_HALVINGS:
             self.pause //= 2
         self.wait = self.pause if halvings else 0
 
     def _note_failure(self) -> None:
-        self.damping = min(max(100 * self.damping, 1e-6), 1.0)
-        self.wait = self.pause = min(2 * self.pause + 1, 50)
+        self.damping = min(max(_FAILURE_GROWTH * self.damping, _FIRST_DAMPING), 1.0)
+        self.wait = self.pause = min(2 * self.pause + 1, _LONGEST_PAUSE)
 
     def _is_due(self, trial: ProxStep) -> bool:
+        """Whether the move is below the user's switch or, without one, the face has stopped changing."""
         self.wait -= 1
         if self.switch is not None:
             return self.wait < 0 and length(trial.move) <= self.switch
@@ -188,8 +120,9 @@ def _run(
     restart: bool = False,
     newton: tuple[float | None, bool] | None = None,
 ) -> Iterator[Iterate]:
+    """Extrapolate, take a proximal gradient step, then perhaps a Newton step. ``newton`` is (switch, safeguard)."""
     program = start.program
-    splitting = _CoupledSplitting(start) if program.coupled else _Splitting(start)
+    splitting = CoupledSplitting(start) if program.coupled else Splitting(start)
     if backtracking is None:
         backtracking = step is None
     size: Values = splitting.first_step(start.point) if step is None else options.positive("step", step)
@@ -197,8 +130,8 @@ def _run(
         options.positive("switch", newton[0])
     accelerator = _Newton(splitting, *newton) if newton else None
     weights = momentum_weights(momentum) if momentum else itertools.repeat(0.0)
-    current, previous, idle = start, start.x, 0
-    while idle < _MOST_IDLE_STEPS:
+    current, previous, stall = start, start.x, Stall(_PATIENCE)
+    while not stall.reached:
         weight = next(weights)
         origin = program.smooth.at(current.x + weight * (current.x - previous)) if weight else current.point
         if not np.isfinite(origin.value) or not np.isfinite(origin.gradient.sum()):
@@ -217,7 +150,7 @@ def _run(
             uphill = trial.move @ (prox_point.x - current.x) < 0
             if uphill or (not program.convex and following.objective > current.objective):
                 weights = momentum_weights(momentum)
-        idle = idle + 1 if largest(following.x - current.x) <= EPS * largest(current.x) else 0
+        stall.record_move(current.x, following.x)
         previous = current.x
         if accelerator and accelerator.safeguard and following is not prox_point:
             # Momentum must not repeat a Newton step, and has nothing to add to a whole one.

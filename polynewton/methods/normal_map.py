@@ -9,21 +9,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from polynewton import options
 from polynewton.arrays import TINY, Array, Values, length
 from polynewton.methods.base import Method, needs_prox
-from polynewton.penalties.user import UserPenalty
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
-from polynewton.runtime import cached_property, checkpoint
-from polynewton.steps.entrywise import parts_of
+from polynewton.runtime import cached_property
 from polynewton.steps.lbfgs import Lbfgs
-from polynewton.steps.linesearch import ProxStep, backtracked_prox_step
-from polynewton.steps.step_size import StepSize, is_still, objective_noise, screened
+from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, backtracking_search, shrinking
+from polynewton.steps.stall import Stall, is_still
+from polynewton.steps.step_size import StepSize, objective_noise, screened
 from polynewton.systems import factors
 from polynewton.systems.hessian import Hessian
 from polynewton.systems.krylov import conjugate_gradients
@@ -34,8 +33,21 @@ _REACH = 10.0
 _NEAR = 1e-4
 """The relative size of the normal map below which a solution counts as near."""
 _MOST_HALVINGS = 50
-_MOST_IDLE_STEPS = 5
+"""After this many the step is below rounding."""
+_PATIENCE = 5
+"""The iterations without a move that end the method; a few, since the shift or the step may still change."""
 _ETA, _NU, _TAU, _GAMMA, _SIGMA = 1e-8, 1e-3, 1e-3, 0.9, 1e-4
+"""The constants of the same names in Algorithms 1 and 2."""
+_WEIGHT_SCALE, _WEIGHT_POWER = 1e-3, 0.2
+"""The factor and the power of the slowly growing sequence that scales eta and nu."""
+_NOISE_MARGIN = 100
+"""A change of the objective within this many rounding errors has too few digits for the merit function."""
+_LEAST_FORCING = 1e-14
+"""Conjugate gradients cannot reach a smaller relative residual."""
+_SHORT_STEP, _FIRST_ORDER_STEP = 0.2, 0.1
+"""A step below the first raises the shift of the Hessian. A rejected Newton direction counts as the second."""
+_FIRST_SHIFT, _SHIFT_DECAY, _LEAST_SHIFT = 1e-6, 0.1, 1e-10
+"""The shift starts small, and whole steps bring it back to zero, where the rate is superlinear."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +75,9 @@ class _State:
     def residual(self) -> float:
         return self.norm(self.normal_map)
 
-    def norm(self, force: Array) -> float:
+    def norm(self, v: Array) -> float:
         """The paper's norm times the root of the step, which has the units of a root of the objective."""
-        return length(np.sqrt(self.step) * force)
+        return length(np.sqrt(self.step) * v)
 
     def with_step(self, step: Values) -> _State:
         """The same iterate and subgradient, for another step."""
@@ -74,8 +86,9 @@ class _State:
 
 def _nearest_state(iterate: Iterate, step: Values) -> _State:
     """Of the points whose prox is the iterate, the one with the least normal map."""
-    program, pull = iterate.program, -iterate.point.gradient
-    return _State.at(program, iterate.x + step * (pull - program.penalty.subgradient_residual(iterate.x, pull)), step)
+    program, gradient = iterate.program, iterate.point.gradient
+    subgradient = -gradient - program.penalty.subgradient_residual(iterate.x, -gradient)
+    return _State.at(program, iterate.x + step * subgradient, step)
 
 
 @dataclass(frozen=True)
@@ -87,6 +100,13 @@ class _Inexactness:
     far: int
     near: int
 
+    def limited(self, cg_iterations: int | None) -> _Inexactness:
+        """The same rule with the user's limit, if there is one."""
+        if cg_iterations is None:
+            return self
+        limit = options.whole("cg_iterations", cg_iterations)
+        return replace(self, far=limit, near=limit)
+
     def newton_move(self, state: _State, hessian: Hessian, size: float, preconditioned: bool) -> Array:
         """``D q`` for the solution ``q`` of (5). It solves the reduced system on the face."""
         face = state.iterate.program.penalty.face(state.iterate.x, state.subgradient)
@@ -94,12 +114,17 @@ class _Inexactness:
             return np.zeros(face.size)
         system, rhs = ReducedSystem(hessian, face), -face.project(face.reduce(state.normal_map))
         weights = factors.unit_scale(system.diagonal) ** 2 if preconditioned else face.mean(state.step)
-        tolerance = length(rhs) * max(min(size ** (self.power - 1.0), self.cap), 1e-14)
+        tolerance = length(rhs) * max(min(size ** (self.power - 1.0), self.cap), _LEAST_FORCING)
         limit = self.far if size > _NEAR else self.near
         found = conjugate_gradients(system.apply, rhs, tolerance, limit, lambda r: face.project(weights * r))
         if found.negative_curvature is not None and found.iterations == 0:
             return face.expand(face.mean(state.step) * rhs)
         return face.expand(found.solution)
+
+
+_LBFGS_INEXACTNESS = _Inexactness(power=2.5, cap=0.01, far=10, near=10)
+_HESSIAN_INEXACTNESS = _Inexactness(power=1.4, cap=0.1, far=10, near=100)
+"""Only the true Hessian repays many iterations near a solution."""
 
 
 @dataclass
@@ -110,28 +135,29 @@ class _Search:
     lipschitz: float = 0.0
     """The last estimate of the Lipschitz constant, times the step."""
     alpha: float = 1.0
+    """The last step size."""
     second_order: bool = True
     """Whether the last direction passed the test (6)."""
 
     def advance(self, state: _State, correction: Array, count: int, unit: float) -> _State | None:
         """Backtrack along ``alpha*step*(d + alpha*e)``, where ``d`` is minus the normal map."""
         step, program = state.step, state.iterate.program
-        weight = 1e-3 * (count * math.log(count + 1) ** 2) ** 0.2
-        eta = min(weight * (state.residual / unit) ** 0.2, _ETA)
+        weight = _WEIGHT_SCALE * (count * math.log(count + 1) ** 2) ** _WEIGHT_POWER
+        eta = min(weight * (state.residual / unit) ** _WEIGHT_POWER, _ETA)
         self.second_order = eta * state.norm(correction) <= state.residual
         correction = correction if self.second_order else np.zeros(program.size)
-        for halvings in range(_MOST_HALVINGS):
-            checkpoint()
-            self.alpha = alpha = 0.5**halvings
-            trial = _State.at(program, state.z + alpha * step * (alpha * correction - state.normal_map), step)
-            if self._accepts(state, trial, weight, unit):
-                return trial
-        return None
+        found = backtracking_search(
+            lambda alpha: _State.at(program, state.z + alpha * step * (alpha * correction - state.normal_map), step),
+            lambda trial, alpha: self._accepts(state, trial, alpha, weight, unit),
+            shrinking(_MOST_HALVINGS),
+        )
+        self.alpha = found.size if found else 0.5**_MOST_HALVINGS
+        return found.trial if found else None
 
-    def _accepts(self, state: _State, trial: _State, weight: float, unit: float) -> bool:
-        """The test (32), which needs no gradient, and then (8)."""
+    def _accepts(self, state: _State, trial: _State, alpha: float, weight: float, unit: float) -> bool:
+        """The test (32), which needs no gradient, and then (8). A trial that passes sets `tau` and `lipschitz`."""
         old, new = state.iterate, trial.iterate
-        change, noise = new.objective - old.objective, 100 * objective_noise(old)
+        change, noise = new.objective - old.objective, _NOISE_MARGIN * objective_noise(old)
         if not change < 0.5 * self.tau * state.residual**2 + noise or not np.isfinite(trial.residual):
             return False
         move = new.x - old.x
@@ -139,12 +165,13 @@ class _Search:
         if abs(change) <= noise:  # The values cancel; the trapezoidal rule on their subgradients does not.
             change = 0.5 * float((state.normal_map + trial.normal_map) @ move)
         if not is_still(old.x, new.x):
-            bend = ProxStep(old.point, new.point, state.step).curvature_share()
-            lipschitz = max(bend, state.norm(new.point.gradient - old.point.gradient) / distance)
-        nu = min(_NU, weight**2 * (distance / unit) ** 0.4)
+            curvature = ProxStep(old.point, new.point, state.step).curvature_share()
+            lipschitz = max(curvature, state.norm(new.point.gradient - old.point.gradient) / distance)
+        nu = min(_NU, weight**2 * (distance / unit) ** (2 * _WEIGHT_POWER))
         tau = min(2 * _GAMMA * (1 - nu) / (lipschitz**2 + 2), self.tau)
         change += 0.5 * tau * (trial.residual**2 - state.residual**2)
-        if not change <= -0.5 * _SIGMA * tau * self.alpha * state.residual**2 - nu / self.alpha * distance**2:
+        required = 0.5 * _SIGMA * tau * alpha * state.residual**2 + nu / alpha * distance**2
+        if not change <= -required:
             return False
         self.tau, self.lipschitz = tau, lipschitz
         return True
@@ -154,21 +181,22 @@ def _run(
     start: Iterate, tol: float, size: StepSize, adaptive: bool, inexactness: _Inexactness, secant: Lbfgs | None
 ) -> Iterator[Iterate]:
     state, search = _nearest_state(start, size.value), _Search()
-    count, idle, damping = 0, 0, 0.0
-    force = np.abs(state.normal_map) + np.abs(start.point.gradient)
-    while idle < _MOST_IDLE_STEPS:
+    count, stall, shift = 0, Stall(_PATIENCE), 0.0
+    first_sizes = np.abs(state.normal_map) + np.abs(start.point.gradient)
+    while not stall.reached:
         count += 1
-        point, unit = state.iterate.point, state.norm(force) + TINY
+        point, unit = state.iterate.point, state.norm(first_sizes) + TINY
         hessian = secant.hessian() if secant else point.hessian
-        hessian = hessian.shifted(damping / state.step) if damping else hessian
+        hessian = hessian.shifted(shift / state.step) if shift else hessian
         move = inexactness.newton_move(state, hessian, state.residual / unit, preconditioned=not secant)
-        following = search.advance(state, move / state.step - hessian.apply(move), count, unit) or _restart(state)
+        correction = move / state.step - hessian.apply(move)
+        following = search.advance(state, correction, count, unit) or _fallback_step(state)
         if secant:
             secant.update(following.iterate.x - point.x, following.iterate.point.gradient - point.gradient)
         else:
-            damping = _adapt(damping, search.alpha if search.second_order else 0.1)
+            shift = _next_shift(shift, search.alpha if search.second_order else _FIRST_ORDER_STEP)
         yield screened(following.iterate, state.iterate, tol)
-        idle = idle + 1 if is_still(state.z, following.z) else 0
+        stall.record_move(state.z, following.z)
         state = following
         if adaptive and state.residual > _NEAR * unit and search.lipschitz > 0:
             state = state.with_step(state.step / search.lipschitz)
@@ -176,27 +204,20 @@ def _run(
             state, search.tau = state.with_step(size.value), _TAU
 
 
-def _adapt(damping: float, alpha: float) -> float:
+def _next_shift(shift: float, alpha: float) -> float:
     """The shift of the Hessian. It grows while steps are cut short, as on a face where the Hessian is singular."""
-    if alpha < 0.2:
-        return min(max(damping, 1e-6) / alpha, 1.0)
+    if alpha < _SHORT_STEP:
+        return min(max(shift, _FIRST_SHIFT) / alpha, 1.0)
     if alpha < 1:
-        return damping
-    return 0.1 * damping if damping > 1e-10 else 0.0
+        return shift
+    return _SHIFT_DECAY * shift if shift > _LEAST_SHIFT else 0.0
 
 
-def _restart(state: _State) -> _State:
+def _fallback_step(state: _State) -> _State:
     """A proximal gradient step, for when rounding or a penalty that is not convex defeats the line search."""
     program = state.iterate.program
     trial = backtracked_prox_step(state.iterate.point, program.penalty, state.step)
     return _State.at(program, trial.origin.x - trial.step * trial.origin.gradient, trial.step)
-
-
-def _limits(cg_iterations: int | None, far: int, near: int) -> tuple[int, int]:
-    if cg_iterations is None:
-        return far, near
-    limit = options.whole("cg_iterations", cg_iterations)
-    return limit, limit
 
 
 def lsssn(
@@ -212,7 +233,7 @@ def lsssn(
     """``step`` is the paper's lambda. With ``adaptive`` it follows the local Lipschitz constant, as in section 4.3."""
     size = StepSize(start, step, _REACH, rescale)
     secant = Lbfgs(start.program.size, options.whole("memory", memory), size.value / _REACH)
-    inexactness = _Inexactness(2.5, 0.01, *_limits(cg_iterations, 10, 10))
+    inexactness = _LBFGS_INEXACTNESS.limited(cg_iterations)
     return _run(start, tol, size, adaptive, inexactness, secant)
 
 
@@ -225,13 +246,13 @@ def lsssn_h(
     cg_iterations: int | None = None,
     rescale: bool = True,
 ) -> Iterator[Iterate]:
-    inexactness = _Inexactness(1.4, 0.1, *_limits(cg_iterations, 10, 100))
+    inexactness = _HESSIAN_INEXACTNESS.limited(cg_iterations)
     return _run(start, tol, StepSize(start, step, _REACH, rescale), adaptive, inexactness, None)
 
 
 def _obstacle(program: Program) -> str | None:
     """A user's penalty may be convex, so it is let through."""
-    plausible = all(part.convex or isinstance(part, UserPenalty) for _, part in parts_of(program.penalty))
+    plausible = all(part.convex or part.opaque for _, part in program.penalty.split())
     return needs_prox(program) or (None if plausible else "it needs a convex penalty")
 
 

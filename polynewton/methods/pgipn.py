@@ -8,31 +8,54 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
 from polynewton import options
 from polynewton.arrays import Array, Values, everywhere, largest, length
 from polynewton.methods.base import Method, needs_prox
+from polynewton.penalties.base import Unboxed
 from polynewton.program.equilibration import metric
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import Breakdown
 from polynewton.smooth.function import Point
-from polynewton.steps.box_newton import BoxModel, Unboxed, unbox
-from polynewton.steps.entrywise import is_entrywise
+from polynewton.steps.box_newton import BoxModel, entry_limits
 from polynewton.steps.lbfgs import Lbfgs
-from polynewton.steps.linesearch import backtracked_prox_step, prox_step
-from polynewton.steps.step_size import StepSize, is_still, objective_noise, relative_move, screened
+from polynewton.steps.linesearch import Accepted, backtracked_prox_step, backtracking_search, prox_step, shrinking
+from polynewton.steps.stall import Stall
+from polynewton.steps.step_size import StepSize, objective_noise, relative_move, screened
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian
 
-_DESCENT = 1e-8
-_ARMIJO = 1e-4
-_SHIFT_POWER = 1 / 2
-_FORCING_POWER = 2 / 3
+_DESCENT, _ARMIJO = 1e-8, 1e-4
+"""The sufficient decrease of a proximal gradient step and of a Newton step; both small, so that most pass."""
+_STEP_SHARE = 0.95
+"""The first step times the Lipschitz constant; below one, it needs no backtracking."""
+_RELAXED_SWITCH = 0.01
+"""The default constant of the switch (69)."""
+_REGULARIZATION, _LBFGS_REGULARIZATION = 1e-3, 1e-8
+"""The default b1. An L-BFGS matrix is definite already, so it needs next to none."""
+_SHIFT_POWER, _FORCING_POWER = 1 / 2, 2 / 3
+"""The shift and the error of the model vanish as these powers of the residual, for a superlinear rate."""
+_LEAST_RESIDUAL, _LEAST_FORCING, _FORCING_SHARE = 1e-16, 1e-10, 0.5
+"""The floors keep the shift positive and the accuracy attainable; the share makes every solve gain something."""
+_CERTIFIED_BELOW = 1e-6
+"""A longer relative move is plainly not the last, and stands in for the certificate."""
+_SAME_CURVATURE = 1e-13
+"""Curvatures that agree to this share differ by rounding."""
+_LONG_STEP = 1e3
+"""A prox step this many times longer than a move stops each entry at the first kink that it crosses."""
+_NEAR_NOISE = 1e6
+"""A decrease below this many rounding errors of the sum calls for the costly bound on the losses' own rounding."""
 _MOST_MERGES = 20
-_MOST_HALVINGS = 30
-_MOST_IDLE_STEPS = 5
+"""The Newton steps in a row on ever smaller faces, before a proximal gradient step may free entries again."""
+_MOST_HALVINGS, _SURE_HALVINGS = 30, 3
+"""A search always gets the second number of halvings, and more only while its decrease is above rounding."""
+_LONGEST_PAUSE = 50
+"""The pause after a failed Newton step doubles up to this, so that failures cost little and Newton steps return."""
+_PATIENCE = 5
+"""The iterations without a move that end the method; a few, since the step may still change."""
 
 
 def pgipn(
@@ -48,34 +71,34 @@ def pgipn(
 ) -> Iterator[Iterate]:
     """``relaxed`` is the constant of the switch (69), where True means 0.01; ``regularization`` is the paper's b1."""
     program, point = start.program, start.point
-    slack = 0.01 * relaxed if isinstance(relaxed, bool | np.bool_) else options.positive("relaxed", relaxed)
+    slack = _RELAXED_SWITCH * relaxed if isinstance(relaxed, bool | np.bool_) else options.positive("relaxed", relaxed)
     memory = options.whole("memory", memory)
     if regularization is None:
-        regularization = 1e-8 if lbfgs else 1e-3
+        regularization = _LBFGS_REGULARIZATION if lbfgs else _REGULARIZATION
     regularization = options.positive("regularization", regularization)
     if step is None and (exact := _exact_step(start)) is not None:
         point = prox_step(point, program.penalty, exact).point
         yield Iterate(program, point, step=exact)
-    size = StepSize(start, step, 0.95, rescale)
+    size = StepSize(start, step, _STEP_SHARE, rescale)
     secant = Lbfgs(program.size, memory, size.value) if lbfgs else None
-    has_ties = program.penalty.polyhedral and not is_entrywise(program.penalty)
-    newton = _Newton(unbox(program.penalty), regularization, secant, has_ties)
-    face, idle, count = newton.face(point), 0, 0
-    while idle < _MOST_IDLE_STEPS:
+    has_ties = program.penalty.polyhedral and not program.penalty.entrywise
+    newton = _Newton(program.penalty.unboxed(), regularization, secant, has_ties)
+    face, stall, count = newton.face(point), Stall(_PATIENCE), 0
+    while not stall.reached:
         count += 1
         size.review(point)
         trial = backtracked_prox_step(point, program.penalty, size.value, 1.0 - _DESCENT)
         current, residual = Iterate(program, trial.point, step=trial.step), relative_move(point.x, trial.point.x)
         face, previous = newton.face(trial.point), face
-        if _agree(previous, face, slack * program.size / count):
+        if _same_face(previous, face, slack * program.size / count):
             current = newton.improve(current, face, residual)
             face = face if current.point is trial.point else newton.face(current.point)
             current = screened(current, Iterate(program, point), tol)
-        elif residual > max(1e-6, tol):
+        elif residual > max(_CERTIFIED_BELOW, tol):
             current = replace(current, estimate=residual)
         if secant:
             secant.update(current.x - point.x, current.point.gradient - point.gradient)
-        idle = idle + 1 if is_still(point.x, current.x) else 0
+        stall.record_move(point.x, current.x)
         point = current.point
         yield current
 
@@ -86,19 +109,21 @@ def _exact_step(start: Iterate) -> Values | None:
     if not start.program.smooth.quadratic or not all(term.is_diagonal for term in hessian.terms):
         return None
     pooled = start.program.penalty.pool(hessian.diagonal)
-    return 1.0 / pooled if everywhere(pooled > 0) and np.allclose(pooled, hessian.diagonal, 1e-13, 0.0) else None
+    is_exact = everywhere(pooled > 0) and np.allclose(pooled, hessian.diagonal, rtol=_SAME_CURVATURE, atol=0.0)
+    return 1.0 / pooled if is_exact else None
 
 
-def _agree(old: Face, new: Face, slack: float) -> bool:
-    """The switch (8), or (69) while ``slack`` lets the free entries and the clusters' first entries differ."""
+def _same_face(old: Face, new: Face, slack: float) -> bool:
+    """The switch (8), or its relaxed form (69), in which ``slack`` entries may be freed, fixed or split off."""
     if slack < 1 and (old.width != new.width or len(old.members) != len(new.members)):
         return False
     before, after = _leaders(old), _leaders(new)
     if slack < 1:
         return np.array_equal(before, after)
     own = np.arange(old.size)
-    changes = (before < 0) != (after < 0), (before == own) != (after == own)
-    return bool(max(map(np.count_nonzero, changes)) <= slack)
+    support_changes = np.count_nonzero((before < 0) != (after < 0))
+    cluster_changes = np.count_nonzero((before == own) != (after == own))
+    return bool(max(support_changes, cluster_changes) <= slack)
 
 
 def _leaders(face: Face) -> Array:
@@ -111,16 +136,16 @@ def _leaders(face: Face) -> Array:
 
 def _stop_at_kinks(current: Iterate, x: Array) -> Array:
     """The point nearest to ``x`` that shares a subgradient with the iterate. A long prox step finds it."""
-    penalty, pull = current.program.penalty, -current.point.gradient
-    subgradient = pull - penalty.subgradient_residual(current.x, pull)
-    step = 1e3 * largest(x - current.x) / (largest(subgradient) or largest(pull))
+    penalty, gradient = current.program.penalty, current.point.gradient
+    subgradient = -gradient - penalty.subgradient_residual(current.x, -gradient)
+    step = _LONG_STEP * largest(x - current.x) / (largest(subgradient) or largest(gradient))
     return penalty.prox(x + step * subgradient, step) if 0 < step < np.inf else penalty.project(x)
 
 
 def _is_better(candidate: Iterate, current: Iterate, promised: float) -> bool:
     """Armijo's test (39). Where rounding hides the decrease, the optimality conditions decide."""
     decrease, noise = current.objective - candidate.objective, objective_noise(current)
-    if promised < 1e6 * noise:
+    if promised < _NEAR_NOISE * noise:
         noise += current.point.value_noise()
     if promised > noise:
         return decrease >= _ARMIJO * promised and bool(np.isfinite(candidate.point.gradient.sum()))
@@ -143,13 +168,15 @@ class _Newton:
     trusted: bool = False
     """Whether the last step was whole. Then the next one keeps negative curvature, for a superlinear rate."""
     wait: int = 0
+    """The Newton steps still to be skipped."""
     pause: int = 0
+    """How many to skip after the next failure."""
 
     def face(self, point: Point) -> Face:
         return self.unboxed.penalty.face(point.x, -point.gradient)
 
     def improve(self, current: Iterate, face: Face, residual: float) -> Iterate:
-        """A lower point on the face, or the same one. After failures some turns are left out."""
+        """A lower point on the face, or the same one. After failures some calls are skipped."""
         self.wait -= 1
         if self.wait >= 0 or not face.width:
             return current
@@ -163,39 +190,46 @@ class _Newton:
         return current
 
     def _step(self, current: Iterate, face: Face, residual: float) -> Iterate:
-        for halvings, candidate, promised in self._candidates(current, face, residual):
-            if _is_better(candidate, current, promised):
-                self.trusted, self.pause = halvings == 0, self.pause // 2
-                return candidate
-        self.trusted = False
-        self.wait, self.pause = self.pause, min(2 * self.pause + 1, 50)
-        return current
+        found = self._search(current, face, residual)
+        self.trusted = found is not None and found.rejections == 0
+        if found is None:
+            self.wait, self.pause = self.pause, min(2 * self.pause + 1, _LONGEST_PAUSE)
+            return current
+        self.pause //= 2
+        return found.trial
 
-    def _candidates(self, current: Iterate, face: Face, residual: float) -> Iterator[tuple[int, Iterate, float]]:
-        """The minimiser of (11) and the points on the way to it, each with the decrease that its slope promises."""
+    def _search(self, current: Iterate, face: Face, residual: float) -> Accepted[Iterate] | None:
+        """Backtrack from the minimiser of the model towards the iterate."""
         point, program = current.point, current.program
-        hessian = self._hessian(point)
+        rhs = self.unboxed.penalty.subgradient_residual(point.x, -point.gradient)
+        try:
+            target = self._model_minimiser(current, face, rhs, residual)
+        except Breakdown:
+            return None
+        direction = target - point.x
+        promised, noise = float(rhs @ direction), objective_noise(current)
+        if not 0 < promised < np.inf:
+            return None
+
+        def trial_at(size: float) -> Iterate:
+            x = target if size == 1 else point.x + size * direction
+            x = _stop_at_kinks(current, x) if size < 1 and self.has_ties else program.penalty.project(x)
+            return Iterate(program, program.smooth.at(x), step=current.step)
+
+        shortest = min(0.5**_SURE_HALVINGS, noise / promised)
+        sizes = takewhile(lambda size: size >= shortest, shrinking(_MOST_HALVINGS))
+        return backtracking_search(trial_at, lambda trial, size: _is_better(trial, current, size * promised), sizes)
+
+    def _model_minimiser(self, current: Iterate, face: Face, rhs: Array, residual: float) -> Array:
+        """An inexact solution of (11), the regularised Newton model on the face and in the box."""
+        point, hessian = current.point, self._hessian(current.point)
         if not self.trusted:
             face = replace(face, curvature=np.maximum(face.curvature, 0.0))
-        shift = (
-            self.regularization * max(residual, 1e-16) ** _SHIFT_POWER * program.penalty.pool(metric(hessian, point))
-        )
-        model = BoxModel(hessian, face, shift, *self.unboxed.limits(point.x, face))
-        pull = self.unboxed.penalty.subgradient_residual(point.x, -point.gradient)
-        try:
-            target = model.minimise(point.x, pull, 0.5 * min(max(residual**_FORCING_POWER, 1e-10), 1.0))
-        except Breakdown:
-            return
-        direction = target - point.x
-        promised = float(pull @ direction)
-        if not 0 < promised < np.inf:
-            return
-        for halvings in range(_MOST_HALVINGS):
-            if halvings > 3 and 0.5**halvings * promised < objective_noise(current):
-                return
-            x = point.x + 0.5**halvings * direction if halvings else target
-            x = _stop_at_kinks(current, x) if halvings and self.has_ties else program.penalty.project(x)
-            yield halvings, Iterate(program, program.smooth.at(x), step=current.step), 0.5**halvings * promised
+        curvatures = current.program.penalty.pool(metric(hessian, point))
+        shift = self.regularization * max(residual, _LEAST_RESIDUAL) ** _SHIFT_POWER * curvatures
+        forcing = _FORCING_SHARE * min(max(residual**_FORCING_POWER, _LEAST_FORCING), 1.0)
+        model = BoxModel(hessian, face, shift, *entry_limits(self.unboxed, point.x, face))
+        return model.minimise(point.x, rhs, forcing)
 
     def _hessian(self, point: Point) -> Hessian:
         if self.secant:

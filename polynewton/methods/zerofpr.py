@@ -15,26 +15,32 @@ from polynewton.arrays import Array
 from polynewton.methods.base import Method, needs_prox
 from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
-from polynewton.runtime import checkpoint
 from polynewton.steps.envelope import envelope
 from polynewton.steps.lbfgs import Lbfgs
-from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, prox_step
-from polynewton.steps.step_size import StepSize, is_still, objective_noise, screened
+from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, backtracking_search, prox_step, shrinking
+from polynewton.steps.stall import Stall
+from polynewton.steps.step_size import StepSize, objective_noise, screened
 
 _SHARE = 0.95
-"""The step times the Lipschitz constant."""
-_HALVINGS = 12
+"""The step times the Lipschitz constant; the envelope falls only if it is below one."""
+_MOST_HALVINGS = 12
+"""A direction that fails at so short a step is no better than the proximal gradient step."""
+_DECREASE_SHARE = 0.5
+"""The search asks for this share of the decrease that a proximal gradient step is sure of."""
+_PATIENCE = 5
+"""The iterations without a move that end the method; a few, since the memory or the step may still change."""
 
 
 def zerofpr(
     start: Iterate, tol: float, *, step: float | None = None, memory: int = 10, rescale: bool = True
 ) -> Iterator[Iterate]:
+    """``outer`` is the proximal gradient step from the paper's x to its x-bar, and ``inner`` the one from x-bar."""
     program, penalty = start.program, start.program.penalty
     size, memory = StepSize(start, step, _SHARE, rescale), options.whole("memory", memory)
     outer = backtracked_prox_step(start.point, penalty, size.value, _SHARE)
-    size.value, secant, idle = outer.step, Lbfgs(program.size, memory, outer.step), 0
-    current = start
-    while idle < 5:
+    size.value, secant = outer.step, Lbfgs(program.size, memory, outer.step)
+    current, stall = start, Stall(_PATIENCE)
+    while not stall.reached:
         current, previous = Iterate(program, outer.point, step=outer.step), current
         yield screened(current, previous, tol)
         size.review(outer.point)
@@ -43,25 +49,31 @@ def zerofpr(
         if not np.array_equal(inner.step, outer.step):  # The residual and the envelope have changed with it.
             secant = Lbfgs(program.size, memory, inner.step)
         else:
-            goal = envelope(outer, penalty) - 0.5 * (1.0 - _SHARE) * outer.energy + objective_noise(current)
+            decrease = _DECREASE_SHARE * (1.0 - _SHARE) * outer.energy
+            goal = envelope(outer, penalty) - decrease + objective_noise(current)
             following = _search(inner, secant.solve(inner.move / inner.step), penalty, goal)
             if following is inner:
                 secant = Lbfgs(program.size, memory, inner.step)
             secant.update(following.origin.x - inner.origin.x, (inner.move - following.move) / inner.step)
-        idle, outer = idle + 1 if is_still(outer.point.x, following.point.x) else 0, following
+        stall.record_move(outer.point.x, following.point.x)
+        outer = following
 
 
 def _search(inner: ProxStep, direction: Array, penalty: Proximable, goal: float) -> ProxStep:
-    """The step from the furthest point along the direction where the envelope is low enough, and is a bound."""
-    for halvings in range(_HALVINGS):
-        checkpoint()
-        origin = inner.origin.function.at(inner.origin.x + 0.5**halvings * direction)
-        if np.isfinite(origin.value) and np.isfinite(origin.gradient.sum()):
-            trial = prox_step(origin, penalty, inner.step)
-            if envelope(trial, penalty) <= goal and trial.curvature_share() <= 1.0:
-                if np.isfinite(trial.point.gradient.sum()):
-                    return trial
-    return inner
+    """Backtrack along the direction until the envelope is at most ``goal``; failing that, return ``inner``."""
+
+    def step_at(size: float) -> ProxStep | None:
+        origin = inner.origin.function.at(inner.origin.x + size * direction)
+        in_domain = np.isfinite(origin.value) and np.isfinite(origin.gradient.sum())
+        return prox_step(origin, penalty, inner.step) if in_domain else None
+
+    def accepts(trial: ProxStep, _: float) -> bool:
+        # The envelope bounds the objective only if the quadratic model holds along the step.
+        is_low = envelope(trial, penalty) <= goal and trial.curvature_share() <= 1.0
+        return is_low and bool(np.isfinite(trial.point.gradient.sum()))
+
+    found = backtracking_search(step_at, accepts, shrinking(_MOST_HALVINGS))
+    return found.trial if found else inner
 
 
 METHODS = [Method("zerofpr", zerofpr, needs_prox, 50_000)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from polynewton.systems.face import Face
 
 TIGHT = 1e-9
 """The relative tolerance within which a subgradient counts as lying on the edge of its set."""
+ON_BOUNDARY = 1e-12
+"""A point within this relative distance of a boundary is on it; a projection misses by rounding."""
+QUOTIENT_STEP = 1e-3
+"""The relative move of a difference quotient of the prox: short enough to stay near, long enough to keep digits."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,17 @@ class Multipliers:
     """For each entry: positive at an upper bound, negative at a lower one."""
     own: Array | None = None
     """For the penalty's own constraints: one for a ball or a budget, one a link for a chain."""
+
+
+@dataclass(frozen=True)
+class Unboxed:
+    """A penalty apart from its box. Where the two do not separate, the penalty is whole and the box is infinite."""
+
+    penalty: Proximable
+    lower: Values = -np.inf
+    upper: Values = np.inf
+    knots: list[Values] = field(default_factory=list)
+    """For each entry, the places where its slope jumps; infinity stands for none."""
 
 
 class Proximable(ABC):
@@ -38,6 +53,24 @@ class Proximable(ABC):
     """Whether the function is infinite somewhere."""
     liftable = True
     """Whether `lift` gives a form of moderate size."""
+    entrywise = False
+    """Whether the function is a sum over single entries. Then it offers `values` and `box`."""
+    opaque = False
+    """Whether some part is known only by its value and prox, so that its faces and subgradients are estimates."""
+    has_nonconvex_entries = False
+    """Whether some entries have a nonconvex function of their own, such as l0, which `relaxed` replaces."""
+    counts_jumps = False
+    """Whether some part counts the jumps along a chain, which `relaxed_jumps` replaces."""
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the function is known to be zero everywhere."""
+        return False
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the function is known to apply one convex function to every entry."""
+        return False
 
     @abstractmethod
     def describe(self) -> str: ...
@@ -66,7 +99,7 @@ class Proximable(ABC):
 
         This default differentiates the prox; the families override it with the exact expression.
         """
-        step = 1e-3 * (largest(x) or 1.0) / (largest(z) or 1.0)
+        step = QUOTIENT_STEP * (largest(x) or 1.0) / (largest(z) or 1.0)
         return (self.prox(x + step * z, step) - x) / step
 
     def pool(self, metric: Array) -> Values:
@@ -113,13 +146,59 @@ class Proximable(ABC):
         """Split a subgradient at ``x``."""
         return Multipliers(np.zeros(self.size))
 
+    def split(self) -> list[tuple[Array, Proximable]]:
+        """The terms of the function on disjoint sets of entries, each with its indices."""
+        return [(np.arange(self.size), self)]
 
-def worst(violation: Array, count: int, forced: Array) -> Array:
-    """The sorted indices of the ``forced`` mask and of the ``count`` largest positive violations outside it."""
-    candidates = np.flatnonzero((violation > 0) & ~forced)
+    def unboxed(self) -> Unboxed:
+        """The function without its bounds, and those bounds."""
+        return Unboxed(self)
+
+    def values(self, x: Array) -> Array:
+        """The value of each entry, if the function is `entrywise`."""
+        raise NotImplementedError
+
+    def box(self) -> tuple[Values, Values]:
+        """The lower and upper bounds, if the function is `entrywise`."""
+        raise NotImplementedError
+
+    def homogeneous_slopes(self) -> tuple[Array, Array] | None:
+        """``left`` and ``right``, if the function is ``sum(max(left*x, right*x))``."""
+        return None
+
+    def kink_offsets(self, x: Array) -> Array:
+        """Each entry minus the nearest place where its own slope jumps; infinity if it has none."""
+        return np.full(self.size, np.inf)
+
+    def centres(self) -> Array:
+        """Where each nonconvex entry counts as zero; NaN for the other entries."""
+        return np.full(self.size, np.nan)
+
+    def entry_gradient(self, curvature: Array) -> Array:
+        """The gradient beyond which a nonconvex entry leaves its centre; zero for the other entries.
+
+        The entry is taken to move alone, on a parabola of this curvature.
+        """
+        return np.zeros(self.size)
+
+    def relaxed(self, weights: Array) -> Proximable:
+        """The function with a weighted l1 norm in place of its nonconvex entries."""
+        return self
+
+    def relaxed_jumps(self, gradient: Array, share: float) -> Proximable:
+        """The function with total variation in place of its count of jumps.
+
+        The weight is ``share`` of the least one that keeps a constant optimal against ``gradient``.
+        """
+        return self
+
+
+def worst(violation: Array, count: int, kept: Array) -> Array:
+    """The sorted indices of the ``kept`` mask and of the ``count`` largest positive violations outside it."""
+    candidates = np.flatnonzero((violation > 0) & ~kept)
     if len(candidates) > count:
         candidates = candidates[np.argpartition(violation[candidates], -count)[-count:]]
-    return np.sort(np.concatenate([np.flatnonzero(forced), candidates]))
+    return np.sort(np.concatenate([np.flatnonzero(kept), candidates]))
 
 
 def one_step(step: Values) -> float:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.arrays import Array, Values, take
-from polynewton.penalties.base import Multipliers, Proximable
+from polynewton.penalties.base import Multipliers, Proximable, Unboxed
 from polynewton.penalties.lifting import Lift, join_lifts
 from polynewton.systems.face import Face, join
 
@@ -22,6 +22,10 @@ class Blocks(Proximable):
         self.polyhedral = all(part.polyhedral for _, part in parts)
         self.liftable = all(part.liftable for _, part in parts)
         self.constrained = any(part.constrained for _, part in parts)
+        self.entrywise = all(part.entrywise for _, part in parts)
+        self.opaque = any(part.opaque for _, part in parts)
+        self.has_nonconvex_entries = any(part.has_nonconvex_entries for _, part in parts)
+        self.counts_jumps = any(part.counts_jumps for _, part in parts)
 
     def _each(self, action: Callable[[Proximable, Array], Values]) -> Array:
         result = np.empty(self.size)
@@ -71,6 +75,40 @@ class Blocks(Proximable):
         position[index] = np.arange(len(index))
         kept = [(position[own], np.flatnonzero(position[own] >= 0), part) for own, part in self.parts]
         return Blocks(len(index), [(new[local], part.restrict(local)) for new, local, part in kept if len(local)])
+
+    def split(self) -> list[tuple[Array, Proximable]]:
+        return self.parts
+
+    def unboxed(self) -> Unboxed:
+        parts = [(index, part.unboxed()) for index, part in self.parts]
+        lower, upper = np.empty(self.size), np.empty(self.size)
+        knots = np.full((max(len(part.knots) for _, part in parts), self.size), np.inf)
+        for index, part in parts:
+            lower[index], upper[index] = part.lower, part.upper
+            for row, knot in zip(knots, part.knots):
+                row[index] = knot
+        return Unboxed(Blocks(self.size, [(index, part.penalty) for index, part in parts]), lower, upper, list(knots))
+
+    def values(self, x: Array) -> Array:
+        return self._each(lambda part, index: part.values(x[index]))
+
+    def box(self) -> tuple[Values, Values]:
+        return self._each(lambda part, _: part.box()[0]), self._each(lambda part, _: part.box()[1])
+
+    def kink_offsets(self, x: Array) -> Array:
+        return self._each(lambda part, index: part.kink_offsets(x[index]))
+
+    def centres(self) -> Array:
+        return self._each(lambda part, _: part.centres())
+
+    def entry_gradient(self, curvature: Array) -> Array:
+        return self._each(lambda part, index: part.entry_gradient(curvature[index]))
+
+    def relaxed(self, weights: Array) -> Proximable:
+        return Blocks(self.size, [(index, part.relaxed(weights[index])) for index, part in self.parts])
+
+    def relaxed_jumps(self, gradient: Array, share: float) -> Proximable:
+        return Blocks(self.size, [(index, part.relaxed_jumps(gradient[index], share)) for index, part in self.parts])
 
     def lift(self) -> Lift:
         return join_lifts(self.size, [(index, part.lift()) for index, part in self.parts])

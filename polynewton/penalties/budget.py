@@ -9,13 +9,18 @@ import scipy.sparse as sp
 
 from polynewton.arrays import EPS, Array, Values, length, spread
 from polynewton.operators.matrices import selection
-from polynewton.penalties.base import Multipliers, Proximable, worst
+from polynewton.penalties.base import ON_BOUNDARY, Multipliers, Proximable, worst
 from polynewton.penalties.groups import directions
 from polynewton.penalties.lifting import BoxRows, Lift, join_lifts
 from polynewton.penalties.separable import Kink, Separable
 from polynewton.systems.face import Face
 
-_ON_BOUNDARY = 1e-12
+_MOST_ROOT_STEPS = 200
+"""Enough for bisection alone to find a bracket and shrink it to rounding."""
+_ROOT_ROUNDING = 4 * EPS
+"""A value or a step this small, relative to its terms, is rounding."""
+_BRACKET_GROWTH = 4
+"""Without a bracket, the multiplier grows geometrically so that few steps find one."""
 
 
 class Budget(Proximable):
@@ -75,7 +80,7 @@ class Budget(Proximable):
 
     def project(self, x: Array) -> Array:
         over, size = self._overspent(x)
-        inside = (abs(over) if self.exact else over) <= _ON_BOUNDARY * size
+        inside = (abs(over) if self.exact else over) <= ON_BOUNDARY * size
         return x if inside and (self.bounds.project(x) == x).all() else self.prox(x, 1.0)
 
     def pool(self, metric: Array) -> Values:
@@ -83,7 +88,7 @@ class Budget(Proximable):
 
     def _active(self, x: Array) -> bool:
         over, size = self._overspent(x)
-        return self.exact or over >= -_ON_BOUNDARY * size
+        return self.exact or over >= -ON_BOUNDARY * size
 
     def _priced(self, price: float) -> Separable:
         kink = Kink(price * self.left, price * self.right)
@@ -96,9 +101,9 @@ class Budget(Proximable):
         left, right = self.spending.slopes(x)
 
         def balance(price: float) -> tuple[float, float, float]:
-            excess = self._priced(price).subgradient_residual(x, z)
-            rates = np.where(excess > 0, right, left) * ((excess != 0) | (self._rates(x) != 0))
-            return float(rates @ excess), float(np.abs(rates) @ np.abs(z)), float(rates @ rates)
+            residual = self._priced(price).subgradient_residual(x, z)
+            rates = np.where(residual > 0, right, left) * ((residual != 0) | (self._rates(x) != 0))
+            return float(rates @ residual), float(np.abs(rates) @ np.abs(z)), float(rates @ rates)
 
         return _root(balance, self.exact, length(z) / length(self.right - 0.5 * self.left))
 
@@ -157,17 +162,19 @@ def _root(balance: Callable[[float], tuple[float, float, float]], signed: bool, 
     root once they reach its piece, and bisection guards them.
     """
     low, high, price = -np.inf, np.inf, 0.0
-    for _ in range(200):
+    for _ in range(_MOST_ROOT_STEPS):
         value, size, slope = balance(price)
-        if abs(value) <= 4 * EPS * size or (price == 0 and value < 0 and not signed):
+        if abs(value) <= _ROOT_ROUNDING * size or (price == 0 and value < 0 and not signed):
             break
         low, high = (price, high) if value > 0 else (low, price)
         trial = price + value / slope if slope > 0 else np.nan
-        if abs(trial - price) <= 4 * EPS * abs(price):
+        if abs(trial - price) <= _ROOT_ROUNDING * abs(price):
             break
         if not low < trial < high:
             bracketed = np.isfinite(low) and np.isfinite(high)
-            trial = 0.5 * (low + high) if bracketed else price + np.sign(value) * max(scale, 4 * abs(price))
+            trial = (
+                0.5 * (low + high) if bracketed else price + np.sign(value) * max(scale, _BRACKET_GROWTH * abs(price))
+            )
         if not low < trial < high:
             break
         price = trial

@@ -12,6 +12,9 @@ from polynewton.penalties.lifting import BoxRows, Lift
 from polynewton.penalties.ordered import Ordered
 from polynewton.systems.face import Face
 
+_NARROW_RANGE = 0.5
+"""Data whose range is below this share of their size are centred; that subtraction is exact."""
+
 
 class Chain(Ordered):
     """The sum over links of ``max(down*d, up*d)``, with ``d = x[i + 1] - x[i]`` and ``down <= 0 <= up``.
@@ -51,8 +54,8 @@ class Chain(Ordered):
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         low, high = self._links(x)
-        forced = np.where(low == high, low, 0.0)
-        return solve_chain(z + np.diff(forced, prepend=0.0, append=0.0), low - forced, high - forced)
+        fixed = np.where(low == high, low, 0.0)
+        return solve_chain(z + np.diff(fixed, prepend=0.0, append=0.0), low - fixed, high - fixed)
 
     def face(self, x: Array, z: Array) -> Face:
         low, high = self._links(x)
@@ -97,7 +100,7 @@ class Chain(Ordered):
 def _solve_centred(v: Array, down: Array, up: Array) -> Array:
     """The prox commutes with adding a constant, and a large one would cost the running sums their digits."""
     low, high = v.min(), v.max()
-    centre = 0.5 * (low + high) if high - low < 0.5 * min(abs(low), abs(high)) else 0.0
+    centre = 0.5 * (low + high) if high - low < _NARROW_RANGE * min(abs(low), abs(high)) else 0.0
     return solve_chain(v - centre, down, up) + centre if centre else solve_chain(v, down, up)
 
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from polynewton.arrays import TINY, Array, Values, length
 from polynewton.operators.matrices import selection
-from polynewton.penalties.base import Multipliers, Proximable
+from polynewton.penalties.base import ON_BOUNDARY, Multipliers, Proximable
 from polynewton.penalties.groups import directions, group_norms
 from polynewton.penalties.lifting import ConeRows, Lift
 from polynewton.penalties.separable import box
 from polynewton.systems.face import Face
 
-_ON_BOUNDARY = 1e-12
+_NORM_ROUNDING = 1e-15
+"""A point that exceeds the radius by this share is left alone, so that projecting twice changes nothing."""
 
 
 class Ball(Proximable):
@@ -35,13 +36,13 @@ class Ball(Proximable):
 
     def project(self, x: Array) -> Array:
         size = length(x)
-        return x * (self.radius / size) if size > self.radius * (1 + 1e-15) else x
+        return x * (self.radius / size) if size > self.radius * (1 + _NORM_ROUNDING) else x
 
     def support_point(self, z: Array) -> Array:
         return z * (self.radius / (length(z) or 1.0))
 
     def _active(self, x: Array) -> bool:
-        return length(x) >= self.radius * (1 - _ON_BOUNDARY)
+        return length(x) >= self.radius * (1 - ON_BOUNDARY)
 
     def _push(self, x: Array, z: Array) -> float:
         return max(float(z @ x), 0.0) / length(x) if self._active(x) else 0.0
@@ -50,11 +51,11 @@ class Ball(Proximable):
         return z - self._push(x, z) / self.radius * x
 
     def face(self, x: Array, z: Array) -> Face:
-        every, push = np.arange(self.size), self._push(x, z)
-        if push == 0:
+        every, multiplier = np.arange(self.size), self._push(x, z)
+        if multiplier == 0:
             return Face(self.size, every)
         normal = directions(np.zeros(self.size, int), x / length(x))
-        return Face(self.size, every, curvature=push / self.radius, normals=normal)
+        return Face(self.size, every, curvature=multiplier / self.radius, normals=normal)
 
     def lift(self) -> Lift:
         rows = selection(np.append(0, np.arange(self.size)), self.size, np.append(0.0, np.ones(self.size)))
@@ -100,23 +101,23 @@ class Cones(Proximable):
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         heads, _, norms = self._split(x)
         outward = np.concatenate([-heads, x[self.count :]])
-        boundary = (heads > 0) & (norms >= heads * (1 - _ON_BOUNDARY))
-        push = np.maximum(np.bincount(self._owner, z * outward), 0.0) * boundary / np.maximum(2 * heads**2, TINY)
-        return np.where((heads > 0)[self._owner], z - push[self._owner] * outward, self.project(z))
+        boundary = (heads > 0) & (norms >= heads * (1 - ON_BOUNDARY))
+        multiplier = np.maximum(np.bincount(self._owner, z * outward), 0.0) * boundary / np.maximum(2 * heads**2, TINY)
+        return np.where((heads > 0)[self._owner], z - multiplier[self._owner] * outward, self.project(z))
 
     def pool(self, metric: Array) -> Values:
         return (np.bincount(self._owner, metric) / np.bincount(self._owner))[self._owner]
 
     def face(self, x: Array, z: Array) -> Face:
         heads, _, norms = self._split(x)
-        inverse = ((heads > 0) & (norms >= heads * (1 - _ON_BOUNDARY))) / np.maximum(heads, TINY)
+        inverse = ((heads > 0) & (norms >= heads * (1 - ON_BOUNDARY))) / np.maximum(heads, TINY)
         members = np.flatnonzero(heads[self._owner] > 0)
         owner = self._owner[members]
         ray = np.sqrt(0.5) * x * inverse[self._owner]
         normal = np.concatenate([-ray[: self.count], ray[self.count :]])
-        push = np.maximum(-z[: self.count], 0.0)
+        multiplier = np.maximum(-z[: self.count], 0.0)
         flats, normals = directions(owner, ray[members]), directions(owner, normal[members])
-        return Face(self.size, members, curvature=(push * inverse)[owner], flats=flats, normals=normals)
+        return Face(self.size, members, curvature=(multiplier * inverse)[owner], flats=flats, normals=normals)
 
     def lift(self) -> Lift:
         cones = ConeRows(selection(np.arange(self.size), self.size), 0.0, self.labels)

@@ -6,13 +6,19 @@ import numpy as np
 
 from polynewton.arrays import EPS, Array, Values, largest, spread
 from polynewton.compiling import compiled
-from polynewton.penalties.base import Multipliers, Proximable
+from polynewton.penalties.base import Multipliers, Proximable, Unboxed
+from polynewton.penalties.chain import Chain
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
 from polynewton.systems.face import Face
 
 _LEFT, _RIGHT, _MEAN, _COST, _START, _MASS = range(6)
 _WORK_PER_CALL = 50_000_000
+"""A kernel returns after this many operations, so that the time limit can be checked."""
+_SAME_INPUT = 2 * EPS
+"""Inputs this close, relative to their size, differ by rounding and share a cached prox."""
+_FIRST_CAPACITY, _CAPACITY_GROWTH = 256, 4
+"""Pruning keeps the list of parabolas short, so it starts small and seldom has to grow."""
 
 
 class Jumps(Proximable):
@@ -20,6 +26,7 @@ class Jumps(Proximable):
 
     convex = False
     polyhedral = False
+    counts_jumps = True
 
     def __init__(self, jumps: Values, nonzeros: Values, bounds: Separable) -> None:
         self.size, self.bounds, self.constrained = bounds.size, bounds, bounds.constrained
@@ -34,22 +41,22 @@ class Jumps(Proximable):
         return float(self.jumps @ (x[1:] != x[:-1]) + (self.nonzeros @ (x != 0) if self._counts_nonzeros else 0.0))
 
     def prox(self, v: Array, step: Values) -> Array:
-        """The last answer is kept: in denoising, the test of a fixed point asks again for the same one, to rounding."""
+        """The last answer is cached, because in denoising the certificate asks for the same prox again."""
         step, last, low, high = np.atleast_1d(np.array(step, float)), self._last, float(v.min()), float(v.max())
         if not np.isfinite(low + high):
             return np.full(self.size, np.nan)
-        if last and np.array_equal(last[0], step) and largest(v - last[1]) <= 2 * EPS * max(-low, high):
+        if last and np.array_equal(last[0], step) and largest(v - last[1]) <= _SAME_INPUT * max(-low, high):
             return last[2].copy()
         lower, upper = (np.atleast_1d(np.asarray(bound, float)) for bound in (self.bounds.lower, self.bounds.upper))
         # No level outside the range of the data and the bounds can be best.
         reach = min(low, upper.min()), max(high, lower.max())
         data = (np.array(v, float), float(step[0]), step[0] / step, self.jumps, self.nonzeros, lower, upper, reach)
-        pieces, state = np.empty((2, 256, 6)), np.array([0.0, 0.0, 0.0, np.inf, 0.0])
+        pieces, state = np.empty((2, _FIRST_CAPACITY, 6)), np.array([0.0, 0.0, 0.0, np.inf, 0.0])
         starts, levels = np.empty(self.size, np.intp), np.empty(self.size)
         while state[0] < self.size:
             checkpoint()
             if 2 * state[1] + 4 > pieces.shape[1]:
-                pieces = np.concatenate([pieces] * 4, axis=1)
+                pieces = np.concatenate([pieces] * _CAPACITY_GROWTH, axis=1)
             _segment(data, pieces, state, starts, levels)
         _trace_back(starts, levels)
         self._last = (step, data[0], levels)
@@ -68,13 +75,13 @@ class Jumps(Proximable):
         zero = x[firsts] == 0
         return zero & np.logical_or.reduceat(self.nonzeros > 0, firsts) if zero.any() else zero
 
-    def _pull(self, x: Array, z: Array) -> tuple[Array, Array]:
+    def _plateau_means(self, x: Array, z: Array) -> tuple[Array, Array]:
         """Each plateau's mean subgradient, and the mask of the entries whose bounds stand against it."""
         firsts, lengths = self._plateaus(x)
-        pull = np.repeat(np.add.reduceat(z, firsts) / lengths * ~self._at_zero(x, firsts), lengths)
+        means = np.repeat(np.add.reduceat(z, firsts) / lengths * ~self._at_zero(x, firsts), lengths)
         if not self.constrained:
-            return pull, np.zeros(self.size, bool)
-        return pull, np.where(pull > 0, x >= self.bounds.upper, x <= self.bounds.lower)
+            return means, np.zeros(self.size, bool)
+        return means, np.where(means > 0, x >= self.bounds.upper, x <= self.bounds.lower)
 
     def _shares(self, x: Array, mask: Array) -> Array:
         """For each entry, the share of its plateau that is in the mask."""
@@ -82,8 +89,8 @@ class Jumps(Proximable):
         return np.repeat(np.add.reduceat(mask.astype(float), firsts) / lengths, lengths)
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
-        pull, blocking = self._pull(x, z)
-        return pull * (self._shares(x, blocking) == 0) if blocking.any() else pull
+        means, blocking = self._plateau_means(x, z)
+        return means * (self._shares(x, blocking) == 0) if blocking.any() else means
 
     def face(self, x: Array, z: Array) -> Face:
         firsts, lengths = self._plateaus(x)
@@ -96,9 +103,18 @@ class Jumps(Proximable):
     def project(self, x: Array) -> Array:
         return self.bounds.project(x)
 
+    def unboxed(self) -> Unboxed:
+        return Unboxed(Jumps(self.jumps, self.nonzeros, Separable(self.size)), *self.bounds.box())
+
+    def relaxed_jumps(self, gradient: Array, share: float) -> Proximable:
+        if self.size < 2:
+            return self
+        weights = share * largest(np.cumsum(gradient - gradient.mean())) * (self.jumps > 0)
+        return Chain(self.size, -weights, weights)
+
     def multipliers(self, x: Array, z: Array) -> Multipliers:
-        pull, blocking = self._pull(x, z)
-        return Multipliers(pull * blocking / np.maximum(self._shares(x, blocking), 1 / self.size))
+        means, blocking = self._plateau_means(x, z)
+        return Multipliers(means * blocking / np.maximum(self._shares(x, blocking), 1 / self.size))
 
 
 @compiled
@@ -107,7 +123,7 @@ def _segment(data: tuple, pieces: Array, state: Array, starts: Array, levels: Ar
 
     The least cost so far, as a function of the last level, is a list of parabolas, each on an interval and each
     from one start of the last segment. The level zero, which saves the l0 term, is tracked on its own. The
-    call returns early when the list needs more room or after a fixed amount of work; ``state`` resumes it.
+    call returns early when the list is full or after a fixed amount of work; ``state`` resumes it.
     """
     values, step, weights, jumps, nonzeros, lower, upper, reach = data
     i, count, best, zero_cost, zero_start = int(state[0]), int(state[1]), state[2], state[3], int(state[4])

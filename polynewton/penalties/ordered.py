@@ -60,11 +60,11 @@ class Layered(Proximable):
     def effective_face(self, x: Array, z: Array) -> Face:
         if isinstance(self.joint, Ordered):
             return self.joint.loose_face(x, z, *self.separable.subdifferential(x))
-        pull = self.separable.subgradient_residual(x, z)
+        residual = self.separable.subgradient_residual(x, z)
         moving = np.zeros(self.size, bool)
-        moving[self.joint.face(x, pull).members] = True
-        held = np.where(moving, self.separable.held(x, z) & self.separable.held(x), pull == 0)
-        return self.joint.effective_face(x, pull).without(held)
+        moving[self.joint.face(x, residual).members] = True
+        held = np.where(moving, self.separable.held(x, z) & self.separable.held(x), residual == 0)
+        return self.joint.effective_face(x, residual).without(held)
 
     def pool(self, metric: Array) -> Values:
         return self.joint.pool(metric)

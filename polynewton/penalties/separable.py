@@ -8,10 +8,13 @@ import numpy as np
 
 from polynewton.arrays import TINY, Array, Values, everywhere, inner, is_constant, largest, spread, take, uniform
 from polynewton.operators.matrices import selection
-from polynewton.penalties.base import TIGHT, Multipliers, Proximable, worst
+from polynewton.penalties.base import TIGHT, Multipliers, Proximable, Unboxed, worst
 from polynewton.penalties.lifting import BoxRows, Lift
 from polynewton.runtime import cached_property
 from polynewton.systems.face import Face
+
+_SUBGRADIENT_ROUNDING = 1e-14
+"""Every entry of a computed subgradient may be wrong by this share of the largest."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Separable(Proximable):
     lower: Values = -np.inf
     upper: Values = np.inf
     ridge: Values = 0.0
+    entrywise = True
 
     @cached_property
     def constrained(self) -> bool:  # type: ignore[override]
@@ -146,7 +150,7 @@ class Separable(Proximable):
         left, right = self.subdifferential(x)
         if z is None:
             return left < right
-        margin = TIGHT * (np.abs(z) + self.steepness()) + 1e-14 * np.abs(z).max()
+        margin = TIGHT * (np.abs(z) + self.steepness()) + _SUBGRADIENT_ROUNDING * np.abs(z).max()
         return (z > left + margin) & (z < right - margin)
 
     def face(self, x: Array, z: Array) -> Face:
@@ -190,6 +194,25 @@ class Separable(Proximable):
     def restrict(self, index: Array) -> Separable:
         kinks = tuple(Kink(take(k.left, index), take(k.right, index), take(k.at, index)) for k in self.kinks)
         return Separable(len(index), kinks, *(take(part, index) for part in (self.lower, self.upper, self.ridge)))
+
+    def unboxed(self) -> Unboxed:
+        knots = [np.where(kink.left < kink.right, kink.at, np.inf) for kink in self.kinks]
+        return Unboxed(replace(self, lower=-np.inf, upper=np.inf), self.lower, self.upper, knots)
+
+    def box(self) -> tuple[Values, Values]:
+        return self.lower, self.upper
+
+    def homogeneous_slopes(self) -> tuple[Array, Array] | None:
+        if len(self.kinks) != 1 or self.constrained or not self.is_homogeneous:
+            return None
+        return spread(self.kinks[0].left, self.size), spread(self.kinks[0].right, self.size)
+
+    def kink_offsets(self, x: Array) -> Array:
+        offsets = np.full(self.size, np.inf)
+        for kink in self.kinks:
+            nearer = (np.abs(x - kink.at) < np.abs(offsets)) & (kink.left < kink.right)
+            offsets = np.where(nearer, x - kink.at, offsets)
+        return offsets
 
     def lift(self) -> Lift:
         lift = Lift(self.size, np.zeros(self.size))

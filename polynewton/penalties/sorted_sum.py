@@ -14,6 +14,7 @@ from polynewton.penalties.ordered import Ordered
 from polynewton.systems.face import Face
 
 _MOST_LIFTED_ROWS = 20_000
+"""The lifted form has a row for each entry and distinct weight; with more, it is too slow to factor."""
 
 
 class _SortedSum(Proximable):

@@ -7,10 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, inner, take
-from polynewton.penalties.base import Multipliers, Proximable, worst
+from polynewton.arrays import Array, Values, inner, spread, take
+from polynewton.penalties.base import Multipliers, Proximable, Unboxed, worst
 from polynewton.penalties.separable import Kink, Separable
 from polynewton.systems.face import Face
+
+_MOST_NEWTON_STEPS = 60
+"""A guard only: Newton's method for the prox of a root takes a handful of steps."""
+_LAST_NEWTON_STEP = 1e-9
+"""After a relative step this short the error is about its square, which is below rounding."""
 
 
 class Profile(ABC):
@@ -19,6 +24,8 @@ class Profile(ABC):
     name: str
     unimodal = True
     """Whether there is one candidate, which is the prox beyond the threshold."""
+    flat = False
+    """Whether the function is constant for ``t > 0``, so that a Newton step may cross zero."""
 
     @abstractmethod
     def value(self, t: Array) -> Array: ...
@@ -42,6 +49,7 @@ class Profile(ABC):
 @dataclass(frozen=True)
 class Count(Profile):
     name = "l0"
+    flat = True
 
     def value(self, t: Array) -> Array:
         return (t > 0) * 1.0
@@ -82,11 +90,11 @@ class Root(Profile):
         found = np.flatnonzero(t > inflection * (2 - q) / (1 - q))
         target, step = t[found], take(step, found)
         s = target
-        for _ in range(60):
-            push = step * q * s ** (q - 1)
-            change = (s - target + push) / (1 + (q - 1) * push / s)
+        for _ in range(_MOST_NEWTON_STEPS):
+            shrinkage = step * q * s ** (q - 1)
+            change = (s - target + shrinkage) / (1 + (q - 1) * shrinkage / s)
             s = s - change
-            if not (change > 1e-9 * s).any():  # What remains is about the square of that.
+            if not (change > _LAST_NEWTON_STEP * s).any():
                 break
         result = np.zeros_like(t)
         result[found] = s
@@ -122,8 +130,8 @@ class Folded(Profile):
         return -self._fall * ((t > self.start) & (t < self.end))
 
     def candidates(self, t: Array, step: Values) -> list[Array]:
-        bend = 1.0 - step * self._fall
-        middle = (t - step * self._fall * self.end) / np.where(bend > 0, bend, np.inf)
+        convexity = 1.0 - step * self._fall
+        middle = (t - step * self._fall * self.end) / np.where(convexity > 0, convexity, np.inf)
         return [
             np.clip(t - step * self.level, 0.0, self.start),
             np.clip(middle, self.start, self.end),
@@ -147,6 +155,8 @@ class Sparsity(Proximable):
     centre: Values = 0.0
     convex = False
     polyhedral = False
+    entrywise = True
+    has_nonconvex_entries = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", self.base.size)
@@ -191,8 +201,20 @@ class Sparsity(Proximable):
             best, least = np.where(price < least, option, best), np.minimum(price, least)
         return best
 
-    def entry_gradient(self, curvature: Values) -> Values:
-        """The gradient beyond which an entry leaves the centre, if it moves alone and meets this curvature."""
+    def unboxed(self) -> Unboxed:
+        free = replace(self, base=replace(self.base, lower=-np.inf, upper=np.inf))
+        return Unboxed(free, *self.box(), self.base.unboxed().knots if self.profile.flat else [self.centre])
+
+    def box(self) -> tuple[Values, Values]:
+        return self.base.box()
+
+    def kink_offsets(self, x: Array) -> Array:
+        return super().kink_offsets(x) if self.profile.flat else x - self.centre
+
+    def centres(self) -> Array:
+        return spread(self.centre, self.size)
+
+    def entry_gradient(self, curvature: Array) -> Array:
         threshold = self.profile.threshold(self.weights * self.scale**2 / curvature)
         return threshold * curvature / self.scale + self.base.steepness()
 
@@ -200,13 +222,13 @@ class Sparsity(Proximable):
         """A weighted l1 norm about the same centre, on the same box."""
         return replace(self.base, kinks=(Kink(-weights, weights, self.centre),))
 
-    def _pull(self, x: Array) -> tuple[Array, Array]:
+    def _slopes(self, x: Array) -> tuple[Array, Array]:
         """The one-sided derivatives of the nonconvex part."""
         slope = self.weights * self.scale * self.profile.slope(self._size(x))
         return np.where(x > self.centre, slope, -slope), np.where(x >= self.centre, slope, -slope)
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
-        return self.base.subgradient_residual(x, z - np.clip(z, *self._pull(x)))
+        return self.base.subgradient_residual(x, z - np.clip(z, *self._slopes(x)))
 
     def face(self, x: Array, z: Array) -> Face:
         members = np.flatnonzero((x != self.centre) & ~self.base.held(x))
@@ -227,4 +249,4 @@ class Sparsity(Proximable):
         return replace(self, weights=weights, base=self.base.restrict(index), scale=scale, centre=centre)
 
     def multipliers(self, x: Array, z: Array) -> Multipliers:
-        return self.base.multipliers(x, z - np.clip(z, *self._pull(x)))
+        return self.base.multipliers(x, z - np.clip(z, *self._slopes(x)))

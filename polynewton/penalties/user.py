@@ -9,8 +9,23 @@ import numpy as np
 
 from polynewton.arrays import EPS, Array, Shape, Values, largest, returned, signs
 from polynewton.errors import ModelError
-from polynewton.penalties.base import Proximable, one_step
+from polynewton.penalties.base import ON_BOUNDARY, QUOTIENT_STEP, Proximable, one_step
 from polynewton.systems.face import Face
+
+_DOMAIN_ROUNDING = 1e-13
+"""A point this far outside the domain, relative to its size, is outside by rounding only."""
+_VANISHING_STEP, _SHORT_STEP = 1e-100, 1e-12
+"""The prox of a vanishing step is a projection. The second step serves a prox that overflows at the first."""
+_SHORTENING, _MOST_SHORTENINGS = 10.0, 16
+"""A difference quotient loses a digit with each shortening, and has sixteen to lose."""
+_QUOTIENTS_AGREE = 0.5
+"""A jump of the prox changes the quotient tenfold, so a relative change below this shows that there is none."""
+_NUDGE = 1e-8
+"""The relative size of a finite difference: the root of the precision balances truncation and rounding."""
+_CURVATURES_AGREE = 0.1
+"""Two estimates of a curvature within this share of each other are of the same number."""
+_LEAST_CURVATURE = 1e-7
+"""A smaller curvature, times the step, is within the rounding of a nudge."""
 
 
 class Penalty(ABC):
@@ -65,6 +80,7 @@ class UserPenalty(Proximable):
     convex = False
     polyhedral = False
     constrained = True
+    opaque = True
 
     def __init__(self, penalty: Penalty, shape: Shape, weight: float) -> None:
         self.penalty, self.shape, self.weight = penalty, shape, weight
@@ -84,10 +100,10 @@ class UserPenalty(Proximable):
         if value < np.inf or not np.isfinite(x.sum()):
             return value
         near = self.project(x)
-        if not largest(near - x) <= 1e-13 * largest(x):
+        if not largest(near - x) <= _DOMAIN_ROUNDING * largest(x):
             return np.inf
         # Rounding has left the point just outside the domain, as a projection onto a ball often does.
-        for inside in (near, (1.0 - 1e-13) * near):
+        for inside in (near, (1.0 - _DOMAIN_ROUNDING) * near):
             if (value := self._value(inside)) < np.inf:
                 return value
         raise ModelError(
@@ -101,10 +117,10 @@ class UserPenalty(Proximable):
 
     def project(self, x: Array) -> Array:
         """The prox for a vanishing step. It knows the domain even if the value leaves the constraints out."""
-        near, finite = self.prox(x, 1e-100 / self.weight), self._value(x) < np.inf
+        near, finite = self.prox(x, _VANISHING_STEP / self.weight), self._value(x) < np.inf
         if not np.isfinite(near.sum()):
-            return x if finite else self.prox(x, 1e-12 / self.weight)
-        return x if finite and largest(near - x) <= 1e-12 * largest(x) else near
+            return x if finite else self.prox(x, _SHORT_STEP / self.weight)
+        return x if finite and largest(near - x) <= ON_BOUNDARY * largest(x) else near
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         return self._quotient(x, z)[0]
@@ -112,22 +128,24 @@ class UserPenalty(Proximable):
     def _quotient(self, x: Array, z: Array) -> tuple[Array, float]:
         """``(prox(x + step*z) - x)/step``, and a step so short that the prox does not jump within it.
 
-        The step falls until the quotient settles. One from a shortened step is raised by its rounding error, so
+        The step falls until two quotients agree. One from a shortened step is raised by its rounding error, so
         that rounding never makes it vanish.
         """
-        step = 1e-3 * (largest(x) or 1.0) / (largest(z) or 1.0)
+        step = QUOTIENT_STEP * (largest(x) or 1.0) / (largest(z) or 1.0)
         last = (self.prox(x + step * z, step) - x) / step
         if not np.isfinite(last.sum()):
             raise ModelError(f"{self.describe()}.prox returned numbers that are not finite, for the step {step:.1e}.")
         best = last, step
-        for _ in range(16):
-            step /= 10.0
+        for _ in range(_MOST_SHORTENINGS):
+            step /= _SHORTENING
             noise = EPS * np.abs(x) / step
             if largest(best[0]) <= largest(noise):
                 break
             quotient = (self.prox(x + step * z, step) - x) / step
-            if largest(quotient - last) <= 0.5 * largest(last):
-                return (last, 10.0 * step) if last is best[0] else (quotient + np.copysign(noise, quotient), step)
+            if largest(quotient - last) <= _QUOTIENTS_AGREE * largest(last):
+                return (
+                    (last, _SHORTENING * step) if last is best[0] else (quotient + np.copysign(noise, quotient), step)
+                )
             last, raised = quotient, quotient + np.copysign(noise, quotient)
             best = (raised, step) if largest(raised) < largest(best[0]) else best
         return best
@@ -165,7 +183,7 @@ class UserPenalty(Proximable):
         """Read the face off differences of the prox. That is exact for separable penalties and for ties."""
         step = self._quotient(x, z)[1]
         centre = x + step * z
-        nudges = 1e-8 * (largest(x) or 1.0) * np.random.default_rng(0).uniform(1.0, 2.0, (2, self.size))
+        nudges = _NUDGE * (largest(x) or 1.0) * np.random.default_rng(0).uniform(1.0, 2.0, (2, self.size))
         nudges *= [signs(self.size, seed) for seed in range(2)]
         base = self.prox(centre, step)
         moved = np.array([self.prox(centre + nudge, step) for nudge in nudges])
@@ -176,5 +194,7 @@ class UserPenalty(Proximable):
             return Face(self.size, members, cluster, np.sign(change[0]))
         ratios = nudges[:, members] / change - 1.0
         # A curvature counts if both nudges find it; otherwise it belongs to a coupling between entries.
-        agreed = (np.abs(ratios[0] - ratios[1]) < 0.1 * np.abs(ratios[0])) & (np.abs(ratios[0]) > 1e-7)
+        agreed = (np.abs(ratios[0] - ratios[1]) < _CURVATURES_AGREE * np.abs(ratios[0])) & (
+            np.abs(ratios[0]) > _LEAST_CURVATURE
+        )
         return Face(self.size, members, curvature=np.where(agreed & (ratios[0] > -1.0), ratios[0] / step, 0.0))

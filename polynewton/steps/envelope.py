@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from polynewton.arrays import EPS, Array, Values
 from polynewton.penalties.base import Proximable
-from polynewton.penalties.user import UserPenalty
 from polynewton.program.equilibration import metric
 from polynewton.smooth.function import Point
-from polynewton.steps.entrywise import parts_of
-from polynewton.steps.linesearch import ProxStep, first_step
+from polynewton.steps.linesearch import LEAST_CURVATURE, NORM_MARGIN, VALUES_CANCEL, ProxStep, first_step
+from polynewton.systems.hessian import Hessian
 
+ENVELOPE_PATIENCE = 15
+"""A Newton method that lowers neither the envelope nor its error for this many iterations has met rounding."""
+FULL_DAMPING = 1.0
+"""The damping of a Hessian that must bound the curvature far from the point too."""
 _HARMLESS_SPREAD = 1e3
-_RUNAWAY = 1e150
+"""Curvatures within this factor of each other share one step, as in the papers."""
+_SHORT_MOVE = 1e-16
+"""Below this squared relative length, half the digits of a move are rounding."""
+_SUM_ROUNDING = 16 * EPS
+"""The relative rounding error of the envelope's sum of terms."""
 
 
 def envelope(trial: ProxStep, penalty: Proximable) -> float:
@@ -28,26 +33,31 @@ def envelope(trial: ProxStep, penalty: Proximable) -> float:
 def face_residual(trial: ProxStep, penalty: Proximable) -> Array:
     """The gradient plus a subgradient at the end of a step. Along the face there, it is the objective's gradient.
 
-    The step's own subgradient is a difference of points, which loses the last digits.
+    The step's own subgradient is a difference of points, so after a short move the penalty's exact one is used.
     """
     point = trial.point
-    far = trial.energy > 1e-16 * float(point.x @ (point.x / trial.step))
-    if far or any(isinstance(part, UserPenalty) for _, part in parts_of(penalty)):
+    far = trial.energy > _SHORT_MOVE * float(point.x @ (point.x / trial.step))
+    if far or penalty.opaque:
         return point.gradient + trial.subgradient
     return -penalty.subgradient_residual(point.x, -point.gradient)
 
 
 def rounding(point: Point, penalty: Proximable, promised: float) -> float:
-    """How far rounding can move the objective. The costly bound is used only where a decrease could drown in it."""
+    """The rounding error of the objective. Its costly part is added only if the ``promised`` decrease is small."""
     scale = sum(map(abs, point.values)) + abs(penalty.value(point.x))
-    return 16 * EPS * scale + (point.value_noise() if promised < 1e-9 * scale else 0.0)
+    return _SUM_ROUNDING * scale + (point.value_noise() if promised < VALUES_CANCEL * scale else 0.0)
+
+
+def damped_hessian(point: Point, damping: float) -> Hessian:
+    """`Point.damped`, except that a quadratic keeps its Hessian, which is exact everywhere."""
+    return point.hessian if point.function.quadratic else point.damped(damping)
 
 
 def variable_weights(point: Point, penalty: Proximable, rescale: bool) -> Values:
     """A diagonal metric that evens out the curvatures of the variables, or one if they are alike."""
     if not rescale:
         return 1.0
-    weights = penalty.pool(metric(point.hessian if point.function.quadratic else point.damped(1.0), point))
+    weights = penalty.pool(metric(damped_hessian(point, FULL_DAMPING), point))
     low, high = np.min(weights), np.max(weights)
     return weights / high if _HARMLESS_SPREAD * low < high < np.inf else 1.0
 
@@ -56,23 +66,5 @@ def safe_step(point: Point, weights: Values) -> Values:
     """About one over the largest curvature, in the metric."""
     if np.ndim(weights) == 0:
         return first_step(point)
-    hessian = point.hessian if point.function.quadratic else point.damped(1.0)
-    curvature = 1.01 * hessian.norm(weights**-0.5)
-    return (1.0 / curvature if 1e-200 < curvature < np.inf else first_step(point)) / weights
-
-
-@dataclass
-class Stall:
-    """Notices when neither a value nor an error has fallen for a while, or the value has run away."""
-
-    patience: int = 15
-    value: float = np.inf
-    error: float = np.inf
-    idle: int = 0
-
-    def reached(self, value: float, error: float) -> bool:
-        better = value + 64 * EPS * abs(value) < self.value or error < 0.95 * self.error
-        self.idle = 0 if better else self.idle + 1
-        if better:
-            self.value, self.error = min(value, self.value), error if error < self.error else min(error, 4 * self.error)
-        return self.idle >= self.patience or not value > -_RUNAWAY
+    curvature = NORM_MARGIN * damped_hessian(point, FULL_DAMPING).norm(weights**-0.5)
+    return (1.0 / curvature if LEAST_CURVATURE < curvature < np.inf else first_step(point)) / weights

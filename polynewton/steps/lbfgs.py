@@ -10,6 +10,9 @@ from polynewton.arrays import Array, Values
 from polynewton.operators.structured import Symmetric
 from polynewton.systems.hessian import Hessian
 
+_LEAST_COSINE = 1e-10
+"""A move and a change of gradient that are nearer to orthogonal would make the matrix nearly singular."""
+
 
 class Lbfgs:
     """A positive definite matrix that maps the latest move to its change of gradient.
@@ -23,11 +26,12 @@ class Lbfgs:
 
     def update(self, move: Array, change: Array) -> None:
         """Take in a pair, unless it would cost the matrix its definiteness."""
-        curvature, energy = float(move @ change), float(change @ (self.step * change))
-        if 1e-10 * np.sqrt(move @ (move / self.step)) * np.sqrt(energy) < curvature < np.inf:
+        curvature, change_squared = float(move @ change), float(change @ (self.step * change))
+        lengths = np.sqrt(move @ (move / self.step)) * np.sqrt(change_squared)
+        if _LEAST_COSINE * lengths < curvature < np.inf:
             root = np.sqrt(curvature)
             self.pairs.append((move / root, change / root))
-            self.scale = energy / curvature / self.step
+            self.scale = change_squared / curvature / self.step
 
     def solve(self, v: Array) -> Array:
         """The inverse times ``v``, by the two-loop recursion."""

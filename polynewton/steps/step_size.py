@@ -12,6 +12,15 @@ from polynewton.program.iterate import Iterate
 from polynewton.smooth.function import Point
 from polynewton.steps.envelope import safe_step, variable_weights
 
+_FIRST_REVIEW = 4
+"""The curvature is first measured again at this iteration; before it, the point has hardly left the start."""
+_MOST_GROWTH = 1e6
+"""A review lengthens the step by at most this factor, in case the point is on a flat stretch."""
+_IGNORED_DOUBLINGS = 1.0
+"""A smaller change of the step is not worth the loss of a method's memory."""
+_OBJECTIVE_ROUNDING = 8 * EPS
+"""The relative rounding error of a sum of a few terms."""
+
 
 class StepSize:
     """The user's step, or ``factor`` over the largest curvature.
@@ -22,16 +31,16 @@ class StepSize:
 
     def __init__(self, start: Iterate, step: float | None, factor: float, rescale: bool) -> None:
         self._penalty, self._factor, self._rescale = start.program.penalty, factor, rescale
-        self._count, self._settled = 0, step is not None or start.program.smooth.quadratic
+        self._count, self._fixed = 0, step is not None or start.program.smooth.quadratic
         self.value: Values = self._measure(start.point) if step is None else options.positive("step", step)
 
     def review(self, point: Point) -> bool:
         """Count an iteration, and say whether the step has changed."""
         self._count += 1
-        if self._settled or self._count < 4 or self._count.bit_count() > 1:
+        if self._fixed or self._count < _FIRST_REVIEW or self._count.bit_count() > 1:
             return False
-        step = np.minimum(self._measure(point), 1e6 * self.value)
-        if largest(np.log2(step / self.value)) <= 1.0:
+        step = np.minimum(self._measure(point), _MOST_GROWTH * self.value)
+        if largest(np.log2(step / self.value)) <= _IGNORED_DOUBLINGS:
             return False
         self.value = step
         return True
@@ -46,17 +55,15 @@ def relative_move(old: Array, new: Array) -> float:
 
 
 def screened(iterate: Iterate, previous: Iterate, tol: float) -> Iterate:
-    """The iterate, spared a certificate that would take many products while it and its value still change."""
+    """The iterate, with its last move as an estimate of its error if it is plainly not final.
+
+    The estimate spares the driver a certificate, which takes many products for a matrix-free Hessian.
+    """
     move = relative_move(previous.x, iterate.x)
     changing = move > tol and abs(previous.objective - iterate.objective) > objective_noise(iterate)
     return replace(iterate, estimate=move) if changing and not iterate.point.hessian.explicit else iterate
 
 
-def is_still(old: Array, new: Array) -> bool:
-    """Whether two points differ by rounding only."""
-    return largest(new - old) <= 2 * EPS * largest(old)
-
-
 def objective_noise(iterate: Iterate) -> float:
     """The rounding error of adding up the objective's terms."""
-    return 8 * EPS * (abs(iterate.objective) + sum(map(abs, iterate.point.values)))
+    return _OBJECTIVE_ROUNDING * (abs(iterate.objective) + sum(map(abs, iterate.point.values)))

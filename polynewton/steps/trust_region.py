@@ -11,6 +11,15 @@ from polynewton.systems import factors
 from polynewton.systems.krylov import conjugate_gradients
 from polynewton.systems.reduced import ReducedSystem
 
+_SPARE_PRODUCTS, _PRODUCTS_PER_UNKNOWN = 20, 5
+"""Exact conjugate gradients take one product an unknown; with rounding they take a few times as many."""
+_INDEPENDENT = 1e-8
+"""Two unit vectors with a smaller singular value span a line, not a plane."""
+_MULTIPLIER_RANGE = 1e-30
+"""A multiplier below this share of its upper bound acts as zero."""
+_BISECTIONS = 45
+"""Bisections of the logarithm, which narrow that range to about twelve digits."""
+
 
 @dataclass(frozen=True)
 class Region:
@@ -26,7 +35,7 @@ class Region:
     def exact(self) -> Array:
         """The Newton direction (5.39), cut to the radius."""
         u = self.system.solve(-self.gradient)
-        return self._cut(u if -np.inf < self.gradient @ u < 0 else -self.radius * self._downhill())
+        return self._cut(u if -np.inf < self.gradient @ u < 0 else -self.radius * self._unit_gradient())
 
     def truncated(self, tolerance: float, limit: int) -> Array:
         """Algorithm 2: conjugate gradients with a diagonal preconditioner, to a relative residual."""
@@ -38,7 +47,7 @@ class Region:
             self._apply,
             rhs,
             tolerance * length(rhs),
-            min(20 + 5 * face.width, limit),
+            min(_SPARE_PRODUCTS + _PRODUCTS_PER_UNKNOWN * face.width, limit),
             lambda residual: face.project(weights * residual),
             self.radius,
         )
@@ -49,19 +58,17 @@ class Region:
     def _apply(self, scaled: Array) -> Array:
         return self.system.apply(scaled / self.root) / self.root
 
-    def _downhill(self) -> Array:
+    def _unit_gradient(self) -> Array:
         return self.gradient / self.root**2 / (length(self.gradient / self.root) + TINY)
 
     def _cut(self, u: Array) -> Array:
         return u * min(1.0, self.radius / (length(self.root * u) + TINY))
 
-    def _on_plane(self, first: Array, negative_curvature: Array) -> Array:
+    def _on_plane(self, first: Array, second: Array) -> Array:
         """The problem (5.42), on the span of two scaled directions."""
-        spanning = np.column_stack(
-            [first / (length(first) + TINY), negative_curvature / (length(negative_curvature) + TINY)]
-        )
+        spanning = np.column_stack([first / (length(first) + TINY), second / (length(second) + TINY)])
         vectors, values, _ = np.linalg.svd(spanning, full_matrices=False)
-        basis = vectors[:, values > 1e-8]
+        basis = vectors[:, values > _INDEPENDENT]
         matrix = np.array([self._apply(column) for column in basis.T]).reshape(-1, len(first)) @ basis
         if not matrix.size or not np.isfinite(matrix.sum()):
             return np.zeros(len(first))
@@ -71,13 +78,13 @@ class Region:
 def ball_minimum(matrix: Array, gradient: Array, radius: float) -> Array:
     """The global minimiser of a small quadratic on a ball, by bisection on the multiplier of the ball."""
     values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.T))
-    pull, gaps = -vectors.T @ gradient, values - min(values[0], 0.0)
-    high = length(pull) / radius + TINY
-    low = 1e-30 * high
-    for _ in range(45):
+    rhs, gaps = -vectors.T @ gradient, values - min(values[0], 0.0)
+    high = length(rhs) / radius + TINY
+    low = _MULTIPLIER_RANGE * high
+    for _ in range(_BISECTIONS):
         middle = np.sqrt(low) * np.sqrt(high)
-        low, high = (middle, high) if length(pull / (gaps + middle)) > radius else (low, middle)
-    u = pull / (gaps + high)
+        low, high = (middle, high) if length(rhs / (gaps + middle)) > radius else (low, middle)
+    u = rhs / (gaps + high)
     if values[0] < 0:  # The minimiser is on the sphere, even if the gradient has no part along the first vector.
         u[0] = np.copysign(np.sqrt(max(radius * radius - u[1:] @ u[1:], 0.0)), u[0])
     return vectors @ u

@@ -4,26 +4,25 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+from typing import Any
 
 import numpy as np
 
-from polynewton.arrays import Array, largest
+from polynewton.arrays import Array, collapse
 from polynewton.auto.working_set import working_set
-from polynewton.methods.gssn import GssnParameters, descend
 from polynewton.operators import Operator
 from polynewton.penalties.base import Proximable
-from polynewton.penalties.blocks import Blocks
-from polynewton.penalties.chain import Chain
-from polynewton.penalties.jumps import Jumps
+from polynewton.penalties.separable import Kink, Separable
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import Breakdown
 from polynewton.smooth.function import Point
-from polynewton.steps.entrywise import entry_gradients, l1_relaxation, parts_of
+from polynewton.steps.gssn_descent import GssnParameters, descend
 
 _ROUGH = 1e-4
-_MOST_ROUNDS = 30
-_MOST_STEPS = 300
+"""A start needs only about the right support, so its descent ends at this relative decrease."""
+_MOST_ROUNDS, _MOST_STEPS = 30, 300
+"""Limits on the working sets and on the Newton steps, so that a start costs less than the solve."""
 
 
 def has_convex_model(point: Point) -> bool:
@@ -46,18 +45,19 @@ def rough_minimum(point: Point, penalty: Proximable) -> Point:
 
 
 def lasso_start(point: Point, penalty: Proximable, curvature: Array, share: float) -> Point:
-    """With l1 norms for the entrywise parts, weighted by a share of the force that brings an entry in."""
-    return rough_minimum(point, l1_relaxation(penalty, share * entry_gradients(penalty, curvature)))
+    """A rough minimum with l1 norms for the nonconvex entries, weighted by a share of their `entry_gradient`."""
+    return rough_minimum(point, _merged(penalty.relaxed(share * penalty.entry_gradient(curvature))))
 
 
-def total_variation_start(point: Point, penalty: Proximable, gradient: Array, share: float) -> Point:
-    """With total variation for the jumps, weighted by a share of the strongest pull of ``gradient`` on a link."""
-
-    def relaxed(index: Array, part: Proximable) -> Proximable:
-        if not isinstance(part, Jumps) or part.size < 2:
-            return part
-        weights = share * largest(np.cumsum(gradient[index] - gradient[index].mean())) * (part.jumps > 0)
-        return Chain(part.size, -weights, weights)
-
-    parts = [(index, relaxed(index, part)) for index, part in parts_of(penalty)]
-    return rough_minimum(point, Blocks(penalty.size, parts) if isinstance(penalty, Blocks) else parts[0][1])
+def _merged(penalty: Proximable) -> Proximable:
+    """Convex entrywise parts as one separable penalty, which lets the convex solver use coordinate descent."""
+    parts: list[tuple[Array, Any]] = penalty.split()
+    if not penalty.entrywise or any(len(part.kinks) > 1 for _, part in parts):
+        return penalty
+    left, right, at, lower, upper, ridge = np.zeros((6, penalty.size))
+    for index, part in parts:
+        lower[index], upper[index], ridge[index] = part.lower, part.upper, part.ridge
+        for kink in part.kinks:
+            left[index], right[index], at[index] = kink.left, kink.right, kink.at
+    kinks = (Kink(left, right, collapse(at)),)
+    return Separable(penalty.size, kinks, collapse(lower), collapse(upper), collapse(ridge))

@@ -14,35 +14,43 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.auto.nonconvex.escape import escape
-from polynewton.auto.nonconvex.relaxation import has_convex_model, lasso_start, rough_minimum, total_variation_start
+from polynewton.auto.nonconvex.relaxation import has_convex_model, lasso_start, rough_minimum
 from polynewton.auto.nonconvex.support_search import SupportSearch, curvatures
 from polynewton.methods.base import Algorithm
-from polynewton.methods.gssn import GssnParameters, descend, until_certified
+from polynewton.methods.gssn import until_certified
 from polynewton.methods.ista import newton_fista
 from polynewton.methods.pgipn import pgipn
 from polynewton.methods.zerofpr import zerofpr
-from polynewton.operators import Select
-from polynewton.penalties.jumps import Jumps
-from polynewton.penalties.sparsity import Sparsity
-from polynewton.penalties.user import UserPenalty
 from polynewton.program.iterate import Iterate
-from polynewton.program.program import Program
 from polynewton.runtime import Breakdown
-from polynewton.smooth.losses import Elementwise, Linear
-from polynewton.steps.entrywise import is_entrywise, parts_of
-from polynewton.steps.envelope import Stall
+from polynewton.steps.gssn_descent import GssnParameters, descend
 from polynewton.steps.linesearch import first_step
+from polynewton.steps.stall import DIVERGED, Stall
 
 Search = Generator[Iterate, None, Iterate]
 Attempts = tuple[tuple[Algorithm, int], ...]
 """Methods to try in turn, each with its limit of iterations."""
 
 _LASSO_SHARES = (1.0, 0.3, 0.1)
+"""The weights of the l1 starts, from sparse to dense, since each can lead to another local minimum."""
+_SINGLE_LASSO_SHARE = 0.3
+"""The weight of a lone l1 start. It is on the dense side, since a descent drops entries more easily than it adds."""
 _VARIATION_SHARES = (0.1, 0.01)
-_ENOUGH_STEPS = 300
-_DENSE_START = 200
+"""The weights of the total variation starts; both leave more jumps than needed, which are then merged."""
+_ENOUGH_STEPS, _DENSE_START = 300, 200
+"""After this many Newton steps, or at a support this large, a denser start costs more than it is likely to gain."""
+_SAME_MINIMUM = 1e-9
+"""Two searches whose objectives are this close, relative to their scale, have met the same minimum."""
 _LONGEST_RELAXED_CHAIN = 5000
+"""On a longer chain the total variation starts would take most of the solve."""
+_COARSENING_FACTORS = 4.0 ** np.arange(1, 7)
+"""Multiples of the safe step, spread widely because the one that merges two plateaus is unknown."""
+_SAME_POINT = 1e-12
+"""A prox that moves each entry by less than this share has merged nothing."""
 _MOST_ESCAPES = 20
+"""A limit on the saddles that are left in turn, since an unbounded model has no last one."""
+_PATIENCE = 100
+"""The idle iterations before the next method takes over; first-order methods make progress in bursts."""
 
 
 def _gssn(start: Iterate, tol: float, settings: GssnParameters = GssnParameters()) -> Iterator[Iterate]:  # noqa: B008
@@ -50,47 +58,39 @@ def _gssn(start: Iterate, tol: float, settings: GssnParameters = GssnParameters(
 
 
 _EXACT_GSSN = functools.partial(_gssn, settings=GssnParameters(direction="exact", damping=False))
+# Newton steps come first. Each limit is where a method has had its chance, and the next is sturdier but slower.
 _GENERAL: Attempts = ((_gssn, 1000), (zerofpr, 3000), (_EXACT_GSSN, 500), (newton_fista, 20_000))
 _GUESSED_FACE: Attempts = ((_gssn, 50), (zerofpr, 1000), *_GENERAL)
-_POLISH: Attempts = ((_gssn, 100),)
+_NEAR_MINIMUM: Attempts = ((_gssn, 100),)
 _PGIPN_ALONE: Attempts = ((pgipn, 20_000),)
 _PLATEAUS: Attempts = (*_PGIPN_ALONE, *_GENERAL)
 
 
 def is_denoising(start: Iterate) -> bool:
-    return _kind(start.program) == "denoising"
+    return _kind(start) == "denoising"
 
 
 def counts_jumps(start: Iterate) -> bool:
-    return _kind(start.program) == "jumps"
+    return _kind(start) == "jumps"
 
 
 def is_sparse(start: Iterate) -> bool:
-    return _kind(start.program) == "sparse"
+    return _kind(start) == "sparse"
 
 
 def is_general(start: Iterate) -> bool:
-    return _kind(start.program) == "general"
+    return _kind(start) == "general"
 
 
-def _kind(program: Program) -> str | None:
+def _kind(start: Iterate) -> str | None:
+    program, smooth, penalty = start.program, start.program.smooth, start.program.penalty
     if program.convex or program.coupled:
         return None
-    if _is_denoising(program):
+    if smooth.convex and smooth.quadratic and all(term.is_diagonal for term in start.point.hessian.terms):
         return "denoising"
-    if _has(program, Jumps):
+    if penalty.counts_jumps:
         return "jumps"
-    return "sparse" if is_entrywise(program.penalty) and not program.penalty.convex else "general"
-
-
-def _has(program: Program, family: type) -> bool:
-    return any(isinstance(part, family) for _, part in parts_of(program.penalty))
-
-
-def _is_denoising(program: Program) -> bool:
-    smooth = program.smooth
-    single = (isinstance(t.operator, Select) and isinstance(t.loss, Elementwise | Linear) for t in smooth.terms)
-    return smooth.convex and smooth.quadratic and all(single)
+    return "sparse" if penalty.entrywise and not penalty.convex else "general"
 
 
 def _is_default(start: Iterate) -> bool:
@@ -99,30 +99,30 @@ def _is_default(start: Iterate) -> bool:
 
 
 def denoise(start: Iterate, tol: float) -> Iterator[Iterate]:
-    yield (yield from _conclude(start, tol, _PLATEAUS))
+    yield (yield from _local_minimum(start, tol, _PLATEAUS))
 
 
 def descend_and_escape(start: Iterate, tol: float) -> Iterator[Iterate]:
     program, penalty, point = start.program, start.program.penalty, start.point
-    if _is_default(start) and _has(program, Sparsity):
-        point = lasso_start(point, penalty, curvatures(point), _LASSO_SHARES[1])
+    if _is_default(start) and penalty.has_nonconvex_entries:
+        point = lasso_start(point, penalty, curvatures(point), _SINGLE_LASSO_SHARE)
     elif _is_default(start) and penalty.convex and has_convex_model(point):
         point = rough_minimum(point, penalty)
-    best = yield from _conclude(Iterate(program, point), tol, _GUESSED_FACE if _has(program, UserPenalty) else _GENERAL)
-    if program.smooth.quadratic and penalty.constrained and is_entrywise(penalty) and _passes(best, tol):
+    best = yield from _local_minimum(Iterate(program, point), tol, _GUESSED_FACE if penalty.opaque else _GENERAL)
+    if program.smooth.quadratic and penalty.constrained and penalty.entrywise and _passes(best, tol):
         found = yield from _search(SupportSearch(program, curvatures(best.point)), best)  # Entries may change bounds.
-        best = yield from _conclude(found, tol, _GENERAL)
+        best = yield from _local_minimum(found, tol, _GENERAL)
     yield best
 
 
 def fit_plateaus(start: Iterate, tol: float) -> Iterator[Iterate]:
     program, point = start.program, start.point
-    best = yield from _conclude(start, tol, _PLATEAUS)
+    best = yield from _local_minimum(start, tol, _PLATEAUS)
     if program.size <= _LONGEST_RELAXED_CHAIN and point.hessian.explicit and _is_default(start):
         for share in _VARIATION_SHARES:
-            point = total_variation_start(point, program.penalty, start.point.gradient, share)
+            point = rough_minimum(point, program.penalty.relaxed_jumps(start.point.gradient, share))
             relaxed = Iterate(program, program.smooth.at(program.penalty.project(point.x)))
-            found = yield from _certify(relaxed, tol, _PGIPN_ALONE)
+            found = yield from _stationary_point(relaxed, tol, _PGIPN_ALONE)
             found = yield from _coarsen(found, tol)
             best = found if _beats(found, best, tol) else best
     yield best
@@ -131,10 +131,10 @@ def fit_plateaus(start: Iterate, tol: float) -> Iterator[Iterate]:
 def _coarsen(best: Iterate, tol: float) -> Search:
     """Merge plateaus by the prox of ever longer steps. The safe step keeps jumps that a refit would make up for."""
     program, step = best.program, first_step(best.point)
-    for factor in 4.0 ** np.arange(1, 7):
+    for factor in _COARSENING_FACTORS:
         x = program.penalty.prox(best.x, factor * step)
-        if not np.allclose(x, best.x, 1e-12, 0.0):
-            found = yield from _certify(Iterate(program, program.smooth.at(x)), tol, _PGIPN_ALONE)
+        if not np.allclose(x, best.x, rtol=_SAME_POINT, atol=0.0):
+            found = yield from _stationary_point(Iterate(program, program.smooth.at(x)), tol, _PGIPN_ALONE)
             best = found if _beats(found, best, tol) else best
     return best
 
@@ -146,11 +146,11 @@ def search_supports(start: Iterate, tol: float) -> Iterator[Iterate]:
         found.append((yield from _search(search, start)))
     # A search may end where the loss fades and no minimiser exists. The plain descent is the last resort.
     for candidate in sorted(found, key=lambda iterate: iterate.objective):
-        best = yield from _conclude(candidate, tol, _POLISH)
+        best = yield from _local_minimum(candidate, tol, _NEAR_MINIMUM)
         if _passes(best, tol):
             break
     else:
-        best = yield from _conclude(start, tol, _GENERAL)
+        best = yield from _local_minimum(start, tol, _GENERAL)
     yield best
 
 
@@ -168,7 +168,7 @@ def _search_from_relaxations(search: SupportSearch, start: Iterate) -> Generator
         point = lasso_start(point, program.penalty, search.curvature_at(point), share)
         last = yield from _search(search, Iterate(program, point))
         found.append(last)
-        margin, support = 1e-9 * last.certificate.scale, np.count_nonzero(last.x != start.x)
+        margin, support = _SAME_MINIMUM * last.certificate.scale, np.count_nonzero(last.x != start.x)
         again = support and any(abs(other.objective - last.objective) <= margin for other in found[:-1])
         if again or support > _DENSE_START or (len(found) > 1 and search.steps > _ENOUGH_STEPS):
             break
@@ -183,31 +183,31 @@ def _beats(new: Iterate, old: Iterate, tol: float) -> bool:
     return _passes(new, tol) and (new.objective < old.objective or not _passes(old, tol))
 
 
-def _conclude(start: Iterate, tol: float, attempts: Attempts) -> Search:
+def _local_minimum(start: Iterate, tol: float, attempts: Attempts) -> Search:
     """Descend to a certified point, and on from it while negative curvature shows."""
-    current = yield from _certify(start, tol, attempts)
+    current = yield from _stationary_point(start, tol, attempts)
     for _ in range(_MOST_ESCAPES):
         if not _passes(current, tol) or (lower := escape(current)) is None:
             break
-        current = yield from _certify(lower, tol, attempts)
+        current = yield from _stationary_point(lower, tol, attempts)
     return current
 
 
-def _certify(current: Iterate, tol: float, attempts: Attempts) -> Search:
+def _stationary_point(current: Iterate, tol: float, attempts: Attempts) -> Search:
     """Each method goes on from where the one before it stalled."""
     if current.step is not None and _passes(current, tol):
         return current
     for run, limit in attempts:
-        current = yield from until_certified(itertools.islice(_while_useful(run, current, tol), limit), current, tol)
-        if _passes(current, tol) or not abs(current.objective) < 1e150:
+        current = yield from until_certified(itertools.islice(_until_stalled(run, current, tol), limit), current, tol)
+        if _passes(current, tol) or not abs(current.objective) < DIVERGED:
             break
     return current if current.estimate is None else replace(current, estimate=None)
 
 
-def _while_useful(run: Algorithm, start: Iterate, tol: float) -> Iterator[Iterate]:
-    stall = Stall(patience=100)
+def _until_stalled(run: Algorithm, start: Iterate, tol: float) -> Iterator[Iterate]:
+    stall = Stall(_PATIENCE)
     with contextlib.suppress(Breakdown):
         for iterate in run(start, tol):
             yield iterate
-            if stall.reached(iterate.objective, iterate.estimate or iterate.certificate.residual):
+            if stall.record_descent(iterate.objective, iterate.estimate or iterate.certificate.residual):
                 return

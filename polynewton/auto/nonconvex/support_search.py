@@ -11,7 +11,6 @@ import numpy as np
 
 from polynewton.arrays import TINY, Array, Values
 from polynewton.auto.nonconvex.exchange import Exchange, lone_moves
-from polynewton.methods.gssn import GssnParameters, descend
 from polynewton.operators import identity
 from polynewton.operators.matrices import dense
 from polynewton.operators.stored import wrap
@@ -21,22 +20,31 @@ from polynewton.program.program import Program
 from polynewton.runtime import Breakdown, checkpoint
 from polynewton.smooth.function import Point, SmoothSum, SmoothTerm
 from polynewton.smooth.losses import Linear, QuadraticForm
-from polynewton.steps.entrywise import entry_gradients
+from polynewton.steps.envelope import damped_hessian
+from polynewton.steps.gssn_descent import GssnParameters, descend
+from polynewton.steps.linesearch import MILD_DAMPING
 from polynewton.steps.quadratic.subproblem import prefers_gram
+from polynewton.steps.stall import Stall
 
 _LEAST_GROWTH = 150
-_MOST_ROUNDS = 40
-_MOST_MOVES = 200
-_MOST_STEPS = 300
+"""A working set takes in at least this many entries, so that exchanges have a choice."""
+_MOST_ROUNDS, _MOST_MOVES, _MOST_STEPS = 40, 200, 300
+"""Limits on working sets, on moves within one, and on Newton steps after a move. Gains beyond them are slight."""
 _LARGEST_GRAM = 1500
+"""A larger dense Gram matrix costs more to form and factor than it saves."""
 _EXCHANGE_BUDGET = 3e10
 """The multiplications that one search may spend on ranking exchanges."""
 _LEAST_GAIN = 1e-10
+"""A move must gain this share of the objective's scale, so that rounding cannot make the search cycle."""
+_FLAT = 1e-12
+"""A Newton step that gains less than this share makes no progress; it is well below the gain of a move."""
+_COLD_PATIENCE, _WARM_PATIENCE = 2, 1
+"""The flat steps that end a descent. A first descent gets one more, since it must still find its step."""
 
 
 def curvatures(point: Point) -> Array:
     """A positive curvature for each entry."""
-    return metric(point.hessian if point.function.quadratic else point.damped(0.1), point)
+    return metric(damped_hessian(point, MILD_DAMPING), point)
 
 
 def _as_gram(point: Point) -> Point:
@@ -80,18 +88,17 @@ class SupportSearch:
                 break
 
     def _working_set(self, point: Point, curvature: Array) -> Array:
-        """The support, and the entries that are closest to entering it or most want to."""
+        """The support, and the entries that are closest to entering it or violate optimality most."""
         program, penalty = self.program, self.program.penalty
         count = max(_LEAST_GROWTH, penalty.face(point.x, -point.gradient).width)
         operators = [term.operator for term in program.smooth.terms]
         cheap = all(operator.cost <= program.size for operator in operators)
         if program.size <= 2 * count or penalty.convex or cheap or not all(operator.has_gram for operator in operators):
             return np.arange(program.size)
-        thresholds = entry_gradients(penalty, curvature)
+        thresholds = penalty.entry_gradient(curvature)
         violation = np.abs(penalty.subgradient_residual(point.x, -point.gradient))
-        return penalty.select(
-            point.x, np.where(thresholds > 0, np.abs(point.gradient) / (thresholds + TINY), violation), count
-        )
+        priority = np.where(thresholds > 0, np.abs(point.gradient) / (thresholds + TINY), violation)
+        return penalty.select(point.x, priority, count)
 
     def _restricted(self, point: Point, index: Array) -> Iterate:
         penalty = self.program.penalty
@@ -102,8 +109,9 @@ class SupportSearch:
         return Iterate(Program(point.function, penalty), point)
 
     def _improve(self, start: Iterate, curvature: Array, scale: float) -> Iterate:
+        """Descend, take the first move that lowers the objective, and repeat until there is none."""
         program, least = start.program, _LEAST_GAIN * scale
-        current = self._settle(start, None, scale)
+        current = self._descend(start, None, scale)
         for _ in range(_MOST_MOVES):
             if not program.smooth.quadratic:
                 curvature = curvatures(current.point)
@@ -113,7 +121,7 @@ class SupportSearch:
                 checkpoint()
                 trial = Iterate(program, program.smooth.at(x))
                 if trial.objective < current.objective - least:
-                    current = self._settle(trial, current.step, scale)
+                    current = self._descend(trial, current.step, scale)
                     break
             else:
                 break
@@ -124,20 +132,21 @@ class SupportSearch:
         quadratic = point.function.quadratic
         if size > _LARGEST_GRAM or self.budget <= 0 or (quadratic and not point.function.convex):
             return
-        hessian = point.hessian if quadratic else point.damped(0.1)
+        hessian = damped_hessian(point, MILD_DAMPING)
         width = penalty.face(point.x, -point.gradient).width
         if width and hessian.explicit:
-            self.budget -= 4.0 * width**2 * size + (0.0 if quadratic else 0.5 * hessian.cost * size)
+            ranking_cost, gram_cost = 4.0 * width**2 * size, 0.0 if quadratic else 0.5 * hessian.cost * size
+            self.budget -= ranking_cost + gram_cost
             with contextlib.suppress(Breakdown):
                 yield from Exchange(point, penalty, dense(hessian.matrix)).proposals(least)
 
-    def _settle(self, start: Iterate, step: Values | None, scale: float) -> Iterate:
+    def _descend(self, start: Iterate, step: Values | None, scale: float) -> Iterate:
         """Descend until the objective is flat. Without the step of an earlier descent, the start may be far off."""
-        current, flat = start, 0
+        current, stall = start, Stall(_COLD_PATIENCE if step is None else _WARM_PATIENCE)
         with contextlib.suppress(Breakdown):
             for following in itertools.islice(descend(start, GssnParameters(damping=step is None), step), _MOST_STEPS):
-                flat = flat + 1 if not following.objective < current.objective - 1e-12 * scale else 0
+                stall.record(following.objective < current.objective - _FLAT * scale)
                 current, self.steps = following, self.steps + 1
-                if flat >= (2 if step is None else 1):
+                if stall.reached:
                     break
         return current
