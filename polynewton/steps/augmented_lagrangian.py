@@ -17,10 +17,10 @@ from polynewton.runtime import cached_property, checkpoint
 from polynewton.steps.coupled_newton import RowSystem, has_stored_coupling
 from polynewton.steps.linesearch import VALUES_CANCEL, line_minimum
 from polynewton.steps.stall import Stall, is_still
-from polynewton.systems.elimination import TooLarge
 from polynewton.systems.face import Face
 from polynewton.systems.factors import cholesky
 from polynewton.systems.hessian import WeightedGram
+from polynewton.systems.kkt.backend import TooLarge
 from polynewton.systems.krylov import Action, conjugate_gradients
 
 _PATIENCE, _ERROR_FACTOR = 12, 0.7
@@ -182,7 +182,7 @@ def _newton(
     if not direct:
         return _by_products(hessian.apply, -gradient, np.abs(diagonal) + TINY), None
     system = RowSystem(hessian, units.scale, blocks, previous)
-    system.factor(unit, _MIXED_ACCURACY if system.system.hidden.terms else _DIRECT_ACCURACY, True)
+    system.factor(unit, _MIXED_ACCURACY if system.system.is_iterative else _DIRECT_ACCURACY, True)
     return system.solve(-gradient, [np.zeros(matrix.shape[0]) for _, matrix in blocks])[0], system
 
 
