@@ -15,8 +15,6 @@ from polynewton.presolve.structure import compose, is_opaque, peel_scale, reads,
 from polynewton.presolve.substitution import Substitution, can_substitute
 from polynewton.presolve.variables import has_kink, nonlinear_operators, tidied, variables_of
 from polynewton.program.program import Coupled, Program
-from polynewton.smooth.function import SmoothSum, SmoothTerm
-from polynewton.smooth.kernels import Square
 from polynewton.smooth.losses import Elementwise, Linear
 
 _LEAST_PIVOT = 1e-3
@@ -39,11 +37,11 @@ class DefinedVariables(Reduction):
         self._own = own = variables_of(program).separable.restrict(columns)
         keep = np.ones(len(table.lower), bool)
         keep[rows] = False
-        reduced = self._substitution.apply(_with_ridge_as_loss(keep_rows(program, keep), columns, own.ridge))
+        reduced = self._substitution.apply(keep_rows(program, keep))
         kinked, bounded = has_kink(own), np.isfinite(own.lower) | np.isfinite(own.upper)
         groups = [np.flatnonzero(kinked), np.flatnonzero(bounded & ~kinked)]
         moved = [
-            Coupled(tidied(replace(own, ridge=0.0).restrict(group)), take_rows(definition, group), values[group])
+            Coupled(tidied(own.restrict(group)), take_rows(definition, group), values[group])
             for group in groups
             if len(group)
         ]
@@ -71,24 +69,15 @@ class DefinedVariables(Reduction):
             sizes = substitution.definition.magnitude(np.abs(pair.x)) + np.abs(substitution.values)
             x[columns] = self._own.snap(x[columns], ON_KINK * sizes)
         recovered = pair.at(x, scattered(pair.y[:kept], self._kept, kept + len(self._rows)))
-        own = scattered(pair.y[kept:], self._moved, len(columns)) + (
-            0.0 if pair.is_farkas else self._own.ridge * x[columns]
-        )
+        own = scattered(pair.y[kept:], self._moved, len(columns))
         recovered.y[self._rows] = (subgradient(self.original, recovered)[columns] - own) / self._pivots
         return recovered
 
     def forward(self, pair: Pair) -> Pair:
         columns = self._substitution.removed
-        own = subgradient(self.original, pair)[columns] - self._own.ridge * pair.x[columns]
+        own = subgradient(self.original, pair)[columns]
         moved = own[self._moved] * pair.y.any()
         return pair.at(pair.x[self._substitution.kept], np.concatenate([pair.y[self._kept], moved]))
-
-
-def _with_ridge_as_loss(program: Program, columns: Array, ridge: Array) -> Program:
-    if not np.any(ridge):
-        return program
-    term = SmoothTerm(Elementwise(len(columns), Square(), collapse(0.5 * ridge)), Select(columns, program.size))
-    return replace(program, smooth=SmoothSum(program.size, [*program.smooth.terms, term]))
 
 
 def _pivots(program: Program, table: Rows) -> Array:

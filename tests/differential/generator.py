@@ -12,6 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
+from tests.differential.presolvable import degenerate_program, spelling
+
+FIRST_PRESOLVABLE = 5000
+
 # In a template, M is a design, K an operator and C a constraint matrix; b, y, n, k, c fit their rows.
 LOSSES = [
     "0.5*sum_squares(M@x - b)",
@@ -84,6 +88,7 @@ CONSTRAINTS = [
 ]
 ATOMS = {
     **{name: getattr(cp, name) for name in re.findall(r"(\w+)\(", " ".join(LOSSES + PENALTIES)) if hasattr(cp, name)},
+    "cumsum": cp.cumsum,
     "quad_form": lambda x, P: cp.quad_form(x, cp.psd_wrap(P)),
     "slope": lambda x, w: cp.dotsort(cp.abs(x), w),
     "group_norm": lambda x, g: sum(cp.norm2(x[np.flatnonzero(g == label)]) for label in set(g)),
@@ -197,8 +202,21 @@ def _term_data(rng, size, truth):
     }
 
 
+def _draw_presolvable(rng, is_linear):
+    objective, constraints, data, size = degenerate_program(rng) if is_linear else spelling(rng, design)
+    rescaled, row_units = rng.random(3) < 0.2, {}
+    for matrix, bound in (("C1", "e1"), ("C2", "c2")) if is_linear and rescaled[2] else ():
+        row_units[matrix] = row_units[bound] = 10.0 ** rng.uniform(-8, 8, len(data[bound]))
+    units = 10.0 ** (rng.uniform(-8, 8, size if rng.random() < 0.5 else 1) * rescaled[0]) * np.ones(size)
+    weight, storage = 10.0 ** (rng.uniform(-8, 8) * rescaled[1]), sp.csc_array if rng.random() < 0.5 else np.asarray
+    return Case(objective, constraints, data, size, units, weight, row_units, storage)
+
+
 def draw(seed):
+    """From `FIRST_PRESOLVABLE` on, of every four seeds one is a spelling and one a degenerate program."""
     rng = np.random.default_rng(seed)
+    if seed >= FIRST_PRESOLVABLE and seed % 4 < 2:
+        return _draw_presolvable(rng, is_linear=seed % 4 == 1)
     size = int(rng.choice([1, 2, 3, 5, 8, 13, 20, 40], p=[0.03, 0.05, 0.07, 0.2, 0.25, 0.2, 0.15, 0.05]))
     truth = rng.choice([0.0, 0.0, 1.0, 2.0], size) / size if rng.random() < 0.5 else rng.standard_normal(size) / 2
     data, row_units, rescaled = {}, {}, rng.random(3) < 0.25
