@@ -9,7 +9,7 @@ import numpy as np
 from polynewton import operators
 from polynewton.arrays import Array, collapse, normals
 from polynewton.operators import Select
-from polynewton.presolve.base import ON_KINK, Pair, Reduction, best_of_each, counted, scattered, subgradient
+from polynewton.presolve.base import NEGLIGIBLE, ON_KINK, Pair, Reduction, best_of_each, counted, scattered, subgradient
 from polynewton.presolve.rows import Rows, has_limits, keep_rows, rows_of, select_rows
 from polynewton.presolve.structure import compose, is_opaque, peel_scale, reads, simplest, take_rows, zero
 from polynewton.presolve.substitution import Substitution, can_substitute
@@ -32,7 +32,7 @@ class DefinedVariables(Reduction):
         others = compose(select_rows(program, rows), embedding) or zero(len(rows), embedding.shape[1])
         scale, others = peel_scale(others)
         definition = operators.scaled(others, collapse(-scale / self._pivots))
-        definition = definition if is_opaque(definition) else simplest(definition.sparse())
+        self._definition = definition = definition if is_opaque(definition) else simplest(definition.sparse())
         self._substitution = Substitution(program.size, columns, values, definition)
         self._own = own = variables_of(program).separable.restrict(columns)
         keep = np.ones(len(table.lower), bool)
@@ -65,9 +65,9 @@ class DefinedVariables(Reduction):
         """An equality's dual is what balances its variable's entry of the stationarity condition."""
         substitution, kept = self._substitution, len(self._kept)
         x, columns = substitution.expand(pair.x), substitution.removed
-        if len(self._moved) and substitution.definition:
-            sizes = substitution.definition.magnitude(np.abs(pair.x)) + np.abs(substitution.values)
-            x[columns] = self._own.snap(x[columns], ON_KINK * sizes)
+        sizes = self._definition.magnitude(np.abs(pair.x)) + np.abs(substitution.values)
+        defined = np.where(np.abs(x[columns]) <= NEGLIGIBLE * sizes, 0.0, x[columns])
+        x[columns] = self._own.snap(defined, ON_KINK * sizes)
         recovered = pair.at(x, scattered(pair.y[:kept], self._kept, kept + len(self._rows)))
         own = scattered(pair.y[kept:], self._moved, len(columns))
         recovered.y[self._rows] = (subgradient(self.original, recovered)[columns] - own) / self._pivots
@@ -91,7 +91,7 @@ def _pivots(program: Program, table: Rows) -> Array:
     largest = np.zeros(len(is_equality))
     np.maximum.at(largest, table.owner, sizes)
     is_stable = (sizes >= _LEAST_PIVOT * largest[table.owner]) | (sizes == 1)
-    usable = is_equality[table.owner] & variables.plain[columns] & is_stable
+    usable = is_equality[table.owner] & (variables.plain & (variables.separable.ridge == 0))[columns] & is_stable
     in_pair = usable & (table.complete & (table.lengths == 2))[table.owner]
     private = (table.column_counts == 1) & ~table.hidden
     if not (in_pair.any() or (usable & private[columns]).any()):
@@ -99,12 +99,12 @@ def _pivots(program: Program, table: Rows) -> Array:
     is_free = variables.only_bounded & np.isinf(variables.lower) & np.isinf(variables.upper)
     score = 8.0 * private[columns] + 4.0 * is_free[columns] + 2.0 * (sizes == 1) + sizes / largest[table.owner]
     losses = [reads(operator) for operator in nonlinear_operators(program)]
+    frees_all_rows = (table.sum_by_row(usable & (private & is_free)[columns]) > 0).all()
     for term in program.smooth.terms:
-        is_entrywise = isinstance(term.loss, Elementwise) and isinstance(term.operator, Select)
-        if not (
-            is_entrywise or isinstance(term.loss, Linear) or (is_equality.all() and isinstance(term.operator, Select))
-        ):
-            private &= ~reads(term.operator)  # A loss that mixes its entries would multiply the rows together.
+        # A loss that mixes its entries multiplies the rows together, which only pays if no coupled term is left.
+        is_simple = isinstance(term.operator, Select) and (isinstance(term.loss, Elementwise) or frees_all_rows)
+        if not (is_simple or isinstance(term.loss, Linear)):
+            private &= ~reads(term.operator)
     while True:
         candidates = np.flatnonzero(in_pair | (usable & private[columns]))
         entries = _independent(table, candidates[best_of_each(table.owner[candidates], score[candidates])])

@@ -10,7 +10,7 @@ from polynewton.presolve.rows import Intersection, RowRemoval, Rows, has_limits,
 from polynewton.program.program import Program
 
 _SAME_ENTRY = 8 * EPS
-"""Entries of two normalised rows are the same if they differ by this share: the rounding of a product and a quotient."""
+"""Normalised entries are the same if they differ by this share: the rounding of a product and a quotient."""
 
 
 class DuplicateRows(RowRemoval):
