@@ -196,7 +196,7 @@ class Driver:
         self, start: Iterate, tol: float = 1e-8, recover: Callable[[Iterate], Iterate] | None = None
     ) -> Outcome:
         """The `Subsolver` that stages, the diagnosis and the search for a start are given."""
-        plan = Plan(tol=tol)
+        plan = Plan(tol=tol, polish=recover is None or self.plan.polish)
         inner = _InnerDriver(start, plan) if recover is None else _StandIn(start, plan, self, recover)
         try:
             with contextlib.suppress(_DefaultLimit) if recover is None else contextlib.nullcontext():
@@ -204,6 +204,8 @@ class Driver:
         finally:
             if recover is None:
                 count_inner_iterations(len(inner.journal.history))
+        if recover is not None:
+            self._check_limits()  # The stage is about to yield one more iterate.
         return Outcome(inner.best, inner.certified, inner.verdict)
 
 

@@ -38,8 +38,7 @@ class DefinedVariables(Reduction):
         keep = np.ones(len(table.lower), bool)
         keep[rows] = False
         reduced = self._substitution.apply(keep_rows(program, keep))
-        kinked, bounded = has_kink(own), np.isfinite(own.lower) | np.isfinite(own.upper)
-        groups = [np.flatnonzero(kinked), np.flatnonzero(bounded & ~kinked)]
+        groups = [np.flatnonzero(has_kink(own)), np.flatnonzero(variables_of(program).is_bounded[columns])]
         moved = [
             Coupled(tidied(own.restrict(group)), take_rows(definition, group), values[group])
             for group in groups
@@ -91,12 +90,14 @@ def _pivots(program: Program, table: Rows) -> Array:
     largest = np.zeros(len(is_equality))
     np.maximum.at(largest, table.owner, sizes)
     is_stable = (sizes >= _LEAST_PIVOT * largest[table.owner]) | (sizes == 1)
-    usable = is_equality[table.owner] & (variables.plain & (variables.separable.ridge == 0))[columns] & is_stable
+    # A coupled term is a penalty or a constraint, so a variable with both a kink and a bound would need two.
+    movable = variables.only_bounded | (variables.plain & ~variables.is_bounded & (variables.separable.ridge == 0))
+    usable = is_equality[table.owner] & movable[columns] & is_stable
     in_pair = usable & (table.complete & (table.lengths == 2))[table.owner]
     private = (table.column_counts == 1) & ~table.hidden
     if not (in_pair.any() or (usable & private[columns]).any()):
         return np.zeros(0, np.intp)
-    is_free = variables.only_bounded & np.isinf(variables.lower) & np.isinf(variables.upper)
+    is_free = variables.only_bounded & ~variables.is_bounded
     score = 8.0 * private[columns] + 4.0 * is_free[columns] + 2.0 * (sizes == 1) + sizes / largest[table.owner]
     losses = [reads(operator) for operator in nonlinear_operators(program)]
     frees_all_rows = (table.sum_by_row(usable & (private & is_free)[columns]) > 0).all()

@@ -27,7 +27,7 @@ class ForcingRows(RowRemoval):
         to_lower, to_upper = _forced(program, side)
         lower = np.where(to_upper, variables.upper, variables.lower)
         upper = np.where(to_lower, variables.lower, variables.upper)
-        self.reduced = variables.bounded(lower, upper).install(self.reduced)
+        self.reduced = variables.with_bounds(lower, upper).install(self.reduced)
         self.sentence = f"Fixed the variables of {counted(len(self.dropped), 'row')} that can only hold at the bounds."
 
     @staticmethod

@@ -17,7 +17,7 @@ class SingletonRows(RowRemoval):
     def __init__(self, program: Program, bounds: Intersection) -> None:
         super().__init__(program, bounds.rows)
         variables, self._bounds = variables_of(program), bounds
-        self.reduced = variables.bounded(bounds.lower, bounds.upper).install(self.reduced)
+        self.reduced = variables.with_bounds(bounds.lower, bounds.upper).install(self.reduced)
         lower, upper = (np.where(np.isfinite(end), end, 0.0) for end in (bounds.lower, bounds.upper))
         self._slopes = variables.separable.slopes(lower)[0], variables.separable.slopes(upper)[1]
         self.sentence = f"Turned {counted(len(bounds.rows), 'row')} with one entry into bounds."

@@ -20,7 +20,7 @@ class SplitVariables(Reduction):
         variables, cost = variables_of(program), linear_cost(program)
         lower = variables.lower.copy()
         lower[positive] = -variables.upper[negative]
-        variables = variables.bounded(lower, variables.upper)
+        variables = variables.with_bounds(lower, variables.upper)
         has_kink = cost[positive] > -cost[negative]
         kinked = positive[has_kink]
         variables = variables.with_kink(kinked, Kink(-cost[negative[has_kink]], cost[kinked]))

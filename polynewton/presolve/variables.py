@@ -50,7 +50,11 @@ class Variables:
         """The mask of the plain variables with neither a kink nor a ridge."""
         return self.plain & ~has_kink(self.separable) & (self.separable.ridge == 0)
 
-    def bounded(self, lower: Array, upper: Array) -> Variables:
+    @property
+    def is_bounded(self) -> Array:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def with_bounds(self, lower: Array, upper: Array) -> Variables:
         return replace(self, separable=replace(self.separable, lower=lower, upper=upper))
 
     def with_kink(self, index: Array, kink: Kink) -> Variables:
@@ -71,7 +75,9 @@ class Variables:
             rest = [(plain, tidied(separable.restrict(plain)))] if len(plain) else []
             is_one_block = not rest and len(self.blocks) == 1 and bool((np.diff(self.blocks[0][0]) == 1).all())
             penalty = self.blocks[0][1] if is_one_block else Blocks(self.size, [*self.blocks, *rest])
-        own = [] if separable.is_zero else [Coupled(separable, operators.identity(self.size))]
+        # A part is a penalty or a constraint, never both: the search for a feasible point reads only the latter.
+        halves = Separable(self.size, separable.kinks), box(self.size, separable.lower, separable.upper)
+        own = [Coupled(half, operators.identity(self.size)) for half in halves if not half.is_zero]
         return replace(program, penalty=penalty, parts=[*self.block_parts, *own])
 
 
