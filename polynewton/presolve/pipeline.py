@@ -23,6 +23,7 @@ from polynewton.presolve.singleton_kinks import SingletonKinks
 from polynewton.presolve.singleton_rows import SingletonRows
 from polynewton.presolve.slacks import Slacks
 from polynewton.presolve.split_variables import SplitVariables
+from polynewton.presolve.squared_slacks import SquaredSlacks
 from polynewton.program.iterate import Iterate, Verdict
 from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
@@ -33,7 +34,7 @@ FIRST: Kinds = (QuadraticConstraints, LowRank, RunningSums, Products)
 """These make the entries sparse and readable."""
 CLEANING: Kinds = (SingletonRows, ForcingRows, FixedVariables, RedundantRows, DuplicateRows)
 """Each can give the others more to do, so they are repeated."""
-FOLDING: Kinds = (SplitVariables, Slacks, Maximum, DefinedVariables, SingletonKinks)
+FOLDING: Kinds = (SplitVariables, Slacks, SquaredSlacks, Maximum, DefinedVariables, SingletonKinks)
 """These come after the cleaning, since a row that has become a kink is no longer cleaned."""
 LAST: Kinds = (DependentRows,)
 
