@@ -40,11 +40,14 @@ class Compiled:
         return self.dispatcher._numba_type_
 
     def fingerprint(self) -> int:
-        """A checksum of this kernel and of those that it calls."""
+        """A checksum of this kernel, of its global constants and of the kernels that it calls."""
         code, names = self.function.__code__, self.function.__globals__
-        callees = [names[name] for name in code.co_names if isinstance(names.get(name), Compiled)]
-        own = zlib.crc32(marshal.dumps((code.co_code, code.co_consts, code.co_names), 2))
-        return hash((own, *(callee.fingerprint() for callee in callees if callee is not self)))
+        used = [names.get(name) for name in code.co_names]
+        constants = [float(value) for value in used if isinstance(value, int | float)]
+        own = zlib.crc32(marshal.dumps((code.co_code, code.co_consts, code.co_names, constants), 2))
+        return hash(
+            (own, *(kernel.fingerprint() for kernel in used if isinstance(kernel, Compiled) and kernel is not self))
+        )
 
 
 def compiled(function: Callable[..., Any]) -> Compiled:

@@ -161,6 +161,8 @@ class Driver:
             return False
         if not is_recorded and self._has_iterations_left() and not self._stop_requested:
             self._record(iterate, stage)
+            last = self.journal.stages[-1]
+            last.iterations += last.name != "polish" or not last.iterations
         self.best, self.status = iterate, "optimal" if self.program.convex else "stationary"
         return True
 

@@ -83,7 +83,7 @@ class CoupledSplitting(Splitting):
     def __init__(self, start: Iterate) -> None:
         super().__init__(start)
         self.units, self.last = Equilibration(start.program, start.x), start
-        self.longest = _LONGEST_STEP * self.units.reach / self.units.force * self.units.scale**2
+        self.longest = _LONGEST_STEP * self.units.primal_scale / self.units.dual_scale * self.units.scale**2
 
     def first_step(self, point: Point) -> Values:
         units = self.units

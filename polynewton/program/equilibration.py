@@ -1,4 +1,4 @@
-"""Units for the variables and the rows, so that the methods behave alike however the data is scaled."""
+"""Scales for the variables and the rows, so that the methods behave alike whatever the units of the data."""
 
 from __future__ import annotations
 
@@ -13,18 +13,30 @@ from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import Point
 from polynewton.systems.hessian import Hessian
 
-_SWEEPS = 30
+_MOST_SWEEPS, _SETTLED_EXPONENT = 30, 0.1
+"""The fit of the logarithms ends when no scale changes by more than a tenth."""
 _HARMLESS_SPREAD = 30.0
+"""Scales within this factor of each other are left at one, which keeps the data's own zeros and ties comparable."""
+_CURVATURE_WEIGHT, _GRADIENT_WEIGHT = 3.0, 0.5
+"""How much a variable's curvature, and without one its cost, counts in the fit beside one entry of a row."""
+_NO_CURVATURE = 1e-200
+"""A smaller curvature counts as none, since its reciprocal could overflow."""
+_SAMPLE = 1000
+"""A median is taken from about this many entries."""
+_NO_BOUND, _FAR_POINT = 1e19, 1e30
+"""Bounds from the first up stand for infinity, as in the public test sets. Projecting the second finds all others."""
+SIZE_FLOOR = 0.1
+"""A solution or its duals may be zero, so their typical sizes are at least this share of what the data suggests."""
 
 
 def metric(hessian: Hessian, point: Point) -> Array:
     """A positive curvature for each variable: the Hessian's diagonal, with its zeros filled in."""
     diagonal = np.abs(hessian.diagonal)
-    if diagonal.min() > 1e-200:
+    if diagonal.min() > _NO_CURVATURE:
         return diagonal
-    known = diagonal[diagonal > 1e-200]
+    known = diagonal[diagonal > _NO_CURVATURE]
     filler = np.median(known) if len(known) else (largest(point.gradient) or 1.0) / (largest(point.x) or 1.0)
-    return np.where(diagonal > 1e-200, diagonal, filler)
+    return np.where(diagonal > _NO_CURVATURE, diagonal, filler)
 
 
 def column_scale(program: Program, x: Array) -> Array:
@@ -34,39 +46,44 @@ def column_scale(program: Program, x: Array) -> Array:
     where there is no curvature. A matrix-free term counts as one row, of its columns' lengths.
     """
     point, size = program.smooth.at(x), program.size
-    curvature = np.sqrt(np.abs(point.damped(1.0).diagonal)) if np.isfinite(point.value) else np.zeros(size)
-    slope = np.abs(point.gradient) * (curvature == 0) if not curvature.all() and np.isfinite(point.value) else None
+    weighted_rows: list[tuple[Array, float]] = []
+    if np.isfinite(point.value):
+        curvature = np.sqrt(np.abs(point.damped(1.0).diagonal))
+        weighted_rows.append((curvature, _CURVATURE_WEIGHT))
+        if not curvature.all():
+            weighted_rows.append((np.abs(point.gradient) * (curvature == 0), _GRADIENT_WEIGHT))
     logs, patterns = [], []
     for term in program.coupled:
         jacobian = term.jacobian(x)
-        if jacobian.explicit and not isinstance(jacobian, Select):
+        if not term.explicit:
+            weighted_rows.append((np.sqrt(jacobian.column_squares()), _CURVATURE_WEIGHT))
+        elif not isinstance(jacobian, Select):
             rows = jacobian.sparse()
             entries = np.where(np.isfinite(rows.data), np.abs(rows.data), 0.0)
             logs.append(with_entries(rows, np.log(np.where(entries > 0, entries, 1.0))))
             patterns.append(with_entries(rows, 1.0 * (entries > 0)))
-    probed = [(np.sqrt(term.jacobian(x).column_squares()), 3.0) for term in program.coupled if not term.explicit]
-    for row, weight in [(curvature, 3.0), (slope, 0.5), *probed]:
-        if row is not None:
-            pattern = weight * (np.isfinite(row) & (row > 1e-100))
-            logs.append(sp.csr_array((pattern * np.log(np.where(pattern > 0, row, 1.0)), np.arange(size), [0, size])))
-            patterns.append(with_entries(logs[-1], pattern))
+    for row, weight in weighted_rows:
+        pattern = weight * (np.isfinite(row) & (row**2 > _NO_CURVATURE))
+        logs.append(sp.csr_array((pattern * np.log(np.where(pattern > 0, row, 1.0)), np.arange(size), [0, size])))
+        patterns.append(with_entries(logs[-1], pattern))
     exponents = _fit(logs, patterns, size)
     exponents -= np.median(exponents)
     return np.ones(size) if np.ptp(exponents) < np.log(_HARMLESS_SPREAD) else 2.0 ** np.round(exponents / np.log(2))
 
 
 def _fit(logs: list[Matrix], patterns: list[Matrix], size: int) -> Array:
-    ones, exponents = np.ones(size), np.zeros(size)
+    """The logarithms of the column scales, by alternating between the best row scales and the best column scales."""
+    exponents = np.zeros(size)
     if all(np.ptp(log.data) < 1.0 for log in logs if log.nnz):  # All of one size.
         return exponents
-    row_sums, row_counts = ([log @ ones for log in logs], [np.maximum(pattern @ ones, TINY) for pattern in patterns])
-    column_sums = sum((log.T @ np.ones(log.shape[0]) for log in logs), np.zeros(size))
-    counts = sum((pattern.T @ np.ones(pattern.shape[0]) for pattern in patterns), np.zeros(size))
-    for _ in range(_SWEEPS):
-        rows = [(total + pattern @ exponents) / count for total, count, pattern in zip(row_sums, row_counts, patterns)]
-        pulls = sum((pattern.T @ row for pattern, row in zip(patterns, rows)), -column_sums)
-        exponents, previous = pulls / np.maximum(counts, TINY), exponents
-        if largest(exponents - previous) < 0.1:
+    log, pattern = (parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr") for parts in (logs, patterns))
+    across, down, transposed = np.ones(size), np.ones(log.shape[0]), pattern.T
+    row_sums, row_counts = log @ across, np.maximum(pattern @ across, TINY)
+    column_sums, column_counts = log.T @ down, np.maximum(transposed @ down, TINY)
+    for _ in range(_MOST_SWEEPS):
+        row_means = (row_sums + pattern @ exponents) / row_counts
+        exponents, previous = (transposed @ row_means - column_sums) / column_counts, exponents
+        if largest(exponents - previous) < _SETTLED_EXPONENT:
             break
     return exponents
 
@@ -82,11 +99,12 @@ def row_sizes(operator: Operator, scale: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _typical(values: Values) -> float:
+def typical(values: Values) -> float:
     """The median size of the nonzero values, from a sample; zero if there are none."""
     sizes = np.abs(np.atleast_1d(values))
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-    return float(np.median(sizes[:: 1 + len(sizes) // 1000])) if len(sizes) else 0.0
+    sizes = np.sort(sizes[:: 1 + len(sizes) // _SAMPLE])
+    return float(sizes[len(sizes) // 2] + sizes[(len(sizes) - 1) // 2]) / 2 if len(sizes) else 0.0
 
 
 def _least(sizes: list[float]) -> float:
@@ -94,10 +112,7 @@ def _least(sizes: list[float]) -> float:
 
 
 class Equilibration:
-    """The scale of the variables, and of the rows of each coupled term and of the penalty, near one point.
-
-    Typical sizes have floors that come from the data, because a solution or its duals may be zero.
-    """
+    """The scale of the variables, and of the rows of each coupled term and of the penalty, near one point."""
 
     def __init__(self, program: Program, x: Array) -> None:
         self.program, self.scale = program, column_scale(program, x)
@@ -105,38 +120,35 @@ class Equilibration:
         point = program.smooth.at(np.zeros(program.size))
         if not np.isfinite(point.value + point.gradient.sum()):
             point = program.smooth.at(x)
-        self.curvature = float(np.mean(np.abs(point.damped(1.0).diagonal) * self.scale**2))
-        self.curvature = self.curvature if 0 < self.curvature < np.inf else 0.0
-        pull = largest(self.scale * point.gradient) / self.curvature if self.curvature else 0.0
-        self.reach = _least([pull, *(self._distance(term, rows) for term, rows in zip(program.terms, self.rows))])
-        steepness = [_typical(term.penalty.steepness() * rows) for term, rows in zip(program.terms, self.rows)]
-        self.force = _least([self.curvature * self.reach, *steepness])
-
-    @property
-    def primal_scale(self) -> float:
-        return self.reach
-
-    @property
-    def dual_scale(self) -> float:
-        return self.force
+        curvature = float(np.mean(np.abs(point.damped(1.0).diagonal) * self.scale**2))
+        self.curvature = curvature if 0 < curvature < np.inf else 0.0
+        newton_step = largest(self.scale * point.gradient) / self.curvature if self.curvature else 0.0
+        distances = [self._distance(term, rows) for term, rows in zip(program.terms, self.rows)]
+        self.primal_scale = _least([newton_step, *distances])
+        """The least size that the data suggests for the scaled variables."""
+        self.widest = max(self.primal_scale, *distances)
+        """The greatest such size that a nonsmooth term suggests."""
+        slopes = [typical(term.penalty.steepness() * rows) for term, rows in zip(program.terms, self.rows)]
+        self.dual_scale = _least([self.curvature * self.primal_scale, *slopes])
+        """The least size that the data suggests for the scaled gradient's terms."""
 
     def _distance(self, term: Coupled, rows: Array) -> float:
         """How far from the origin a term's kinks or edges typically are."""
-        origin, far = np.zeros(self.program.size), 1e30 * signs(len(rows))
-        u = term.argument(origin) if term.curve is None else spread(term.offset, len(rows))
+        u = term.argument(np.zeros(self.program.size)) if term.curve is None else spread(term.offset, len(rows))
         if not term.penalty.constrained:
-            return _typical(u / rows)
+            return typical(u / rows)
+        far = _FAR_POINT * signs(len(rows))
         edges = np.concatenate([(term.penalty.project(side * far) - u) / rows for side in (1.0, -1.0)])
-        return _typical(edges[np.abs(edges) * np.tile(rows, 2) < 1e19])
+        return typical(edges[np.abs(edges) * np.tile(rows, 2) < _NO_BOUND])
 
     def primal(self, x: Array) -> float:
         """A typical size of the scaled variables."""
-        return max(largest(x / self.scale), 0.1 * self.reach)
+        return max(largest(x / self.scale), SIZE_FLOOR * self.primal_scale)
 
     def dual(self, point: Point, duals: list[Array]) -> float:
-        """A typical size of the scaled forces."""
-        gradient_parts = largest(self.scale * point.gradient_sizes(np.arange(len(self.scale))))
-        return max([gradient_parts, 0.1 * self.force, *(largest(y * rows) for y, rows in zip(duals, self.rows))])
+        """A typical size of the terms of the scaled gradient."""
+        terms = largest(self.scale * point.gradient_sizes(np.arange(len(self.scale))))
+        return max([terms, SIZE_FLOOR * self.dual_scale, *(largest(y * rows) for y, rows in zip(duals, self.rows))])
 
     def steps(self, unit: float) -> list[Array]:
         """A step for the prox of each term, from the ratio of primal to dual sizes."""

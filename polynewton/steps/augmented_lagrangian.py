@@ -96,7 +96,7 @@ def first_unit(start: Iterate, units: Equilibration) -> float:
     """A guess at the ratio of primal to dual sizes, before anything is known of the solution."""
     if any(y.any() for y in start.duals):
         return units.primal(start.x) / units.dual(start.point, start.duals)
-    return 1.0 / units.curvature if units.curvature else units.reach / units.force
+    return 1.0 / units.curvature if units.curvature else units.primal_scale / units.dual_scale
 
 
 def with_penalty_dual(start: Iterate) -> list[Array]:

@@ -12,6 +12,13 @@ from polynewton.runtime import checkpoint
 
 Action = Callable[[Array], Array]
 
+_PLATEAU, _PLATEAU_GAIN = 3, 0.7
+"""Refinement ends when this many steps have not cut the residual to that share. It can rest briefly, and then drop."""
+_WORTH_KEEPING = 0.9
+"""A solution replaces an earlier, more regularised one only if it cuts the residual to this share."""
+_DEPENDENT = 1e-9
+"""A new direction whose image is this small a share of the residual adds nothing but rounding."""
+
 
 @dataclass(frozen=True)
 class Krylov:
@@ -64,10 +71,12 @@ def refine(apply: Action, approximate: Action, rhs: Array, tolerance: float, lim
     scale = length(rhs)
     solution = approximate(rhs)
     residual = rhs - apply(solution)
-    error = length(residual)
+    errors = [length(residual)]
+    best = solution, errors[0]
     directions: list[tuple[Array, Array]] = []
     for _ in range(limit):
-        if not error > tolerance * scale:
+        is_resting = len(errors) > _PLATEAU and not errors[-1] < _PLATEAU_GAIN * errors[-1 - _PLATEAU]
+        if is_resting or not errors[-1] > tolerance * scale:
             break
         checkpoint()
         direction = approximate(residual)
@@ -76,13 +85,12 @@ def refine(apply: Action, approximate: Action, rhs: Array, tolerance: float, lim
             overlap = dot(image, old_image)
             direction, image = direction - overlap * old_direction, image - overlap * old_image
         size = length(image)
-        if not size > 1e-9 * error:
+        if not size > _DEPENDENT * errors[-1]:
             break
         directions.append((direction / size, image / size))
-        trial = solution + dot(residual, image) / size**2 * direction
-        trial_residual = rhs - apply(trial)
-        trial_error = length(trial_residual)
-        if not trial_error < 0.9 * error:
-            break
-        solution, residual, error = trial, trial_residual, trial_error
-    return solution, (error / scale if scale else 0.0), len(directions)
+        solution = solution + dot(residual, image) / size**2 * direction
+        residual = rhs - apply(solution)
+        errors.append(length(residual))
+        if errors[-1] < _WORTH_KEEPING * best[1]:
+            best = solution, errors[-1]
+    return best[0], (best[1] / scale if scale else 0.0), len(directions)

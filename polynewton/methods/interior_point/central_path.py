@@ -9,33 +9,43 @@ never see it: a change of ``tau`` adds a multiple of one more Newton direction, 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, dot
+from polynewton.arrays import TINY, Array, dot, largest
 from polynewton.cones.base import Scaling
-from polynewton.methods.interior_point.newton import Direction, Newton
+from polynewton.methods.interior_point.newton import DAMPING, Direction, Newton
 from polynewton.methods.interior_point.state import Residuals, State
 from polynewton.program.equilibration import Equilibration
 from polynewton.runtime import Breakdown
+from polynewton.steps.linesearch import backtracking_search, shrinking
 
+DIVERGING = 1e3
+"""A point that has grown by this factor may be on its way to a proof that there is no solution."""
 _STEP_SHARE, _LAST_STEP_SHARE, _NEAR_THE_END = 0.99, 0.999, 1e-6
 """The share of the way to the boundary that a step takes; more below this error, if no cone is curved."""
 _SHORT_PREDICTOR = 0.1
 """A predictor shorter than this has a second-order term that would mislead, so that term is scaled down with it."""
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE, _SOLVE_SHARE = 1e-6, 1e-13, 1e-2
-"""A KKT system is solved to this share of the error, within those bounds."""
+"""A KKT system is solved to this share of the residuals, within those bounds."""
 _ITERATIVE_SOLVE = 1e-2
 """The tolerance where the Hessian is matrix-free, and each digit costs many products."""
 _NEGLIGIBLE_TAU = 1e-3
 """While the predictor would change ``tau`` by less than this, the solve for that change is saved."""
+_TAU_MARGIN = 1.001
+"""Keeps ``tau`` off zero, where the point would be infinite."""
 _RESIDUAL_LEAD, _MOST_CENTRING = 1e-2, 0.5
 """With curved functions the residuals fall slowly, and the gap is kept above this share of them."""
 _GOOD_STEP, _LONGER, _WORTH_KEEPING, _CENTRAL_RANGE = 0.8, 0.25, 0.02, 10.0
 """A step below the first is corrected to be longer by the second, if that gains the third, with products in range."""
+_LAG, _ROUNDING = 2.0, 1e-15
+"""A residual above rounding lags if it is this many times what the step should have left."""
+_REBALANCING, _MOST_IMBALANCE = 10.0, 1e5
+"""Each lag shifts the regularisation by the first factor, up to the second."""
 _MOST_CORRECTORS = 2
 _BACKTRACK, _MOST_BACKTRACKS = 0.7, 80
+"""A step is shortened gently, since it is usually only a little too long."""
 _MODEL_ALLOWANCE, _VALUE_ROUNDING = 0.1, 1e-13
 """A smooth function may exceed its model by this share of the mean product, plus this share of its value."""
 
@@ -47,6 +57,8 @@ class _Step:
     direction: State
     tau: float
     kappa: float
+    share: float = 1.0
+    """The share of the residuals that the whole step removes."""
 
     def distance(self, size: float) -> float:
         return size / (1.0 + size * self.tau)
@@ -58,16 +70,23 @@ class CentralPath:
         self.lifted, self.cone = newton.lifted, newton.lifted.cone
         self.at = Residuals(self.lifted, units, state)
         self.kappa = self.at.gap / max(self.cone.degree, 1) * is_embedded
-        self.previous = state
+        self.first, self.previous = self.at, state
         self._is_quadratic = self.lifted.smooth.quadratic and not self.lifted.is_curved
         self._is_iterative = not self.at.point.hessian.explicit
+
+    @property
+    def growth(self) -> float:
+        """The factor by which the variables or the multipliers have grown since the start."""
+        return max(self.at.primal_size / self.first.primal_size, self.at.dual_size / self.first.dual_size)
 
     def advance(self) -> None:
         """One predictor-corrector step."""
         at, state = self.at, self.at.state
         scaling = self.cone.scaling(state.s, state.z)
+        # A proof needs the residual on its own side to vanish, while the other one stays.
+        residual = min(at.primal_error, at.dual_error) if self.growth > DIVERGING else at.infeasibility
         reach = np.sqrt(at.primal_size * at.dual_size / (at.gap + TINY))
-        tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * at.infeasibility * reach, _TIGHTEST_SOLVE))
+        tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * residual * reach, _TIGHTEST_SOLVE))
         solve = self.newton.factor(at, scaling, _ITERATIVE_SOLVE if self._is_iterative else tolerance, exact=False)
         plain = solve(at, 1.0, -state.s)
         needs_tau = self.is_embedded and abs(at.along(plain)) > _NEGLIGIBLE_TAU * (self.kappa + at.gap)
@@ -79,10 +98,25 @@ class CentralPath:
         is_last = at.error < _NEAR_THE_END and self.cone.rotation is None
         distance = self._safe_distance(step, min((_LAST_STEP_SHARE if is_last else _STEP_SHARE) * size, 1.0))
         self.kappa += distance * (step.kappa - self.kappa * step.tau)
-        self.previous, self.at = state, Residuals(self.lifted, self.units, state.moved(step.direction, distance))
-        if not np.isfinite(self.at.error):
-            self.at = at
+        following = Residuals(self.lifted, self.units, state.moved(step.direction, distance))
+        if not np.isfinite(following.error):
             raise Breakdown("The Newton direction is not finite.")
+        self.previous, self.at = state, following
+        if self._is_quadratic:
+            self._rebalance(at, 1.0 - distance * (step.share + step.tau))
+
+    def _rebalance(self, before: Residuals, expected: float) -> None:
+        """If only one residual fell as it should have, move regularisation away from the other's block."""
+        at = self.at
+        primal_lags = at.primal_error > _ROUNDING and largest(at.primal) > _LAG * expected * largest(before.primal)
+        dual_lags = at.dual_error > _ROUNDING and largest(at.dual) > _LAG * expected * largest(before.dual)
+        if primal_lags and dual_lags:
+            primal_lags, dual_lags = (
+                at.primal_error > _LAG**3 * at.dual_error,
+                at.dual_error > _LAG**3 * at.primal_error,
+            )
+        factor = _REBALANCING ** (int(dual_lags) - int(primal_lags))
+        self.newton.balance = min(max(self.newton.balance * factor, 1.0 / _MOST_IMBALANCE), _MOST_IMBALANCE)
 
     def _embed(self, plain: State, shrinking: State | None, product: float) -> _Step:
         """The direction with the change of ``tau`` that the duality gap asks for, aiming ``tau*kappa`` at a product."""
@@ -95,7 +129,7 @@ class CentralPath:
     def _longest(self, step: _Step) -> float:
         """The size at which the step reaches the boundary, or two if that is further."""
         state, direction = self.at.state, step.direction
-        most = 1.0 / max(0.5, -1.001 * step.tau, -step.kappa / self.kappa if self.kappa else 0.0)
+        most = 1.0 / max(0.5, -_TAU_MARGIN * step.tau, -step.kappa / self.kappa if self.kappa else 0.0)
         distance = self.cone.longest_step(state.s, state.z, direction.s, direction.z, step.distance(most))
         return distance / (1.0 - distance * step.tau)
 
@@ -125,7 +159,7 @@ class CentralPath:
             if (trial_size := self._longest(trial)) < size + _WORTH_KEEPING:
                 break
             step, size, target = trial, trial_size, longer
-        return step, size
+        return replace(step, share=share), size
 
     def _recentring(self, scaling: Scaling, step: _Step, size: float, product: float) -> Array:
         state, tau = self.at.state, 1.0 + size * step.tau
@@ -135,11 +169,14 @@ class CentralPath:
     def _safe_distance(self, step: _Step, size: float) -> float:
         """Shorten a step until it ends near the central path, and the curved functions stay near their models."""
         is_trusted = (lambda distance: True) if self._is_quadratic else self._model_test(step.direction)
-        for _ in range(_MOST_BACKTRACKS):
-            if self._is_central(step.direction, step.distance(size)) and is_trusted(step.distance(size)):
-                break
-            size *= _BACKTRACK
-        return step.distance(size)
+        found = backtracking_search(
+            lambda share: step.distance(share * size),
+            lambda distance, _: self._is_central(step.direction, distance) and is_trusted(distance),
+            shrinking(_MOST_BACKTRACKS, _BACKTRACK),
+        )
+        if found is None:
+            raise Breakdown("No step stays inside the domain.")
+        return found.trial
 
     def _is_central(self, direction: State, distance: float) -> bool:
         if self.cone.is_symmetric:
@@ -150,7 +187,7 @@ class CentralPath:
     def _model_test(self, direction: State) -> Callable[[float], bool]:
         lifted, at, point = self.lifted, self.at, self.at.point
         move, change = lifted.point(direction.v), at.rows @ direction.v
-        slope, curvature = float(point.gradient @ move), float(move @ point.damped(1e-3).apply(move))
+        slope, curvature = float(point.gradient @ move), float(move @ point.damped(DAMPING).apply(move))
         allowance = _MODEL_ALLOWANCE * at.gap / max(self.cone.degree, 1) + _VALUE_ROUNDING * sum(map(abs, point.values))
 
         def is_trusted(distance: float) -> bool:

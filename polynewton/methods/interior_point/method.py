@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.methods.base import Method, needs_convex
-from polynewton.methods.interior_point.central_path import CentralPath
+from polynewton.methods.interior_point.central_path import DIVERGING, CentralPath
 from polynewton.methods.interior_point.newton import Newton
 from polynewton.methods.interior_point.start import first_state
 from polynewton.methods.interior_point.state import Residuals
@@ -21,6 +21,7 @@ from polynewton.program.lifted import Lifted
 from polynewton.program.program import Program
 from polynewton.runtime import Breakdown
 from polynewton.steps.coupled_newton import has_stored_coupling
+from polynewton.steps.stall import Stall
 
 _MOST_ITERATIONS = 250
 _PROJECTION_ERROR, _PROJECTION_GAIN = 1e-6, 10.0
@@ -36,8 +37,8 @@ _PATIENCE, _PATIENCE_NEAR, _NEAR, _PROGRESS = 30, 5, 1e-7, 0.9
 """The iterations allowed without cutting the error to a share of its least; fewer once it is near the solution."""
 _WORTH_POLISHING = 1e-3
 """The best point of a path that stalled is polished if its error is below this."""
-_DIVERGING, _DIVERGED = 1e3, 1e30
-"""A point or its multipliers that have grown by the first factor are tried as a proof; at the second, the path ends."""
+_GROWING, _DIVERGED = 2.0, 1e30
+"""Growth by the first factor is progress towards a proof that there is no solution. At the second, the path ends."""
 _RAY_GROWTH = 1e14
 """A point that has grown by this factor is a ray up to rounding."""
 
@@ -57,34 +58,28 @@ def interior_point(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
 
 def _follow(path: CentralPath, tol: float) -> Generator[Iterate, None, tuple[float, str]]:
     """The iterates of one path. Returns the least error, and why the path ended."""
-    first = best = path.at
-    attempts, stalls, reason = _Attempts(path), 0, "it stalled"
-    least_residual = np.inf
+    best, attempts, reason = path.at, _Attempts(path), "it stalled"
+    stall, most_growth = Stall(_PATIENCE, _PROGRESS), 1.0
     for _ in range(_MOST_ITERATIONS):
-        previous = path.at
+        previous_error = path.at.error
         try:
             path.advance()
         except Breakdown:
             reason = "a Newton system could not be solved"
             break
-        at = path.at
-        iterate = _iterate(path.lifted, at)
-        if at.dual_size > _DIVERGING * first.dual_size or path.kappa > at.gap:
+        at, iterate = path.at, _iterate(path.lifted, path.at)
+        if at.dual_size > DIVERGING * path.first.dual_size:
             ray = path.cone.ray(at.state.y, at.state.z)
-            iterate = replace(iterate, verdict=prove_infeasible(path.lifted, at.state.v, ray, path.units.primal_scale))
-        if at.primal_size > _RAY_GROWTH * first.primal_size:
-            yield replace(iterate, point=_iterate(path.lifted, best).point, ray=at.point.x)
+            iterate = replace(iterate, verdict=prove_infeasible(path.lifted, at.state.v, ray, path.units.widest))
+        if at.primal_size > _RAY_GROWTH * path.first.primal_size and not iterate.verdict:
+            yield replace(_iterate(path.lifted, best), ray=at.point.x)
             return best.error, "the point ran away"
-        yield from attempts.at(iterate, is_collapsing=at.error < _COLLAPSING * previous.error)
-        is_growing = (
-            path.kappa > at.gap and max(at.dual_size / previous.dual_size, at.primal_size / previous.primal_size) > 1.1
-        )
-        stalls = 0 if at.error < _PROGRESS * least_residual or is_growing else stalls + 1
-        least_residual = min(least_residual, at.error)
+        yield from attempts.at(iterate, is_collapsing=at.error < _COLLAPSING * previous_error)
         best = at if at.error < best.error else best
-        if at.error < _ROUNDING or at.dual_size > _DIVERGED * first.dual_size:
-            break
-        if stalls > (_PATIENCE if best.error > _NEAR else _PATIENCE_NEAR):
+        stall.patience = _PATIENCE if best.error > _NEAR else _PATIENCE_NEAR
+        if path.growth > _GROWING * most_growth:
+            most_growth, stall = path.growth, Stall(stall.patience, _PROGRESS)
+        if stall.record_error(at.error) or at.error < _ROUNDING or path.growth > _DIVERGED:
             break
     if best.error < _WORTH_POLISHING and best.error < attempts.polished_at:
         yield replace(_iterate(path.lifted, best), wants_polish=True)

@@ -20,7 +20,7 @@ from polynewton.systems.patterns import FixedProduct, same_pattern
 Direction = Callable[[Residuals, float, Array], State]
 """From residuals, the share of them to remove and the cones' target, to the Newton direction."""
 
-_DAMPING = 1e-3
+DAMPING = 1e-3
 """While the point is infeasible, a loss gets this multiple of its damping, for where its curvature vanishes."""
 _SHORTEST_ROW = 1e-8
 """A smooth constraint's gradient can vanish, and is not scaled up beyond this."""
@@ -31,6 +31,8 @@ class Newton:
 
     def __init__(self, lifted: Lifted) -> None:
         self.lifted = lifted
+        self.balance = 1.0
+        """Above one, the variables get less of the regularisation and the rows more."""
         self._system: HessianSystem | None = None
         self._rows: Matrix = None
         self._hessian: Hessian | None = None
@@ -65,11 +67,11 @@ class Newton:
     def factor(self, at: Residuals, scaling: Scaling, tolerance: float, exact: bool = True) -> Direction:
         cone = self.lifted.cone
         if cone.rotation is None:
-            solve = self._solver(at, at.rows, scaling.inverse_weight, at.unit, tolerance, exact)
+            solve = self._solver(at, at.rows, scaling.inverse_weight, self.balance * at.unit, tolerance, exact)
         else:
             rotation = with_entries(cone.rotation.pattern, scaling.rotation_entries)
             solve = self._solver(
-                at, self._rotated(rotation, at.rows), scaling.inverse_weight, at.unit, tolerance, exact
+                at, self._rotated(rotation, at.rows), scaling.inverse_weight, self.balance * at.unit, tolerance, exact
             )
 
         def direction(residuals: Residuals, share: float, target: Array) -> State:
@@ -114,7 +116,7 @@ class Newton:
         lifted = self.lifted
         if self._hessian is not None and lifted.smooth.quadratic and not lifted.is_curved:
             return self._hessian
-        hessian = at.point.damped(_DAMPING * min(at.infeasibility, 1.0))
+        hessian = at.point.damped(DAMPING * min(at.infeasibility, 1.0))
         if not lifted.is_curved:
             return hessian
         return lifted.program.lagrangian_hessian(hessian, at.point.x, lifted.duals(at.state.y))

@@ -9,7 +9,7 @@ from polynewton.cones.intervals import Intervals
 from polynewton.cones.zero import Zero
 from polynewton.methods.interior_point.newton import Newton
 from polynewton.methods.interior_point.state import Residuals, State
-from polynewton.program.equilibration import Equilibration
+from polynewton.program.equilibration import Equilibration, typical
 
 _FAR = 1e6
 """An inequality this many times further away than the data's scale stands for no bound, and is not fitted."""
@@ -30,12 +30,12 @@ def first_state(newton: Newton, units: Equilibration, x: Array, scale: float = 1
     lifted, cone = newton.lifted, newton.lifted.cone
     v = np.concatenate([x / lifted.scale, np.zeros(lifted.width - lifted.size)])
     widths = np.concatenate([np.zeros(0), *(own.half_widths for own in cone.cones if isinstance(own, Intervals))])
-    slope = float(np.median(widths[:: 1 + len(widths) // 1000])) if len(widths) else 0.0
+    slope = typical(widths)
     unit = 1.0 / units.curvature if units.curvature else units.primal_scale / units.dual_scale
     at = Residuals(lifted, units, State(v, np.zeros(cone.size), np.zeros(cone.pairs), np.zeros(cone.pairs)))
     multiplier = max(largest(at.gradient), slope or units.dual_scale)
     if lifted.smooth.quadratic and not lifted.is_curved:
-        move, y = _least_squares(newton, at, units, unit if units.curvature else units.primal_scale / multiplier)
+        move, y = _least_squares(newton, at, units, unit if units.curvature else units.widest / multiplier)
         v, multiplier = v + move, max(largest(y), _LEAST_MULTIPLIER * multiplier)
     u = lifted.values(v)
     margin = scale * max(cone.distance(u), _LEAST_MARGIN * largest(v), _LEAST_MARGIN * units.primal_scale)
@@ -53,6 +53,6 @@ def _least_squares(newton: Newton, at: Residuals, units: Equilibration, unit: fl
             inverse_weight[rows] = unit / _EQUALITY_WEIGHT + own.inverse_weight
         elif isinstance(own, Intervals):
             bounds = np.arange(rows.start + own.two_sided, rows.stop)
-            far = bounds[u[bounds] < -_FAR * units.primal_scale]
+            far = bounds[u[bounds] < -_FAR * units.widest]
             inverse_weight[far], u[far] = np.inf, 0.0
     return newton.fit(at, np.minimum(inverse_weight, unit * _FAR**5), -u, unit, _FIT_TOLERANCE)

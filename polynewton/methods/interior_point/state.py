@@ -7,11 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton.arrays import Array, dot, largest
-from polynewton.program.equilibration import Equilibration
+from polynewton.program.equilibration import SIZE_FLOOR, Equilibration
 from polynewton.program.lifted import Lifted
 
-_SIZE_FLOOR = 0.1
-"""The sizes of the variables and the multipliers are at least this share of what the data suggests."""
 _GAP_FLOOR = 1e-3
 """The gap is measured against the objective's terms, plus this share of the product of those two sizes."""
 
@@ -43,10 +41,11 @@ class Residuals:
         self.primal = self.values - wanted
         self.dual = self.gradient + lifted.adjoint(self.rows, state.y)
         self.gap = float(dot(state.s, state.z))
-        self.primal_size = max(largest(state.v), _SIZE_FLOOR * units.primal_scale)
-        self.dual_size = max(largest(self.gradient), largest(state.y), _SIZE_FLOOR * units.dual_scale)
+        self.primal_size = max(largest(state.v), SIZE_FLOOR * units.primal_scale)
+        self.dual_size = max(largest(self.gradient), largest(state.y), SIZE_FLOOR * units.dual_scale)
         self.primal_error = largest(self.primal / (self.primal_size + np.abs(self.values)))
-        self.infeasibility = max(self.primal_error, largest(self.dual) / self.dual_size)
+        self.dual_error = largest(self.dual) / self.dual_size
+        self.infeasibility = max(self.primal_error, self.dual_error)
         terms = (
             sum(map(abs, self.point.values)) + abs(dot(lifted.slope, state.v)) + dot(np.abs(state.y), np.abs(wanted))
         )

@@ -37,6 +37,8 @@ class Backend(ABC):
 
     regularisation: float
     """The least shift of both diagonal blocks, relative to the unit, at which its rounding errors stay harmless."""
+    lost_pivots = 0
+    """How many pivots of the last factorisation were lost to rounding, and replaced."""
     is_costly = True
     """Whether a factorisation takes much longer than a solve."""
 

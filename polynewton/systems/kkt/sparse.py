@@ -11,7 +11,7 @@ from polynewton.systems.kkt.backend import Backend, KktMatrix, Solve, in_two_par
 from polynewton.systems.patterns import entry_rows
 from polynewton.systems.sparse import SparseLDL, analyse
 
-_LOST_PIVOT, _REPLACEMENT = 1e-13, 1e-6
+_LOST_PIVOT, _REPLACEMENT = 1e-17, 1e-6
 """A pivot that rounding has brought below the first is replaced by the second, and refinement mends the difference."""
 
 
@@ -33,7 +33,7 @@ class SparseBackend(Backend):
         indices[self._others] = np.concatenate([quadratic.indices[self._lower], rows.indices])
         self.analysis = analyse(sp.csc_array((np.ones(len(indices)), indices, starts), (size, size)))
         self._signs = np.repeat([1.0, -1.0], [width, height])
-        self._values = np.empty(len(indices))
+        self._values, self.lost_pivots = np.empty(len(indices)), 0
         self._factor: SparseLDL | None = None
 
     def factor(self, matrix: KktMatrix) -> Solve:
@@ -46,6 +46,7 @@ class SparseBackend(Backend):
             factor.refactor(values, self._signs, (_LOST_PIVOT, _REPLACEMENT))
         except np.linalg.LinAlgError as error:
             raise Breakdown(str(error)) from error
+        self.lost_pivots = factor.replaced
         balanced = in_two_parts(factor.solve)
 
         def solve(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,8 +20,11 @@ _INCONSISTENT_REGULARISATION = 1e-11
 """The least shift for a system that may be inconsistent, which keeps its answer bounded."""
 _SINGLE_ROW_REGULARISATION = 1e-14
 """A row of one entry only adds to the diagonal, so even an equality needs next to no shift."""
-PB = PF = DI = DE = 1.0
-_MOST_REFINEMENTS = 8
+_OWN_DIAGONAL_SHARE = 1e-3
+"""A variable with curvature or a bound of its own needs only this share of the shift, which would slow it down."""
+_MOST_STABILISATION, _STABILISATION_STEP = 5e-8, 10.0
+"""While pivots are lost and solves fail, the shift is raised by the step until it passes the first number."""
+_MOST_REFINEMENTS = 20
 _FAILED_ERROR, _FAILED_MULTIPLE = 1e-6, 100.0
 """A refined solve has failed if its relative residual is above this, and this many times its tolerance."""
 _TRUSTED_SHARE = 0.01
@@ -79,7 +82,7 @@ class KktSystem:
             rhs = weights * np.concatenate([top, bottom])
             solution, error, steps = refine(apply, approximate, rhs, tolerance, _MOST_REFINEMENTS)
             has_failed = not error <= max(_FAILED_ERROR, _FAILED_MULTIPLE * tolerance)
-            if exact and has_failed and self._layout.switch_to_pivoting(self.quadratic, self.rows):
+            if has_failed and (self._layout.stabilise() or exact and self._layout.pivot(self.quadratic, self.rows)):
                 inverse = self._factor(inverse_weight, unit, exact)
                 solution, error, steps = refine(apply, approximate, rhs, tolerance, _MOST_REFINEMENTS)
             is_trusted = steps == 0 and 0 < error <= _TRUSTED_SHARE * tolerance
@@ -95,16 +98,16 @@ class KktSystem:
         own = inverse_weight[single]
         weights = 1.0 / np.where(own > 0, own, max(least, _SINGLE_ROW_REGULARISATION) * unit)
         folded = np.bincount(columns, weights * entries**2, width)
-        rows, rest, has_own = layout.others.of(self.rows), inverse_weight[others], self.diagonal + folded
+        rows, rest, diagonal = layout.others.of(self.rows), inverse_weight[others], self.diagonal + folded
 
         def factorise(shift: float) -> Solve:
-            floor = np.where(has_own > 0, PB * shift, PF * shift) / unit
-            added = folded + np.maximum(floor - np.maximum(has_own, 0.0), 0.0)
-            return layout.backend.factor(KktMatrix(self.quadratic, added, rows, rest + np.where(rest > 0, DI, DE) * shift * unit, unit))
+            floor = np.where(diagonal > 0, _OWN_DIAGONAL_SHARE, 1.0) * (shift / unit)
+            added = folded + np.maximum(floor - np.maximum(diagonal, 0.0), 0.0)
+            return layout.backend.factor(KktMatrix(self.quadratic, added, rows, rest + shift * unit, unit))
 
         if not 0 < unit < np.inf:
             raise Breakdown("The KKT matrix is not finite.")
-        inner = least_shift(factorise, max(layout.backend.regularisation, least), _MOST_REGULARISATION)
+        inner = least_shift(factorise, max(layout.shift, least), _MOST_REGULARISATION)
         if not len(single):
             return inner
 
@@ -131,6 +134,7 @@ class _Layout:
         has_diagonal = diagonal != 0
         has_diagonal[rows.indices[self._positions]] = True
         self.backend: Backend = choose_backend(quadratic, self.others.of(rows), has_diagonal)
+        self.shift = self.backend.regularisation
 
     def single_entries(self, rows: Matrix) -> Array:
         """The entry of each folded row; zero if it is empty."""
@@ -138,7 +142,16 @@ class _Layout:
         entries[self._filled] = rows.data[self._positions]
         return entries
 
-    def switch_to_pivoting(self, quadratic: Matrix, rows: Matrix) -> bool:
+    def stabilise(self) -> bool:
+        """Raise the regularisation if that is what the last factorisation lacked."""
+        if not (self.backend.lost_pivots and self.shift < _MOST_STABILISATION):
+            return False
+        self.shift *= _STABILISATION_STEP
+        return True
+
+    def pivot(self, quadratic: Matrix, rows: Matrix) -> bool:
+        """Change to a pivoted factorisation, if one is affordable."""
         pivoted = pivoted_backend(quadratic, self.others.of(rows), self.backend)
-        self.backend = pivoted or self.backend
+        if pivoted is not None:
+            self.backend, self.shift = pivoted, pivoted.regularisation
         return pivoted is not None
