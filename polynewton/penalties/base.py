@@ -34,6 +34,8 @@ class Proximable(ABC):
     size: int
     convex = True
     polyhedral = True
+    has_coordinate_update = False
+    """Whether each entry has a function of its own, with at most one kink, so that coordinate descent applies."""
     constrained = False
     """Whether the function is infinite somewhere."""
     liftable = True

@@ -42,6 +42,10 @@ class Separable(Proximable):
         return is_constant(self.ridge, 0.0)
 
     @property
+    def has_coordinate_update(self) -> bool:  # type: ignore[override]
+        return len(self.kinks) <= 1
+
+    @property
     def is_zero(self) -> bool:
         return not self.kinks and not self.constrained and self.polyhedral
 

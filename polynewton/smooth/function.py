@@ -10,8 +10,13 @@ from polynewton.arrays import EPS, Array, Values, add_up, is_constant
 from polynewton.operators import Operator
 from polynewton.operators.stored import restrict
 from polynewton.runtime import cached_property
-from polynewton.smooth.losses import Elementwise, GradientPart, Loss
+from polynewton.smooth.losses import GradientPart, Loss
 from polynewton.systems.hessian import Hessian, WeightedGram
+
+_SUM_ROUNDING = 8 * EPS
+"""The usual relative error of a long sum, whose roundings mostly cancel."""
+_FLOOR_SHARE = 1e-6
+"""With the default tolerance, a size floored at this share asks for an error just above rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +79,15 @@ class Point:
     @cached_property
     def gradient_parts(self) -> list[GradientPart]:
         return [
-            GradientPart(force.operator.after(term.operator), force.slope, force.cancelled)
+            GradientPart(part.operator.after(term.operator), part.slope, part.cancelled)
             for term, u in zip(self.function.terms, self.arguments)
-            for force in term.loss.gradient_parts(u)
+            for part in term.loss.gradient_parts(u)
         ]
 
     @cached_property
     def gradient(self) -> Array:
-        parts = [force.operator.adjoint(force.slope) for force in self.gradient_parts]
-        return add_up(parts) if parts else np.zeros(len(self.x))
+        summands = [part.operator.adjoint(part.slope) for part in self.gradient_parts]
+        return add_up(summands) if summands else np.zeros(len(self.x))
 
     @cached_property
     def hessian(self) -> Hessian:
@@ -112,7 +117,7 @@ class Point:
         terms = []
         for term, u in zip(self.function.terms, self.arguments):
             parts = term.loss.hessian(u)
-            if not (term.loss.convex and isinstance(term.loss, Elementwise)):
+            if not (term.loss.convex and term.loss.as_elementwise()):
                 parts = Hessian(len(u), parts).clipped().terms
             if damping and (extra := term.loss.damping(u)) is not None:
                 parts = [WeightedGram(extra.outer, parts[0].core + damping * extra.core)]
@@ -122,17 +127,19 @@ class Point:
     def value_noise(self) -> float:
         """How much the value can change when ``x`` and the sums in it are rounded."""
         sizes = np.abs(self.x)
-        linear = sum(float((np.abs(f.slope) + f.cancelled) @ f.operator.magnitude(sizes)) for f in self.gradient_parts)
-        return 8 * EPS * (linear + sum(map(abs, self.values)))
+        linear = 0.0
+        for part in self.gradient_parts:
+            linear += float((np.abs(part.slope) + part.cancelled) @ part.operator.magnitude(sizes))
+        return _SUM_ROUNDING * (linear + sum(map(abs, self.values)))
 
     def gradient_sizes(self, index: Array) -> Array:
         """For some entries of the gradient, the sum of the sizes of the numbers that add up to them."""
         total = np.zeros(len(index))
-        for force in self.gradient_parts:
-            total += force.operator.adjoint_magnitude(floored(np.abs(force.slope) + force.cancelled), index)
+        for part in self.gradient_parts:
+            total += part.operator.adjoint_magnitude(floored(np.abs(part.slope) + part.cancelled), index)
         return total
 
 
-def floored(sizes: Array, share: float = 1e-6) -> Array:
+def floored(sizes: Array, share: float = _FLOOR_SHARE) -> Array:
     """Sizes raised by a small share of the largest, so that an exact zero does not demand an exact answer."""
     return sizes + share * sizes.max(initial=0.0)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import TINY, Array, Values
+from polynewton.smooth.formulas import EXP, HUBER, LOGISTIC, Formula
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,10 @@ class Kernel(ABC):
         """The kernel as SymPy's own function, or None if it is better left to the code here."""
         return None
 
+    def formula(self) -> Formula | None:
+        """The kernel as compiled code can evaluate it, if it is convex and has such a form."""
+        return None
+
 
 @dataclass(frozen=True)
 class Square(Kernel):
@@ -107,6 +112,9 @@ class Huber(Kernel):
     def curvature(self, u: Array) -> Values:
         return 2.0 * (np.abs(u) <= self.threshold)
 
+    def formula(self) -> Formula:
+        return Formula(HUBER, float(self.threshold))
+
 
 def _sigmoid(u: Array) -> Array:
     return 1.0 / (1.0 + np.exp(-u))
@@ -140,6 +148,9 @@ class Logistic(Kernel):
     def conjugate(self, y: Array) -> Array:
         return _self_information(y) + _self_information(1.0 - y)
 
+    def formula(self) -> Formula:
+        return Formula(LOGISTIC)
+
 
 @dataclass(frozen=True)
 class Sigmoid(Kernel):
@@ -169,6 +180,9 @@ class Exp(Kernel):
 
     def conjugate(self, y: Array) -> Array:
         return _self_information(y) - y
+
+    def formula(self) -> Formula:
+        return Formula(EXP)
 
     def symbolic(self, sympy: Any, argument: Any) -> Any:
         return sympy.exp(argument)

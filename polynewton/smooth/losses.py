@@ -14,6 +14,9 @@ from polynewton.runtime import cached_property
 from polynewton.smooth.kernels import Kernel, Square
 from polynewton.systems.hessian import WeightedGram
 
+_LEAST_STEP_SHARE = 0.1
+"""Damping lets an argument near zero move by this share of the mean argument, or else it could not move at all."""
+
 
 @dataclass(frozen=True)
 class GradientPart:
@@ -64,6 +67,10 @@ class Loss(ABC):
         """A curvature that keeps a Newton step as short as ``u`` itself, for where the true one vanishes."""
         return None
 
+    def as_elementwise(self) -> Elementwise | None:
+        """This loss, if it is a sum of one kernel over the entries."""
+        return None
+
     def scaled_gap(self, u: Array, scale: float) -> float:
         """The Fenchel-Young gap between ``u`` and a multiple of its gradient; infinite if not known."""
         return np.inf
@@ -112,6 +119,8 @@ class Elementwise(Loss):
     offset: Values = 0.0
     tilt: Values = 0.0
     convex: bool = field(default=True)
+    _gain: Values = field(init=False, repr=False)
+    """The factor of the kernel's slope in the gradient."""
 
     def __post_init__(self) -> None:
         self.quadratic = isinstance(self.kernel, Square)
@@ -119,6 +128,9 @@ class Elementwise(Loss):
 
     def describe(self) -> str:
         return self.kernel.name
+
+    def as_elementwise(self) -> Elementwise:
+        return self
 
     def argument(self, u: Array) -> Array:
         u = u if is_constant(self.scale, 1.0) else self.scale * u
@@ -129,10 +141,10 @@ class Elementwise(Loss):
         return value if is_constant(self.tilt, 0.0) else value + inner(self.tilt, u)
 
     def gradient_parts(self, u: Array) -> list[GradientPart]:
-        pull = self._gain * self.kernel.slope(self.argument(u))
+        slope = self._gain * self.kernel.slope(self.argument(u))
         if is_constant(self.tilt, 0.0):
-            return [GradientPart(self._identity, pull)]
-        return [GradientPart(self._identity, pull + self.tilt, np.abs(self.tilt))]
+            return [GradientPart(self._identity, slope)]
+        return [GradientPart(self._identity, slope + self.tilt, np.abs(self.tilt))]
 
     def hessian(self, u: Array) -> list[WeightedGram]:
         curvature = 2.0 if self.quadratic else self.kernel.curvature(self.argument(u))
@@ -142,8 +154,8 @@ class Elementwise(Loss):
         if self.quadratic:
             return None
         size = np.abs(self.argument(u))
-        reach = np.maximum(size, 0.1 * size.sum() / self.size or 1.0)
-        return WeightedGram(self._identity, np.abs(self.gradient_parts(u)[0].slope * self.scale) / reach)
+        longest_step = np.maximum(size, _LEAST_STEP_SHARE * size.sum() / self.size or 1.0)
+        return WeightedGram(self._identity, np.abs(self.gradient_parts(u)[0].slope * self.scale) / longest_step)
 
     def scaled_gap(self, u: Array, scale: float) -> float:
         argument, convexity, kernel = self.argument(u), self.kernel.convexity, self.kernel
@@ -159,7 +171,7 @@ class Elementwise(Loss):
         if not self.convex:
             return super().growth()
         gain = spread(self._gain * self.kernel.convexity, self.size)
-        ends = np.array([np.where(gain == 0, 0.0, gain * np.where(gain == 0, 1.0, end)) for end in self.kernel.growth])
+        ends = np.array([gain * np.where(gain == 0, 0.0, end) for end in self.kernel.growth])
         left, right = np.sort(ends, axis=0) + self.tilt
         escape = self.kernel.escape * np.sign(gain)
         if np.isfinite(self.kernel.growth).all() and self.kernel.escape:  # Both ends have an asymptote.
@@ -175,11 +187,12 @@ class QuadraticForm(Loss):
     weight: float = 1.0
     offset: Values = 0.0
     convex: bool = field(default=True)
+    _last: tuple[Array | None, Array] = field(init=False, repr=False)
+    """The latest argument and its product, which the value and the gradient share."""
     quadratic = True
 
     def __post_init__(self) -> None:
-        self.size = self.matrix.shape[0]
-        self._last: tuple[Array | None, Array] = (None, np.zeros(0))
+        self.size, self._last = self.matrix.shape[0], (None, np.zeros(0))
 
     def describe(self) -> str:
         return "quadratic form"

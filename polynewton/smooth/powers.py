@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array, Values
+from polynewton.smooth.formulas import ABSOLUTE_POWER, POSITIVE_POWER, Formula
 from polynewton.smooth.kernels import Kernel, PiecewiseQuadratic
+
+_LEAST_SHARE = 1e-15
+"""Below the exponent two the curvature at zero is infinite, so it is read at this share of the largest entry."""
 
 
 class _Power(Kernel):
@@ -64,7 +68,11 @@ class AbsolutePower(_Power):
         return np.copysign(super().slope(np.abs(u)), u)
 
     def curvature(self, u: Array) -> Values:
-        return super().curvature(np.maximum(np.abs(u), 1e-15 * np.abs(u).max() or 1.0))
+        sizes = np.abs(u)
+        return super().curvature(np.maximum(sizes, _LEAST_SHARE * sizes.max() or 1.0))
+
+    def formula(self) -> Formula | None:
+        return Formula(ABSOLUTE_POWER, float(self.exponent)) if self.exponent >= 2 else None
 
 
 class PositivePower(AbsolutePower):
@@ -88,3 +96,6 @@ class PositivePower(AbsolutePower):
 
     def curvature(self, u: Array) -> Values:
         return super().curvature(u) * (u > 0)
+
+    def formula(self) -> Formula | None:
+        return Formula(POSITIVE_POWER, float(self.exponent)) if self.exponent >= 2 else None

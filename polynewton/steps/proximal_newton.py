@@ -12,11 +12,34 @@ from polynewton.operators.matrices import dense
 from polynewton.penalties.base import Proximable
 from polynewton.program.equilibration import metric
 from polynewton.smooth.function import Point
+from polynewton.steps.linesearch import backtracking_search, has_finite_slopes, shrinking
 from polynewton.steps.polish import face_newton
 from polynewton.steps.quadratic.model import Quadratic, Schedule
 from polynewton.steps.quadratic.subproblem import minimise, prefers_gram
 from polynewton.steps.snapping import snap_rounding
 from polynewton.systems.hessian import Hessian
+
+_SUFFICIENT_DECREASE = 0.1
+"""Armijo's constant: the share of the decrease predicted by the linear model that a step must achieve."""
+_MOST_HALVINGS = 60
+"""After so many, the step is below the rounding of its own start."""
+_VALUE_ROUNDING = 16 * EPS
+"""The relative error of a difference of two objective values."""
+_SNAP_REDUCTION = 1e-2
+"""Only a model that is solved better than this has errors small enough to be taken for rounding."""
+_UNDERSHOOT = 0.58
+"""A whole step gains 1/2 of the predicted decrease on a quadratic, and 1 - 1/e on an exponential, where it is short."""
+_CLEAR_OF_NOISE = 1e6
+"""That share is trusted only if the decrease is this many times its rounding error."""
+_MOST_DOUBLINGS = 8
+"""Enough to follow an exponential tail down by a hundred orders of magnitude."""
+
+_FIRST_DAMPING = 1e-2
+"""Small, since most losses need no damping; a step that is cut short raises it."""
+_DAMPING_DECAY, _SQUARED_BELOW = 0.1, 1e-3
+"""A whole step lowers the damping by this factor. A small damping is squared, which keeps the quadratic rate."""
+_LEAST_DAMPING, _LEAST_RAISED_DAMPING, _LARGEST_DAMPING = 1e-14, 1e-5, 10.0
+"""The damping keeps a flat Hessian regular, rises from where it has an effect, and stops before it swamps the loss."""
 
 
 @dataclass
@@ -24,7 +47,7 @@ class ProximalNewton:
     """The state that carries over from one step to the next."""
 
     solve: Callable[[Quadratic, float, Schedule], Array] = minimise
-    damping: float = 1e-2
+    damping: float = _FIRST_DAMPING
     schedule: Schedule = field(default_factory=Schedule)
 
     def model(self, point: Point, penalty: Proximable) -> Quadratic:
@@ -35,45 +58,59 @@ class ProximalNewton:
 
     def step(self, point: Point, model: Quadratic, reduction: float) -> Point:
         """The next point, after the model's error has been cut by the factor ``reduction``; the same if stuck."""
-        x, penalty, function = point.x, model.penalty, point.function
+        x, penalty = point.x, model.penalty
         target = self.solve(model, reduction * model.first_error, self.schedule)
-        if reduction < 1e-2 or function.quadratic:
-            target = snap_rounding(target, penalty, model.root, x)
+        if reduction < _SNAP_REDUCTION or point.function.quadratic:
+            target = snap_rounding(target, penalty, model.root_metric, x)
         if not (target != x).any():  # What is left is the rounding of the prox, which a step on the face removes.
             target = face_newton(point, penalty)
             if not (target != x).any():
                 return point
-        trial, own = function.at(target), penalty.value(x)
-        noise = 16 * EPS * (sum(map(abs, point.values)) + abs(own))
-        promised = float(model.gradient @ (target - x)) + penalty.value(target) - own
-        for halvings in range(60 if np.isfinite(promised) else 0):
-            size = 0.5**halvings
-            change = trial.value + penalty.value(trial.x) - point.value - own
-            if halvings == 0 and not change <= 0.1 * promised + noise:
-                noise += point.value_noise()
-            if change <= 0.1 * size * promised + noise:
-                if all(np.isfinite(force.slope.sum()) for force in trial.gradient_parts):
-                    self._adapt(halvings)
-                    undershot = halvings == 0 and change < 0.58 * promised < -1e6 * noise and not function.quadratic
-                    return _extend(trial, target - x, penalty) if undershot else trial
-            trial = function.at(penalty.project(x + 0.5 * size * (target - x)))
-        return point
+        return self._search(point, penalty, target)
 
-    def _adapt(self, halvings: int) -> None:
+    def _search(self, point: Point, penalty: Proximable, target: Array) -> Point:
+        """Armijo's search towards the target, with an allowance for the rounding of the values."""
+        function, move, penalty_value = point.function, target - point.x, penalty.value(point.x)
+        noise = _VALUE_ROUNDING * (sum(map(abs, point.values)) + abs(penalty_value))
+        predicted = float(point.gradient @ move) + penalty.value(target) - penalty_value
+        if not np.isfinite(predicted):
+            return point
+        change = 0.0
+
+        def trial_at(size: float) -> Point:
+            return function.at(target if size == 1 else penalty.project(point.x + size * move))
+
+        def accepts(trial: Point, size: float) -> bool:
+            nonlocal change, noise
+            change = trial.value + penalty.value(trial.x) - point.value - penalty_value
+            required = _SUFFICIENT_DECREASE * size * predicted
+            if size == 1 and not change <= required + noise:
+                noise += point.value_noise()  # This bound costs a product, so it waits until it could matter.
+            return change <= required + noise and has_finite_slopes(trial)
+
+        found = backtracking_search(trial_at, accepts, shrinking(_MOST_HALVINGS))
+        if found is None:
+            return point
+        self._adapt_damping(found.rejections)
+        undershot = found.size == 1 and change < _UNDERSHOOT * predicted < -_CLEAR_OF_NOISE * noise
+        return _extend(found.trial, move, penalty) if undershot and not function.quadratic else found.trial
+
+    def _adapt_damping(self, halvings: int) -> None:
         if halvings == 0:
-            self.damping = self.damping**2 if self.damping < 1e-3 else 0.1 * self.damping
+            lowered = self.damping**2 if self.damping < _SQUARED_BELOW else _DAMPING_DECAY * self.damping
+            self.damping = max(lowered, _LEAST_DAMPING)
         else:
-            self.damping = min(max(self.damping, 1e-5) * 2.0**halvings, 10.0)
-        self.damping = max(self.damping, 1e-14)
+            self.damping = min(max(self.damping, _LEAST_RAISED_DAMPING) * 2.0**halvings, _LARGEST_DAMPING)
 
 
 def _extend(point: Point, move: Array, penalty: Proximable) -> Point:
     """Go on along the face while the objective falls. On an exponential tail a Newton step gains only a factor e."""
     face = penalty.face(point.x, move)
     move, value = face.expand(face.project(face.reduce(move))), point.value + penalty.value(point.x)
-    for doublings in range(8):
+    for doublings in range(_MOST_DOUBLINGS):
         trial = point.function.at(penalty.project(point.x + 2.0**doublings * move))
-        if not (lower := trial.value + penalty.value(trial.x)) < value:
+        trial_value = trial.value + penalty.value(trial.x)
+        if not trial_value < value:
             break
-        point, value = trial, lower
+        point, value = trial, trial_value
     return point

@@ -2,7 +2,7 @@
 
 The support changes by one entry a step, so its Cholesky factor is updated and never computed anew. A tiny
 multiple of the diagonal keeps the factor regular: on a dependent support the step then runs along the null
-space until an entry reaches its kink and leaves.
+space until an entry reaches its kink and leaves. Each member of the support keeps to one linear piece of its penalty.
 """
 
 from __future__ import annotations
@@ -15,41 +15,59 @@ from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
 from polynewton.steps.quadratic.coordinate import KNOT, LEFT, LOWER, RIGHT, UPPER
 from polynewton.steps.quadratic.model import Quadratic
+from polynewton.steps.quadratic.triangular import append_column, back_substitute, delete_column, forward_substitute
 
-_RIDGE = 1e-12
-_FLOOR, _CEILING, _RATE, _RESIDUAL, _STEP, _SYNCED, _ROOT = range(7)
+_RIDGES = 1e-12 * 100.0 ** np.arange(8)
+"""Multiples of the diagonal, from just above rounding. The first with which the support can be factored is kept."""
+_STEPS_PER_ENTRY, _EXTRA_STEPS = 30, 100
+"""An entry seldom enters and leaves more than a few times, so more steps than these mean cycling."""
 _WORK_PER_CALL = 4e8
+"""After about this many multiplications the compiled loop returns, so that a time limit or an interrupt is seen."""
+_REFINED_SHARE = 0.01
+"""An entry joins only when the support's residual is below this share of its violation, which is then no artefact."""
+_MOST_REFINEMENTS = 2
+"""A residual that so many more steps on the same support do not remove is rounding."""
+
+_FLOOR, _CEILING, _SLOPE, _SYNCED, _ROOT_METRIC, _RESIDUAL, _STEP = range(7)
+"""The rows of ``work``. By entry: the ends and the slope of its piece, its value when the gradient was last updated,
+and the root of its metric. By position in the support: the Newton system's right-hand side and its solution."""
 
 
-def pivot(gram: Array, model: Quadratic[Separable], table: Array, x: Array, slope: Array, goal: float) -> Array:
+def pivot(gram: Array, model: Quadratic[Separable], table: Array, x: Array, gradient: Array, goal: float) -> Array:
     """Minimise from ``x``, until no violation exceeds ``goal`` in the units of the metric."""
-    size, x, slope = len(x), x.copy(), slope.copy()
+    size, x, gradient = len(x), x.copy(), gradient.copy()
     left, right = model.penalty.subdifferential(x)
-    free = np.flatnonzero(left == right)
+    support = np.flatnonzero(left == right)
     kinked = table[LEFT] < table[RIGHT]
-    work = np.empty((7, size))
+    work = np.empty((_STEP + 1, size))
     work[_FLOOR] = np.where(kinked & (x > table[KNOT]), np.maximum(table[KNOT], table[LOWER]), table[LOWER])
     work[_CEILING] = np.where(kinked & (x < table[KNOT]), np.minimum(table[KNOT], table[UPPER]), table[UPPER])
-    work[_RATE], work[_SYNCED], work[_ROOT] = left, x, model.root
-    members, factor = np.empty(size, np.intp), np.empty((size, size))
-    members[: len(free)] = free
-    block = gram.take(free, 0).take(free, 1)
-    for ridge in _RIDGE * 100.0 ** np.arange(8):
-        block.flat[:: len(free) + 1] = gram.diagonal()[free] + ridge * model.metric[free]
+    work[_SLOPE], work[_SYNCED], work[_ROOT_METRIC] = left, x, model.root_metric
+    count, members, factor = len(support), np.empty(size, np.intp), np.empty((size, size))
+    members[:count] = support
+    ridge = _factorise(gram, model.metric, support, factor)
+    if ridge is None:
+        return x
+    steps_left, done = _STEPS_PER_ENTRY * size + _EXTRA_STEPS, False
+    while steps_left > 0 and not done:
+        checkpoint()
+        limit = min(steps_left, 1 + int(_WORK_PER_CALL / size**2))
+        count, steps, done = _pivot(gram, table, x, gradient, work, factor, members, count, limit, goal, ridge)
+        steps_left -= steps
+    return x
+
+
+def _factorise(gram: Array, metric: Array, support: Array, factor: Array) -> float | None:
+    """Put the support's Cholesky factor in the corner of ``factor``. Returns the ridge, or None if none is enough."""
+    count, block = len(support), gram.take(support, 0).take(support, 1)
+    for ridge in _RIDGES:
+        np.fill_diagonal(block, gram.diagonal()[support] + ridge * metric[support])
         try:
-            factor[: len(free), : len(free)] = np.linalg.cholesky(block, upper=True)
-            break
+            factor[:count, :count] = np.linalg.cholesky(block, upper=True)
         except np.linalg.LinAlgError:
             continue
-    else:
-        return x
-    count, budget = np.array([len(free), 0]), 30 * size + 100
-    while count[1] < budget:
-        checkpoint()
-        limit = min(budget, count[1] + 1 + int(_WORK_PER_CALL / size**2))
-        if _pivot(gram, table, x, slope, work, factor, members, count, limit, goal, ridge):
-            break
-    return x
+        return float(ridge)
+    return None
 
 
 @vectorised
@@ -57,106 +75,115 @@ def _pivot(
     gram: Array,
     table: Array,
     x: Array,
-    slope: Array,
+    gradient: Array,
     work: Array,
     factor: Array,
     members: Array,
-    count: Array,
+    count: int,
     limit: int,
     goal: float,
     ridge: float,
-) -> bool:
-    size, s = len(x), count[0]
-    floor, ceiling, rate, residual, step = (work[_FLOOR], work[_CEILING], work[_RATE], work[_RESIDUAL], work[_STEP])
-    synced, root = work[_SYNCED], work[_ROOT]
-    repeats = 0
-    while count[1] < limit:
-        # Bring the slope up to date, and find the worst violation on the support and off it.
-        for j in range(size):
-            change = x[j] - synced[j]
-            if change != 0.0:
-                synced[j] = x[j]
-                for i in range(size):
-                    slope[i] += change * gram[j, i]
-            step[j] = 0.0
-        inside = 0.0
-        for a in range(s):
-            residual[a] = -slope[members[a]] - rate[members[a]]
-            inside = max(inside, abs(residual[a]) / root[members[a]])
-            step[members[a]] = 1.0
-        worst, chosen, side = goal, -1, 0.0
-        for j in range(size):
-            if step[j] == 0.0:
-                up = -slope[j] - (table[RIGHT, j] if x[j] >= table[KNOT, j] else table[LEFT, j])
-                down = slope[j] + (table[LEFT, j] if x[j] <= table[KNOT, j] else table[RIGHT, j])
-                if up > worst * root[j] and x[j] < table[UPPER, j]:
-                    worst, chosen, side = up / root[j], j, 1.0
-                if down > worst * root[j] and x[j] > table[LOWER, j]:
-                    worst, chosen, side = down / root[j], j, -1.0
-        if inside > 0.01 * worst and repeats < 2:
-            repeats += 1
-        elif chosen < 0:
-            count[0] = s
-            return True
+) -> tuple[int, int, bool]:
+    """About ``limit`` steps, in place. Returns the support's size, the steps taken, and whether ``x`` is optimal."""
+    steps, refinements, step = 0, 0, work[_STEP]
+    while steps < limit:
+        support_error = _update_residual(gram, x, gradient, work, members, count)
+        entrant, violation, upward = _worst_violator(table, x, gradient, work, members, count, goal)
+        if support_error > _REFINED_SHARE * violation and refinements < _MOST_REFINEMENTS:
+            refinements += 1
+        elif entrant < 0:
+            return count, steps, True
         else:
-            j, repeats = chosen, 0
-            above = x[j] > table[KNOT, j] or (x[j] == table[KNOT, j] and side > 0)
-            rate[j], floor[j], ceiling[j] = (table[RIGHT if above else LEFT, j], table[LOWER, j], table[UPPER, j])
-            if table[LEFT, j] < table[RIGHT, j]:
-                floor[j] = max(floor[j], table[KNOT, j]) if above else floor[j]
-                ceiling[j] = ceiling[j] if above else min(ceiling[j], table[KNOT, j])
-            for a in range(s):
-                step[a] = gram[j, members[a]]
-            pivot = gram[j, j]
-            for a in range(s):
-                value = step[a] / factor[a, a]
-                row, rest = factor[a, a + 1 : s], step[a + 1 : s]
-                for b in range(len(row)):
-                    rest[b] -= value * row[b]
-                factor[a, s] = value
-                pivot -= value * value
-            factor[s, s] = np.sqrt(max(pivot, 0.0) + ridge * root[j] * root[j])
-            members[s], residual[s] = j, -slope[j] - rate[j]
-            s += 1
-        # Newton steps, each cut short where an entry reaches the end of its piece, until one is whole.
-        while s > 0:
-            count[1] += 1
-            for a in range(s):
-                step[a] = residual[a]
-            for a in range(s):
-                value = step[a] = step[a] / factor[a, a]
-                if value != 0.0:
-                    row, rest = factor[a, a + 1 : s], step[a + 1 : s]
-                    for b in range(len(row)):
-                        rest[b] -= value * row[b]
-            length, blocker = 1.0, -1
-            for a in range(s - 1, -1, -1):
-                value = step[a]
-                row, rest = factor[a, a + 1 : s], step[a + 1 : s]
-                for b in range(len(row)):
-                    value -= row[b] * rest[b]
-                step[a] = value = value / factor[a, a]
-                room = (ceiling[members[a]] if value > 0 else floor[members[a]]) - x[members[a]]
-                if abs(room) < length * abs(value):
-                    length, blocker = abs(room / value), a
-            for a in range(s):
-                j = members[a]
-                x[j] = min(max(x[j] + length * step[a], floor[j]), ceiling[j])
-                residual[a] *= 1.0 - length
+            _choose_piece(table, work, entrant, x[entrant], upward)
+            for a in range(count):
+                step[a] = gram[entrant, members[a]]
+            forward_substitute(factor, count, step)
+            root = work[_ROOT_METRIC, entrant]
+            append_column(factor, count, step, gram[entrant, entrant], ridge * root * root)
+            members[count], work[_RESIDUAL, count] = entrant, -gradient[entrant] - work[_SLOPE, entrant]
+            count, refinements = count + 1, 0
+        while count > 0:  # Newton steps, until one is not blocked.
+            steps += 1
+            for a in range(count):
+                step[a] = work[_RESIDUAL, a]
+            forward_substitute(factor, count, step)
+            back_substitute(factor, count, step)
+            blocker = _advance(x, work, members, count)
             if blocker < 0:
                 break
-            x[members[blocker]] = ceiling[members[blocker]] if step[blocker] > 0 else floor[members[blocker]]
-            s -= 1
-            for a in range(s + 1):
-                row = factor[a, max(blocker, a - 1) : s + 1]
-                for b in range(len(row) - 1):
-                    row[b] = row[b + 1]
-            for a in range(blocker, s):
-                members[a], residual[a] = members[a + 1], residual[a + 1]
-                row, rest = factor[a, a:s], factor[a + 1, a:s]
-                radius = np.sqrt(row[0] * row[0] + rest[0] * rest[0])
-                cosine, sine = row[0] / radius, rest[0] / radius
-                for b in range(len(row)):
-                    row[b], rest[b] = cosine * row[b] + sine * rest[b], cosine * rest[b] - sine * row[b]
-    count[0] = s
-    return False
+            delete_column(factor, count, blocker)
+            count -= 1
+            for a in range(blocker, count):
+                members[a], work[_RESIDUAL, a] = members[a + 1], work[_RESIDUAL, a + 1]
+    return count, steps, False
+
+
+@vectorised
+def _update_residual(gram: Array, x: Array, gradient: Array, work: Array, members: Array, count: int) -> float:
+    """Bring the gradient and the support's residual up to date. Returns the largest residual in the metric."""
+    for j in range(len(x)):
+        change = x[j] - work[_SYNCED, j]
+        if change != 0.0:
+            work[_SYNCED, j] = x[j]
+            for i in range(len(x)):
+                gradient[i] += change * gram[j, i]
+    error = 0.0
+    for a in range(count):
+        j = members[a]
+        work[_RESIDUAL, a] = -gradient[j] - work[_SLOPE, j]
+        error = max(error, abs(work[_RESIDUAL, a]) / work[_ROOT_METRIC, j])
+    return error
+
+
+@vectorised
+def _worst_violator(
+    table: Array, x: Array, gradient: Array, work: Array, members: Array, count: int, goal: float
+) -> tuple[int, float, bool]:
+    """The entry off the support with the steepest descent, its rate in the metric, and whether it would rise.
+
+    The entry is -1 if no rate exceeds ``goal``. The row of the step is overwritten.
+    """
+    is_member = work[_STEP]
+    for j in range(len(x)):
+        is_member[j] = 0.0
+    for a in range(count):
+        is_member[members[a]] = 1.0
+    entrant, worst, upward = -1, goal, False
+    for j in range(len(x)):
+        if is_member[j] == 0.0:
+            root = work[_ROOT_METRIC, j]
+            up = -gradient[j] - (table[RIGHT, j] if x[j] >= table[KNOT, j] else table[LEFT, j])
+            down = gradient[j] + (table[LEFT, j] if x[j] <= table[KNOT, j] else table[RIGHT, j])
+            if up > worst * root and x[j] < table[UPPER, j]:
+                entrant, worst, upward = j, up / root, True
+            if down > worst * root and x[j] > table[LOWER, j]:
+                entrant, worst, upward = j, down / root, False
+    return entrant, worst, upward
+
+
+@vectorised
+def _choose_piece(table: Array, work: Array, j: int, entry: float, upward: bool) -> None:
+    """Record the slope and the ends of the linear piece into which entry ``j`` moves."""
+    knot, kinked = table[KNOT, j], table[LEFT, j] < table[RIGHT, j]
+    above = entry > knot or (entry == knot and upward)
+    work[_SLOPE, j] = table[RIGHT if above else LEFT, j]
+    work[_FLOOR, j] = max(table[LOWER, j], knot) if kinked and above else table[LOWER, j]
+    work[_CEILING, j] = min(table[UPPER, j], knot) if kinked and not above else table[UPPER, j]
+
+
+@vectorised
+def _advance(x: Array, work: Array, members: Array, count: int) -> int:
+    """Take the step until a member reaches the end of its piece. Returns that one's position, or -1 if none does."""
+    length, blocker, blocking_end = 1.0, -1, 0.0
+    for a in range(count - 1, -1, -1):
+        j, step = members[a], work[_STEP, a]
+        end = work[_CEILING if step > 0 else _FLOOR, j]
+        if abs(end - x[j]) < length * abs(step):
+            length, blocker, blocking_end = abs((end - x[j]) / step), a, end
+    for a in range(count):
+        j = members[a]
+        x[j] = min(max(x[j] + length * work[_STEP, a], work[_FLOOR, j]), work[_CEILING, j])
+        work[_RESIDUAL, a] *= 1.0 - length
+    if blocker >= 0:
+        x[members[blocker]] = blocking_end
+    return blocker

@@ -3,65 +3,93 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from polynewton.arrays import Array, Matrix, spread
 from polynewton.compiling import vectorised
+from polynewton.penalties.base import Proximable
 from polynewton.penalties.separable import Kink, Separable
 from polynewton.runtime import checkpoint
 from polynewton.steps.quadratic.model import Approximation, Quadratic
 
 LEFT, RIGHT, KNOT, LOWER, UPPER = range(5)
-_MEMORY = 6
+"""The rows of a penalty's table."""
+
+ANDERSON_MEMORY = 6
+"""The iterates that an extrapolation combines: five differences, as Bertrand and Massias advise."""
+_LONGEST_EXTRAPOLATED_BATCH = 4 * ANDERSON_MEMORY
+"""Longer batches belong to small problems, where an extrapolation in NumPy costs more than the sweeps it saves."""
+_ANDERSON_RIDGE = 1e-14
+"""Successive differences become parallel, so their Gram matrix gains this share of its trace."""
+
+
+def with_one_kink(penalty: Proximable) -> Separable | None:
+    """The penalty, if it is separable with at most one kink on each entry, so that `table_of` describes it."""
+    return cast(Separable, penalty) if penalty.has_coordinate_update else None
 
 
 def table_of(penalty: Separable) -> Array:
-    """The slopes, the knot and the bounds of each entry, as the compiled kernels take them."""
+    """The slopes, the knot and the bounds of each entry, as the compiled kernels take them. The ridge is left out."""
     kink = penalty.kinks[0] if penalty.kinks else Kink(0.0, 0.0)
-    table = np.empty((5, penalty.size))
-    table[LEFT], table[RIGHT], table[KNOT], table[LOWER], table[UPPER] = (
-        kink.left,
-        kink.right,
-        kink.at,
-        penalty.lower,
-        penalty.upper,
-    )
+    table = np.empty((UPPER + 1, penalty.size))
+    table[LEFT], table[RIGHT], table[KNOT] = kink.left, kink.right, kink.at
+    table[LOWER], table[UPPER] = penalty.lower, penalty.upper
     return table
+
+
+@vectorised
+def coordinate_update(table: Array, j: int, entry: float, derivative: float, curvature: float) -> float:
+    """The minimiser over entry ``j`` of its penalty plus a parabola with this derivative and curvature at ``entry``."""
+    step = 1.0 / curvature
+    unpenalised = entry - step * derivative
+    on_left, on_right = unpenalised - step * table[LEFT, j], unpenalised - step * table[RIGHT, j]
+    unbounded = max(min(on_left, table[KNOT, j]), on_right)
+    return min(max(unbounded, table[LOWER, j]), table[UPPER, j])
+
+
+@vectorised
+def gram_sweep(gram: Array, metric: Array, table: Array, x: Array, gradient: Array) -> float:
+    """Update each entry of ``x`` once, and the gradient with it. Returns the largest squared move in the metric."""
+    size, worst = len(x), 0.0
+    for j in range(size):
+        new = coordinate_update(table, j, x[j], gradient[j], metric[j])
+        change = new - x[j]
+        if change != 0.0:
+            x[j], worst = new, max(worst, change * change * metric[j])
+            for i in range(size):
+                gradient[i] += change * gram[j, i]
+    return worst
 
 
 def gram_sweeps(
     gram: Array, model: Quadratic[Separable], table: Array, goal: float, count: int
 ) -> Iterator[Approximation]:
     """Batches of up to ``count`` sweeps, which cost one row of the Gram matrix for each change."""
-    x, slope = model.origin.copy(), model.gradient.copy()
+    x, gradient = model.origin.copy(), model.gradient.copy()
     history = np.empty((count, len(x)))
     while True:
         checkpoint()
-        yield x, _sweep_gram(gram, model.metric, table, x, slope, goal, history)
-        if count <= 4 * _MEMORY and (guess := _extrapolate(model.penalty, history[-_MEMORY:])) is not None:
-            guess_slope = slope + gram @ (guess - x)
-            if _is_lower(model.penalty, guess, guess_slope, x, slope):
-                x, slope = guess, guess_slope
+        yield x, _gram_batch(gram, model.metric, table, x, gradient, goal, history)
+        if count > _LONGEST_EXTRAPOLATED_BATCH:
+            continue
+        if (guess := _extrapolate(model.penalty, history[-ANDERSON_MEMORY:])) is not None:
+            guess_gradient = gradient + gram @ (guess - x)
+            if _is_lower(model.penalty, guess, guess_gradient, x, gradient):
+                x, gradient = guess, guess_gradient
 
 
 @vectorised
-def _sweep_gram(gram: Array, metric: Array, table: Array, x: Array, slope: Array, goal: float, history: Array) -> float:
-    """Returns the largest violation that the last sweep met, in the units of the metric."""
-    size, worst = len(x), 0.0
+def _gram_batch(
+    gram: Array, metric: Array, table: Array, x: Array, gradient: Array, goal: float, history: Array
+) -> float:
+    """One sweep for each row of ``history``, which records it. Returns the last one's largest move in the metric."""
+    worst = 0.0
     for sweep in range(len(history)):
-        worst = 0.0
-        for j in range(size):
-            step = 1.0 / metric[j]
-            free = x[j] - step * slope[j]
-            new = max(min(free - step * table[LEFT, j], table[KNOT, j]), free - step * table[RIGHT, j])
-            new = min(max(new, table[LOWER, j]), table[UPPER, j])
-            change = new - x[j]
-            if change != 0.0:
-                x[j], worst = new, max(worst, change * change * metric[j])
-                for i in range(size):
-                    slope[i] += change * gram[j, i]
-            history[sweep, j] = new
+        worst = gram_sweep(gram, metric, table, x, gradient)
+        for j in range(len(x)):
+            history[sweep, j] = x[j]
         if worst <= goal * goal:
             break
     return worst**0.5
@@ -70,50 +98,32 @@ def _sweep_gram(gram: Array, metric: Array, table: Array, x: Array, slope: Array
 def sparse_sweeps(
     columns: Matrix, weights: Array, shift: Array, model: Quadratic[Separable], table: Array, x: Array
 ) -> Iterator[Approximation]:
-    """The same for the Hessian ``A' diag(weights) A + diag(shift)`` with sparse columns."""
+    """Batches of sweeps for the Hessian ``A' diag(weights) A + diag(shift)``, where ``A`` has sparse columns."""
     origin, transposed = model.origin, columns.T
     weighted = columns.data * weights[columns.indices] if np.ndim(weights) else columns.data * weights
-    history, x = np.empty((_MEMORY, len(x))), x.copy()
-
-    def state(x: Array) -> tuple[Array, Array, Array]:
-        image = columns @ (x - origin)
-        return x, image, model.gradient + transposed @ (weights * image) + shift * (x - origin)
-
+    history, x = np.empty((ANDERSON_MEMORY, len(x))), x.copy()
     image, linear, shift = columns @ (x - origin), model.gradient - shift * origin, spread(shift, len(x))
     starts, rows = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32)
+
+    def gradient_at(x: Array, image: Array) -> Array:
+        return model.gradient + transposed @ (weights * image) + shift * (x - origin)
+
     while True:
         checkpoint()
-        for row in history:
-            _sweep_sparse(starts, rows, columns.data, weighted, shift, linear, model.metric, table, x, image)
-            row[:] = x
-        slope = model.gradient + transposed @ (weights * image) + shift * (x - origin)
+        for record in history:
+            _sparse_sweep(starts, rows, columns.data, weighted, shift, linear, model.metric, table, x, image)
+            record[:] = x
+        gradient = gradient_at(x, image)
         if (guess := _extrapolate(model.penalty, history)) is not None:
-            trial = state(guess)
-            if _is_lower(model.penalty, guess, trial[2], x, slope):
-                x, image, slope = trial
-        yield x, model.error(x, slope)
-
-
-def _extrapolate(penalty: Separable, history: Array) -> Array | None:
-    """Bertrand and Massias, "Anderson acceleration of coordinate descent". Entries at a kink stay there."""
-    steps, last = history[1:] - history[:-1], history[-1]
-    products = steps @ steps.T
-    if not 0 < products.trace() < np.inf:
-        return None
-    weights = np.linalg.solve(products + 1e-14 * products.trace() * np.eye(len(steps)), np.ones(len(steps)))
-    guess = last - np.cumsum(weights[:-1] / weights.sum()) @ steps[1:]
-    return np.where(penalty.held(last), last, penalty.project(guess))
-
-
-def _is_lower(penalty: Separable, new: Array, new_slope: Array, old: Array, old_slope: Array) -> bool:
-    """The change of the objective is formed from differences, which keep their digits near the end."""
-    same_piece = (left := penalty.slopes(new)[0]) == penalty.slopes(old)[1]
-    changes = np.where(same_piece, left * (new - old), penalty.values(new) - penalty.values(old))
-    return bool(0.5 * (old_slope + new_slope) @ (new - old) + changes.sum() < 0)
+            guess_image = columns @ (guess - origin)
+            guess_gradient = gradient_at(guess, guess_image)
+            if _is_lower(model.penalty, guess, guess_gradient, x, gradient):
+                x, image, gradient = guess, guess_image, guess_gradient
+        yield x, model.error(x, gradient)
 
 
 @vectorised
-def _sweep_sparse(
+def _sparse_sweep(
     starts: Array,
     rows: Array,
     entries: Array,
@@ -125,15 +135,35 @@ def _sweep_sparse(
     x: Array,
     image: Array,
 ) -> None:
+    """Update each entry of ``x`` once, and ``image = A @ (x - origin)`` with it."""
     for j in range(len(x)):
-        slope = linear[j] + shift[j] * x[j]
+        derivative = linear[j] + shift[j] * x[j]
         for p in range(starts[j], starts[j + 1]):
-            slope += weighted[p] * image[rows[p]]
-        step = 1.0 / metric[j]
-        new = max(min(x[j] - step * (slope + table[LEFT, j]), table[KNOT, j]), x[j] - step * (slope + table[RIGHT, j]))
-        new = min(max(new, table[LOWER, j]), table[UPPER, j])
+            derivative += weighted[p] * image[rows[p]]
+        new = coordinate_update(table, j, x[j], derivative, metric[j])
         change = new - x[j]
         if change != 0.0:
             x[j] = new
             for p in range(starts[j], starts[j + 1]):
                 image[rows[p]] += change * entries[p]
+
+
+def _extrapolate(penalty: Separable, history: Array) -> Array | None:
+    """Bertrand and Massias, "Anderson acceleration of coordinate descent". Entries at a kink stay there."""
+    steps, last = history[1:] - history[:-1], history[-1]
+    products = steps @ steps.T
+    trace = products.trace()
+    if not 0 < trace < np.inf:
+        return None
+    weights = np.linalg.solve(products + _ANDERSON_RIDGE * trace * np.eye(len(steps)), np.ones(len(steps)))
+    guess = last - np.cumsum(weights[:-1] / weights.sum()) @ steps[1:]
+    return np.where(penalty.held(last), last, penalty.project(guess))
+
+
+def _is_lower(penalty: Separable, new: Array, new_gradient: Array, old: Array, old_gradient: Array) -> bool:
+    """Whether the objective is lower at ``new``. Its change is formed from differences, which keep their digits."""
+    left_slopes = penalty.slopes(new)[0]
+    same_piece = left_slopes == penalty.slopes(old)[1]
+    penalty_changes = np.where(same_piece, left_slopes * (new - old), penalty.values(new) - penalty.values(old))
+    quadratic_change = 0.5 * (old_gradient + new_gradient) @ (new - old)
+    return bool(quadratic_change + penalty_changes.sum() < 0)

@@ -1,6 +1,7 @@
 """Minimises a quadratic model by first-order steps while they are cheap, and by Newton steps once they are not.
 
 The switch rests on a cost model: the progress just observed predicts how many more cheap steps would be needed.
+Costs are counted in multiplications.
 """
 
 from __future__ import annotations
@@ -16,27 +17,56 @@ from polynewton.arrays import TINY, Array, is_constant, spread
 from polynewton.operators.matrices import dense
 from polynewton.operators.stored import Dense, Sparse
 from polynewton.penalties.separable import Separable
-from polynewton.runtime import checkpoint
 from polynewton.steps.quadratic.active_set import pivot
-from polynewton.steps.quadratic.coordinate import gram_sweeps, sparse_sweeps, table_of
-from polynewton.steps.quadratic.model import Approximation, Quadratic, Schedule, ssnal_points
+from polynewton.steps.quadratic.any_penalty import FISTA_BATCH, fista_points, minimise_by_ssnal
+from polynewton.steps.quadratic.coordinate import ANDERSON_MEMORY, gram_sweeps, sparse_sweeps, table_of, with_one_kink
+from polynewton.steps.quadratic.model import Approximation, Quadratic, Schedule
 from polynewton.systems.hessian import Hessian
 from polynewton.systems.reduced import newton_direction
 
 _LARGEST_GRAM = 4000
-_LARGEST_EXACT = 128
-"""Up to this size the last digits cost next to nothing, so a final solve goes on to rounding."""
+"""A dense Hessian of this size takes 128 MB, and its factor as much again."""
+_SMALL_GRAM, _SMALL_DIAGONAL = 300, 30
+"""Up to these sizes a dense product costs less than the overhead of an operator's, or even of a diagonal's."""
+_DENSE_SPEEDUP = 4
+"""A dense product does about this many multiplications in the time that an operator takes for one."""
+_LARGEST_EXACT, _FINAL_REDUCTION = 128, 1e-6
+"""Up to this size the last digits cost next to nothing, so a solve that asks for this reduction goes on to rounding."""
+_ROUNDING = 1e-14
+"""The share of the metric that is rounding: diagonals so close are equal, and such a ridge changes no solution."""
+_SOLVE_MARGIN, _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 0.1, 1e-13, 0.1
+"""A linear solve aims below the goal, which is in another norm; but not below rounding, and at one digit at least."""
+
 _CALL = 1e5
-"""The overhead of a few NumPy calls, in multiplications."""
+"""The overhead of a few NumPy calls."""
+_STEP_OVERHEAD, _PIVOT_OVERHEAD, _NEWTON_OVERHEAD = 4 * _CALL, 8 * _CALL, 20 * _CALL
+"""The NumPy calls around a first-order step, a run of the active-set method, and a Newton step."""
+_BATCH_WORK, _BATCH_OVERHEAD, _MOST_SWEEPS = 10 * _CALL, 0.5 * _CALL, 200
+"""A batch of dense sweeps works long enough to hide its overhead, but not so long that slow progress goes unseen."""
+_SPARSE_BATCH_PRODUCTS = 3
+"""A batch of sparse sweeps takes about as long as this many products with the Hessian."""
+_SPARSE_NEWTON_FACTOR = 3
+"""Newton steps on sparse columns cost this much more than `_newton_cost`, since they slice the matrix."""
+_TYPICAL_NEWTON_STEPS, _TYPICAL_CG_PRODUCTS, _PRODUCTS_PER_STEP = 20, 100, 4
+"""A typical SSNAL solve: its Newton steps, the products of an iterative direction, and the others of a step."""
+_FACTOR_SPEEDUP = 20
+"""A Cholesky factorisation of order n takes as long as n**3 over this many multiplications in a product."""
+
+_RATE_SPAN = 3
+"""The rate of convergence is a mean over this many batches, since single ones are erratic."""
+_LEAST_RATE = 1e-9
+"""The rate that stands for no progress, so that the forecast stays finite."""
+_LEAST_SPENT, _MOST_SPENT = 0.15, 2.0
+"""Shares of the alternative's cost. Cheap steps get the first whatever the forecast, and never more than the second."""
 
 
 def prefers_gram(hessian: Hessian) -> bool:
     """Whether the Hessian is best used as a dense matrix."""
     size = hessian.size
-    full = [term for term in hessian.terms if not term.is_diagonal]
-    if not hessian.explicit or size > _LARGEST_GRAM or (not full and size > 30):
+    diagonal = all(term.is_diagonal for term in hessian.terms)
+    if not hessian.explicit or size > _LARGEST_GRAM or (diagonal and size > _SMALL_DIAGONAL):
         return False
-    return size <= 300 or size**2 <= 4 * hessian.cost
+    return size <= _SMALL_GRAM or size**2 <= _DENSE_SPEEDUP * hessian.cost
 
 
 def minimise(model: Quadratic, goal: float, schedule: Schedule) -> Array:
@@ -44,62 +74,79 @@ def minimise(model: Quadratic, goal: float, schedule: Schedule) -> Array:
     penalty, hessian = model.penalty, model.hessian
     if all(term.is_diagonal for term in hessian.terms):
         metric = penalty.pool(model.metric)
-        if np.all(metric == hessian.diagonal) or np.allclose(metric, hessian.diagonal, 1e-14, 0.0):
+        if np.all(metric == hessian.diagonal) or np.allclose(metric, hessian.diagonal, _ROUNDING, 0.0):
             return penalty.prox(model.origin - model.gradient / metric, 1.0 / metric)
-    if isinstance(penalty, Separable) and len(penalty.kinks) <= 1:
-        if penalty.is_zero:
-            face = penalty.face(model.origin, model.gradient)
-            tolerance = min(max(0.1 * goal / (model.first_error + TINY), 1e-13), 0.1)
-            return model.origin - newton_direction(hessian, face, model.gradient, 1e-14 * model.metric, tolerance)
-        if not is_constant(penalty.ridge, 0.0):
-            gradient, metric = model.gradient + penalty.ridge * model.origin, model.metric + penalty.ridge
-            model = Quadratic(
-                hessian.shifted(penalty.ridge), gradient, model.origin, replace(penalty, ridge=0.0), metric
-            )
+    if (separable := with_one_kink(penalty)) is not None:
+        if separable.is_zero:
+            return _by_linear_solve(model, goal)
+        model = _with_ridge_in_hessian(model)
         full = [term for term in model.hessian.terms if not term.is_diagonal]
-        if len(full) == 1 and isinstance(full[0].core, Dense) or prefers_gram(model.hessian):
-            if model.hessian.size <= _LARGEST_GRAM and model.hessian.explicit:
-                return _on_gram(model, goal)
+        is_gram = len(full) == 1 and isinstance(full[0].core, Dense)
+        if (is_gram or prefers_gram(model.hessian)) and model.hessian.size <= _LARGEST_GRAM and model.hessian.explicit:
+            return _on_gram(model, goal)
         if full and all(term.factored and isinstance(term.outer, Sparse) for term in full):
             return _on_sparse_columns(model, goal, schedule)
-    x, done = _while_cheap(model, _accelerated(model), goal, 10 * (hessian.cost + 4 * _CALL), _newton_cost(model))
-    return x if done else _by_ssnal(model, x, goal, schedule)
+    batch_cost = FISTA_BATCH * (hessian.cost + _STEP_OVERHEAD)
+    x, done = _while_cheap(model, fista_points(model), goal, batch_cost, _newton_cost(model))
+    return x if done else minimise_by_ssnal(model, x, goal, schedule)
+
+
+def _by_linear_solve(model: Quadratic, goal: float) -> Array:
+    face = model.penalty.face(model.origin, model.gradient)
+    tolerance = min(max(_SOLVE_MARGIN * goal / (model.first_error + TINY), _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
+    return model.origin - newton_direction(model.hessian, face, model.gradient, _ROUNDING * model.metric, tolerance)
+
+
+def _with_ridge_in_hessian(model: Quadratic[Separable]) -> Quadratic[Separable]:
+    """The same model with a piecewise linear penalty."""
+    ridge = model.penalty.ridge
+    if is_constant(ridge, 0.0):
+        return model
+    gradient, penalty = model.gradient + ridge * model.origin, replace(model.penalty, ridge=0.0)
+    return Quadratic(model.hessian.shifted(ridge), gradient, model.origin, penalty, model.metric + ridge)
 
 
 def _while_cheap(
     model: Quadratic, points: Iterator[Approximation], goal: float, cost: float, alternative: float
 ) -> tuple[Array, bool]:
-    """Follow the points, each at ``cost``, while finishing that way looks cheaper than the alternative."""
+    """Follow the points, each at ``cost``, while reaching the goal that way looks cheaper than the alternative.
+
+    Returns the last point, and whether the solve is over.
+    """
     errors = [model.first_error]
-    for x, error in points:
+    for batches, (x, error) in enumerate(points, 1):
         if error <= goal or error <= model.noise(x):
             return x, True
         if not error < np.inf:
             return model.origin, True
         errors.append(error)
-        span, spent = min(len(errors) - 1, 3), cost * (len(errors) - 1)
+        span, spent = min(batches, _RATE_SPAN), cost * batches
         rate = math.log((errors[-1 - span] + TINY) / error) / span
-        needed = math.log(error / (max(goal, model.least_noise) + TINY)) / max(rate, 1e-9)
-        if spent > 2 * alternative or (needed * cost > alternative and spent > 0.15 * alternative):
+        batches_needed = math.log(error / (max(goal, model.least_noise) + TINY)) / max(rate, _LEAST_RATE)
+        looks_dearer = batches_needed * cost > alternative
+        if spent > (_LEAST_SPENT if looks_dearer else _MOST_SPENT) * alternative:
             break
     return x, False
 
 
 def _on_gram(model: Quadratic[Separable], goal: float) -> Array:
+    """Coordinate descent on a dense Hessian, and then the active-set method."""
     gram, table = np.ascontiguousarray(dense(model.hessian.matrix)), table_of(model.penalty)
     size = len(gram)
-    if size <= _LARGEST_EXACT and goal < 1e-6 * model.first_error:
+    if size <= _LARGEST_EXACT and goal < _FINAL_REDUCTION * model.first_error:
         goal = 0.0
     goal = max(goal, model.least_noise)
-    sweeps = max(6, min(200, int(10 * _CALL / size**2)))
-    cost, alternative = sweeps * size * size / 2 + 0.5 * _CALL, size**3 / 2 + 8 * _CALL
-    x, done = _while_cheap(model, gram_sweeps(gram, model, table, goal, sweeps), goal, cost, alternative)
+    sweeps = max(ANDERSON_MEMORY, min(_MOST_SWEEPS, int(_BATCH_WORK / size**2)))
+    sweep_cost = size**2 / 2  # About half of the entries change.
+    batch_cost, pivot_cost = sweeps * sweep_cost + _BATCH_OVERHEAD, size * sweep_cost + _PIVOT_OVERHEAD
+    x, done = _while_cheap(model, gram_sweeps(gram, model, table, goal, sweeps), goal, batch_cost, pivot_cost)
     if done:
         return x
     return pivot(gram, model, table, x, model.gradient + gram @ (x - model.origin), max(goal, model.noise(x)))
 
 
 def _on_sparse_columns(model: Quadratic, goal: float, schedule: Schedule) -> Array:
+    """Coordinate descent on the Hessian's sparse factors, and then SSNAL."""
     full = [term for term in model.hessian.terms if not term.is_diagonal]
     columns, weights = full[0].outer.matrix(), full[0].core
     if len(full) > 1:
@@ -107,59 +154,13 @@ def _on_sparse_columns(model: Quadratic, goal: float, schedule: Schedule) -> Arr
         weights = np.concatenate([spread(term.core, term.outer.shape[0]) for term in full])
     shift = sum((term.diagonal() for term in model.hessian.terms if term.is_diagonal), np.zeros(model.hessian.size))
     points = sparse_sweeps(columns.tocsc(), weights, shift, model, table_of(model.penalty), model.origin)
-    x, done = _while_cheap(model, points, goal, 3 * model.hessian.cost + 4 * _CALL, 3 * _newton_cost(model))
-    return x if done else _by_ssnal(model, x, goal, schedule)
+    batch_cost = _SPARSE_BATCH_PRODUCTS * model.hessian.cost + _STEP_OVERHEAD
+    x, done = _while_cheap(model, points, goal, batch_cost, _SPARSE_NEWTON_FACTOR * _newton_cost(model))
+    return x if done else minimise_by_ssnal(model, x, goal, schedule)
 
 
 def _newton_cost(model: Quadratic) -> float:
-    """What about twenty Newton steps cost, by factorisation or by conjugate gradients."""
-    size, product = model.hessian.size, model.hessian.cost + _CALL
-    return 20 * (min((size / 2) ** 3 / 20, 100 * product) + 4 * product + 20 * _CALL)
-
-
-def _accelerated(model: Quadratic) -> Iterator[Approximation]:
-    """Every tenth iterate of FISTA with restarts, in the metric, with backtracking."""
-    penalty, metric = model.penalty, model.penalty.pool(model.metric)
-    x, slope, previous, previous_slope = model.origin, model.gradient, model.origin, model.gradient
-    curvature, age = 1.0, 0
-    while True:
-        checkpoint()
-        for _ in range(10):
-            weight = age / (age + 3.0)
-            base, base_slope = x + weight * (x - previous), slope + weight * (slope - previous_slope)
-            for _ in range(30):
-                step = 1.0 / (curvature * metric)
-                trial = penalty.prox(base - step * base_slope, step)
-                move, trial_slope = trial - base, model.slope(trial)
-                seen = float(move @ (trial_slope - base_slope)) / (float(move @ (metric * move)) + TINY)
-                if not seen > curvature * 1.001:
-                    break
-                curvature = min(1.1 * seen, 1e3 * curvature)
-            age = 0 if move @ (metric * (trial - x)) < 0 else age + 1
-            x, slope, previous, previous_slope = trial, trial_slope, x, slope
-        yield x, model.error(x, slope)
-
-
-def _by_ssnal(model: Quadratic, x: Array, goal: float, schedule: Schedule) -> Array:
-    """SSNAL, with a Newton step on the face whenever the face has settled."""
-    penalty, width = model.penalty, -1
-    schedule.penalty = min(max(schedule.penalty / 30, 10.0), 1e5)
-    for _, (x, slope) in zip(range(100), ssnal_points(model, x, schedule)):  # noqa: B020
-        error = model.error(x, slope)
-        if error <= max(goal, model.noise(x)):
-            break
-        face = penalty.face(x, -slope)
-        width, settled = face.width, face.width == width
-        trial, trial_slope = x, slope
-        for _ in range(4 if settled else 0):
-            trial = penalty.project(
-                trial + newton_direction(model.hessian, face, penalty.subgradient_residual(trial, -trial_slope))
-            )
-            trial_slope = model.slope(trial)
-            error, before = model.error(trial, trial_slope), error
-            if error <= max(goal, model.noise(trial)):
-                return trial
-            if not error < 0.1 * before:
-                break
-            face = penalty.face(trial, -trial_slope)
-    return x
+    """What a typical SSNAL solve costs, by factorisation or by conjugate gradients, on faces of half the entries."""
+    face_width, product = model.hessian.size / 2, model.hessian.cost + _CALL
+    direction = min(face_width**3 / _FACTOR_SPEEDUP, _TYPICAL_CG_PRODUCTS * product)
+    return _TYPICAL_NEWTON_STEPS * (direction + _PRODUCTS_PER_STEP * product + _NEWTON_OVERHEAD)
