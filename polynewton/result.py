@@ -137,15 +137,38 @@ class Result(Variables, Summary):
 
     @cached_property
     def subspace(self) -> Subspace:
-        """The effective subspace at the solution, with ``dim`` and ``basis``."""
+        """The effective subspace at the solution, with ``dim`` and ``basis``.
+
+        Returns
+        -------
+        Subspace
+            The directions that keep the zeros, ties and active constraints.
+
+        Examples
+        --------
+        >>> import polynewton as pn
+        >>> result = pn.Problem("0.5*sum_squares(x - b) + norm1(x)", b=[3, 0.5, -2]).solve()
+        >>> result.subspace.dim
+        2
+        """
         return Subspace(self._local, self._instance.form.model.size)
 
     @cached_property
     def tilt_stable(self) -> bool | None:
         """Whether the solution is unique and moves only a little when the objective is tilted.
 
-        None where the test does not apply: without a certified optimum, with nested nonsmooth atoms, at a
-        degenerate point of a curved penalty, and on subspaces too large to factor.
+        Returns
+        -------
+        bool or None
+            None where the test does not apply: without a certified optimum, with nested nonsmooth atoms, at a
+            degenerate point of a curved penalty, and on subspaces too large to factor.
+
+        Examples
+        --------
+        >>> import polynewton as pn
+        >>> result = pn.Problem("0.5*sum_squares(x - b) + norm1(x)", b=[3, 0.5, -2]).solve()
+        >>> result.tilt_stable
+        True
         """
         if self.status != "optimal" or self._instance.form.program.size > self._instance.form.model.size:
             return None
@@ -196,10 +219,21 @@ class Result(Variables, Summary):
         return changes if len(changes) > 1 else next(iter(changes.values()))
 
     def vjp(self, name: str, vector: Any) -> Array:
-        """The gradient of ``sum(vector * x)`` with respect to a datum, shaped like the datum.
+        """The gradient of ``sum(vector * x)`` with respect to a datum.
 
-        ``vector`` is shaped like the variable, or is a mapping by variable in which those left out count as zero.
         Errors and warnings are those of `sensitivity`.
+
+        Parameters
+        ----------
+        name : str
+            A datum: a number or a dense array.
+        vector : array or mapping
+            Shaped like the variable, or a mapping by variable in which those left out count as zero.
+
+        Returns
+        -------
+        ndarray
+            Shaped like the datum.
 
         Examples
         --------

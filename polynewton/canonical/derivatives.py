@@ -20,6 +20,8 @@ from polynewton.systems.hessian import WeightedGram
 
 
 class TreeCurve(Curve):
+    """A smooth expression as a curve. It keeps the values at the last point, which its derivatives share."""
+
     def __init__(self, root: Expr, width: int) -> None:
         self.root, self.width, self.size = root, width, root.size
         cores = dict.fromkeys(node.core for node in walk(root) if isinstance(node, tree.Affine))
@@ -44,15 +46,17 @@ class TreeCurve(Curve):
     def gradient_parts(self, x: Array, weights: Array) -> list[GradientPart]:
         state = self._at(x)
         return [
-            GradientPart(widen(node.core, self.width), node.scale * pull, np.abs(node.scale) * cancelled)
-            for node, pull, cancelled in state.descend(self.root, weights, np.zeros(self.size), with_cancelled=True)
+            GradientPart(widen(node.core, self.width), node.scale * cotangent, np.abs(node.scale) * cancelled)
+            for node, cotangent, cancelled in state.descend(
+                self.root, weights, np.zeros(self.size), with_cancelled=True
+            )
             if isinstance(node, tree.Affine)
         ]
 
     def hessian(self, x: Array, weights: Array) -> list[WeightedGram]:
         state = self._at(x)
         visits = state.descend(self.root, weights, np.zeros(self.size), with_cancelled=False)
-        return [term for node, pull, _ in visits for term in state.curvature(node, pull)]
+        return [term for node, cotangent, _ in visits for term in state.curvature(node, cotangent)]
 
 
 class _Pass:
@@ -108,17 +112,18 @@ class _Pass:
         return operators.add([p.after(self.jacobian(child)) for p, child in zip(self.partials(node), node.children)])
 
     def descend(
-        self, node: Expr, pull: Array, cancelled: Array, with_cancelled: bool
+        self, node: Expr, cotangent: Array, cancelled: Array, with_cancelled: bool
     ) -> Iterator[tuple[Expr, Array, Array]]:
-        """Reverse-mode differentiation: each node, the derivative in it, and the size of what cancelled in that."""
-        yield node, pull, cancelled
+        """Reverse-mode differentiation: each node with its cotangent, and the size of what cancelled in that."""
+        yield node, cotangent, cancelled
         for partial, child in zip(self.partials(node), node.children):
-            below = (
-                partial.adjoint_magnitude(cancelled, np.arange(child.size)) if cancelled.any() else np.zeros(child.size)
-            )
+            below = np.zeros(child.size)
+            if cancelled.any():
+                below = partial.adjoint_magnitude(cancelled, np.arange(child.size))
             if with_cancelled and isinstance(node, functions.External):
-                below = below + abs(pull[0]) * hidden_gradient_sizes(node.function, node.shaped(self.value(node.child)))
-            yield from self.descend(child, partial.adjoint(pull), below, with_cancelled)
+                hidden = hidden_gradient_sizes(node.function, node.shaped(self.value(node.child)))
+                below = below + abs(cotangent[0]) * hidden
+            yield from self.descend(child, partial.adjoint(cotangent), below, with_cancelled)
 
     def _user_hessian(self, node: functions.External, weight: float) -> Operator:
         u = self.value(node.child)
@@ -129,7 +134,7 @@ class _Pass:
 
         return Symmetric(product, len(u))
 
-    def curvature(self, node: Expr, pull: Array) -> list[WeightedGram]:
+    def curvature(self, node: Expr, cotangent: Array) -> list[WeightedGram]:
         """The node's own share of the Hessian."""
         if isinstance(node, tree.Total | tree.Scaled | tree.Mapped) or not node.children:
             return []
@@ -137,21 +142,19 @@ class _Pass:
         first, *others = (self.jacobian(child) for child in node.children)
         match node:
             case functions.Apply():
-                return [WeightedGram(first, pull * spread(node.kernel.curvature(inputs[0]), node.size))]
+                return [WeightedGram(first, cotangent * spread(node.kernel.curvature(inputs[0]), node.size))]
             case functions.Product():  # By polarisation, ab = ((a + b)**2 - (a - b)**2) / 4.
-                return [WeightedGram(operators.add([first, scaled(others[0], s)]), 0.5 * s * pull) for s in (1.0, -1.0)]
-            case functions.RelativeEntropy():
                 return [
-                    WeightedGram(operators.add([first, scaled(others[0], -inputs[0] / inputs[1])]), pull / inputs[0])
+                    WeightedGram(operators.add([first, scaled(others[0], s)]), 0.5 * s * cotangent) for s in (1.0, -1.0)
                 ]
+            case functions.RelativeEntropy():
+                combined = operators.add([first, scaled(others[0], -inputs[0] / inputs[1])])
+                return [WeightedGram(combined, cotangent / inputs[0])]
             case functions.LogSumExp():
                 mean = node.totals.spreading.after(self.partials(node)[0].after(first))
-                return [
-                    WeightedGram(
-                        operators.add([first, scaled(mean, -1.0)]), node.totals.adjoint(pull) * self._shares(node)
-                    )
-                ]
+                centred = operators.add([first, scaled(mean, -1.0)])
+                return [WeightedGram(centred, node.totals.adjoint(cotangent) * self._shares(node))]
             case functions.QuadForm():
-                return [WeightedGram(first, scaled(node.matrix, 2.0 * pull[0]))]
+                return [WeightedGram(first, scaled(node.matrix, 2.0 * cotangent[0]))]
         assert isinstance(node, functions.External)
-        return [WeightedGram(first, self._user_hessian(node, pull[0]))]
+        return [WeightedGram(first, self._user_hessian(node, cotangent[0]))]

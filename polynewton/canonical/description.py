@@ -124,8 +124,24 @@ class Canonical:
     def prox_map(self, v: Any, step: float = 1.0) -> Any:
         """The prox of ``step`` times the sum of the `prox` terms, at ``v``.
 
-        ``v`` is shaped like the variable, or is a mapping by variable or all the variables in one flat array.
-        The result has the same form.
+        Parameters
+        ----------
+        v : array or mapping
+            Shaped like the variable, or a mapping by variable, or all the variables in one flat array.
+        step : float
+            A positive number.
+
+        Returns
+        -------
+        ndarray or dict
+            In the form of ``v``.
+
+        Examples
+        --------
+        >>> import polynewton as pn
+        >>> canonical = pn.Problem("0.5*sum_squares(x - b) + norm1(x)", b=[3.0, 0.5]).canonical
+        >>> canonical.prox_map([3.0, 0.5], step=2.0)
+        array([1., 0.])
         """
         form = self._form
         with np.errstate(all="ignore"):
@@ -136,7 +152,25 @@ class Canonical:
         return x.reshape(np.shape(v)) if np.size(v) == len(x) else x
 
     def effective_subspace(self, z: Any) -> Subspace:
-        """The effective subspace of the sum of the `prox` terms, for a subgradient ``z`` in the form of ``v`` above."""
+        """The effective subspace of the sum of the `prox` terms, for a subgradient.
+
+        Parameters
+        ----------
+        z : array or mapping
+            The subgradient, in any form that `prox_map` takes.
+
+        Returns
+        -------
+        Subspace
+            It has ``dim`` and ``basis``.
+
+        Examples
+        --------
+        >>> import polynewton as pn
+        >>> canonical = pn.Problem("0.5*sum_squares(x - b) + norm1(x)", b=[3.0, 0.5]).canonical
+        >>> canonical.effective_subspace([1.0, 0.5]).dim
+        1
+        """
         with np.errstate(all="ignore"):
             return Subspace(effective_face(self._form.program.penalty, self._read(z, "z")), self._form.model.size)
 
@@ -145,7 +179,20 @@ class Canonical:
         return np.pad(x, (0, self._form.program.size - len(x)))
 
     def latex(self) -> str:
-        """The model as LaTeX mathematics, without delimiters."""
+        """The model as LaTeX mathematics.
+
+        Returns
+        -------
+        str
+            Without delimiters.
+
+        Examples
+        --------
+        >>> import polynewton as pn
+        >>> canonical = pn.Problem("0.5*sum_squares(x - b) + norm1(x)", b=[3.0, 0.5]).canonical
+        >>> "$" in canonical.latex()
+        False
+        """
         return latex(self._form.model.syntax)
 
     def __repr__(self) -> str:

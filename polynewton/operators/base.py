@@ -14,6 +14,13 @@ from polynewton.operators.matrices import blocks, is_dense, scale_rows
 from polynewton.runtime import cached_property
 
 _PROBES = 8
+"""Random products for an estimate of row lengths. A preconditioner needs only their orders of magnitude."""
+_PROBE_NOISE_BELOW, _PROBE_NOISE_ABOVE = 1e-3, 30.0
+"""Between these multiples of the median, an estimate may differ from it by the probes' noise alone."""
+_UNKNOWN_COST = 20.0
+"""The multiplications for each row and column of a map of unknown cost, about those of a fast transform."""
+_LARGEST_PADDING, _FREE_PADDING = 4, 16
+"""Dense columns are padded with zero ones up to this multiple, and these few more; beyond, sparse storage is less."""
 
 
 class Operator(ABC):
@@ -38,7 +45,7 @@ class Operator(ABC):
     @property
     def cost(self) -> float:
         """About how many multiplications one product takes."""
-        return 20.0 * sum(self.shape)
+        return _UNKNOWN_COST * sum(self.shape)
 
     @property
     def has_gram(self) -> bool:
@@ -103,7 +110,7 @@ def probed_squares(product: Callable[[Array], Array], width: int) -> Array:
     if not squares.any():
         return squares
     middle = np.median(squares[squares > 0])
-    usual = (squares < 30.0 * middle) & ((squares > 1e-3 * middle) | (squares == 0))
+    usual = (squares < _PROBE_NOISE_ABOVE * middle) & ((squares > _PROBE_NOISE_BELOW * middle) | (squares == 0))
     return np.where(usual, squares[usual].mean() if usual.any() else middle, squares)
 
 
@@ -264,7 +271,7 @@ class Product(Operator):
         part = self.left.columns(index[inside] - window.start)
         if len(inside) == len(index):
             return part
-        if not is_dense(part) or 4 * len(inside) + 16 < len(index):
+        if not is_dense(part) or _LARGEST_PADDING * len(inside) + _FREE_PADDING < len(index):
             return sp.csr_array(part) @ matrices.selection(inside, len(index))
         result = np.zeros((self.shape[0], len(index)), order="F")
         result[:, inside] = part

@@ -17,7 +17,13 @@ from polynewton.operators.stored import restrict, wrap
 from polynewton.runtime import cached_property, checkpoint
 
 _FAN_IN = 8
+"""Partial sums are added this many at a time, so that no worker holds them all."""
 _LARGEST_KEPT = 4_000_000
+"""A Gram matrix with more entries takes too much of the client's memory to be remembered."""
+_FEW_COLUMNS = 0.25
+"""For more than this share of the columns, a pass computes all of them, and its result is remembered."""
+_PASS_OVERHEAD = 3e7
+"""Scheduling a pass takes as long as this many multiplications."""
 
 
 class RowPartition:
@@ -67,7 +73,7 @@ class RowPartition:
         """The entries ``index`` of a sum over the rows."""
         if not (y.any() and len(index)):
             return np.zeros((len(index), *y.shape[1:]))
-        if 4 * len(index) < self.shape[1]:
+        if len(index) < _FEW_COLUMNS * self.shape[1]:
             return self.each(task, index, y, total=True)
         every = np.arange(self.shape[1])
         return self._remembered(task.__name__, y, lambda: self.each(task, every, y, total=True))[index]
@@ -176,11 +182,11 @@ class RowBlocks(Operator):
     @property
     def cost(self) -> float:
         """A pass has a large fixed cost, which favours a Gram matrix over many products."""
-        return 3e7 + float(self.blocks.shape[0]) * len(self._used)
+        return _PASS_OVERHEAD + float(self.blocks.shape[0]) * len(self._used)
 
     def describe(self) -> str:
-        own = "Dask {} x {} in {} row blocks".format(*self.blocks.shape, len(self.blocks.rows))
-        return own if self.extra is None else f"{own} plus {self.extra.describe()}"
+        text = "Dask {} x {} in {} row blocks".format(*self.blocks.shape, len(self.blocks.rows))
+        return text if self.extra is None else f"{text} plus {self.extra.describe()}"
 
     def apply(self, x: Array) -> Array:
         y = self.left.apply(self.blocks.apply(self.right @ x, _apply))
@@ -216,8 +222,8 @@ class RowBlocks(Operator):
         others = sp.csr_array(self.left.matrix().T @ scale_rows(extra[:, touched], weights))
         inner = self.blocks.gram(self._used, collapse(self.left.column_squares(weights)), others)
         right = self.right[self._used]
-        own, cross = np.split(right.T @ inner, [len(self._used)], axis=1)
-        product += own @ right
+        square, cross = np.split(right.T @ inner, [len(self._used)], axis=1)
+        product += square @ right
         product[:, touched] += cross
         product[touched] += cross.T
         return product

@@ -9,6 +9,11 @@ from polynewton.operators.base import Operator, Select
 from polynewton.operators.matrices import gram, is_dense
 from polynewton.operators.stored import Dense, restrict, wrap
 
+_REBUILD_SHARE = 0.5
+"""When more than this share of the columns is new, starting afresh is cheaper than an update."""
+_CAPACITY_GROWTH = 1.25
+"""The store of columns grows by this factor beyond the need, so that it is seldom copied."""
+
 
 class Slots:
     """An order for successive working sets in which most entries keep their place."""
@@ -46,12 +51,12 @@ class Gatherer:
         count, changed = len(slots.order), slots.changed
         if isinstance(self.operator, Select) or (self.operator.has_gram and not self.operator.explicit):
             return restrict(self.operator, slots.order)
-        if self._columns is None or 2 * len(changed) > count:
+        if self._columns is None or len(changed) > _REBUILD_SHARE * count:
             columns = self.operator.columns(slots.order)
             self._columns, self._stale = columns if is_dense(columns) else None, np.ones(count, bool)
             return _Gathered(columns, self) if is_dense(columns) else wrap(columns)
         if count > self._columns.shape[1]:
-            grown = np.empty((len(self._columns), count + count // 4), order="F")
+            grown = np.empty((len(self._columns), int(_CAPACITY_GROWTH * count)), order="F")
             grown[:, : self._columns.shape[1]] = self._columns
             self._columns = grown
         if len(changed):
@@ -63,7 +68,7 @@ class Gatherer:
 
     def gram(self, columns: Array, weights: Values) -> Array:
         stale, count = self._stale.nonzero()[0], columns.shape[1]
-        if 2 * len(stale) > count or self._weights is None or not everywhere(weights == self._weights):
+        if len(stale) > _REBUILD_SHARE * count or self._weights is None or not everywhere(weights == self._weights):
             self._gram = gram(columns, weights)
         elif len(stale) or len(self._gram) != count:
             old, shared = self._gram, min(count, len(self._gram))

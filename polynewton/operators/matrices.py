@@ -9,6 +9,13 @@ from polynewton.arrays import Array, Matrix, Values, is_constant, spread, unifor
 from polynewton.compiling import compiled
 
 _BLOCK_ENTRIES = 1 << 19
+"""A temporary copy is made in blocks of this many entries, which stay in the cache."""
+_LEAST_BLOCK_ROWS = 2048
+"""A block that is added to a Gram matrix has at least this many rows, or the addition would outweigh the product."""
+_SPARSE_PACE = 0.03
+"""A sparse Gram product does about this share of the multiplications that BLAS does in the same time."""
+_LARGEST_DENSIFIED = 100_000
+"""A sparse matrix with fewer entries, zeros included, is multiplied as a dense one, which needs no compiled code."""
 _SMALL_PRODUCT = 1_000_000
 """Up to here BLAS multiplies two matrices on one thread, while its symmetric product would wake them all."""
 
@@ -97,7 +104,7 @@ def gram(matrix: Matrix, weights: Values) -> Matrix:
         part = matrix * root[:, None]
         return part.T @ part
     product = np.zeros((columns, columns))
-    for block in blocks(rows, min(columns, _BLOCK_ENTRIES // 2048)):
+    for block in blocks(rows, min(columns, _BLOCK_ENTRIES // _LEAST_BLOCK_ROWS)):
         part = scale_rows(matrix[block], root[block])
         product += part.T @ part
     return product
@@ -109,7 +116,7 @@ def _sparse_gram(matrix: Matrix, weights: Values) -> Matrix:
     products = float(np.square(np.diff(by_rows.indptr), dtype=float).sum())
     if products < columns**2:
         return (by_rows.T @ scale_rows(by_rows, weights)).tocsr()
-    if products > 0.03 * rows * columns**2 or rows * columns < 100_000:
+    if products > _SPARSE_PACE * rows * columns**2 or rows * columns < _LARGEST_DENSIFIED:
         return gram(by_rows.toarray(), weights)
     if not by_rows.has_canonical_format:
         by_rows = by_rows.copy()

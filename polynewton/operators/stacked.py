@@ -9,6 +9,9 @@ from polynewton.arrays import Array, Matrix, Values, add_up, spread, take, unifo
 from polynewton.operators import matrices
 from polynewton.operators.base import Operator, Select
 
+_DENSE_SHARE = 0.5
+"""With more than this share of its entries stored, a matrix is smaller and faster as a dense one."""
+
 
 class Stack(Operator):
     def __init__(self, parts: list[Operator]) -> None:
@@ -33,7 +36,7 @@ class Stack(Operator):
 
     def columns(self, index: Array) -> Matrix:
         pieces = [part.columns(index) for part in self.parts]
-        if 2 * sum(map(matrices.stored, pieces)) > self.shape[0] * len(index):
+        if sum(map(matrices.stored, pieces)) > _DENSE_SHARE * self.shape[0] * len(index):
             return np.vstack([matrices.dense(piece) for piece in pieces])
         return sp.vstack([sp.csr_array(piece) for piece in pieces], format="csr")
 

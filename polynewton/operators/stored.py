@@ -13,6 +13,17 @@ from polynewton.operators.transposed import Transposed
 from polynewton.runtime import cached_property
 
 _SMALL = 20_000
+"""With fewer entries, a whole product costs less than looking for a way to shorten it."""
+_GATHER_SHARE = 0.5
+"""Gathering more than this share of a dense matrix's columns costs more than a pass over them all."""
+_SMALL_SPARSE, _SPARSE_GATHER_COST = 5 * _SMALL, 5
+"""Slicing sparse columns has a larger overhead, and costs this many times as much as a product with them."""
+_SPARSE_ENTRY_COST = 4.0
+"""A stored entry of a sparse matrix costs as much as this many of a dense one, because of its index."""
+_LEAST_SPARSITY = 20
+"""A dense array is stored as a sparse matrix if at most one entry in this many is nonzero."""
+_STENCIL_WIDTH = 6
+"""A row with no more nonzeros than this may be a stencil, however narrow the matrix."""
 
 
 class Dense(Operator):
@@ -56,7 +67,7 @@ class Dense(Operator):
         return _absolute_product(self.array, x)
 
     def adjoint_magnitude(self, y: Array, index: Array) -> Array:
-        if 2 * len(index) > self.shape[1] or self.array.size < _SMALL:
+        if len(index) > _GATHER_SHARE * self.shape[1] or self.array.size < _SMALL:
             return _absolute_product(self.array.T, y)[index]
         result = np.empty((len(index), *y.shape[1:]))
         for block in blocks(len(index), self.shape[0]):
@@ -97,11 +108,15 @@ class Sparse(Operator):
         return self.array.tocsr()
 
     def _few(self, count: int) -> bool:
-        return self.array.format == "csc" and self.array.nnz > 5 * _SMALL and 5 * count < self.shape[1]
+        return (
+            self.array.format == "csc"
+            and self.array.nnz > _SMALL_SPARSE
+            and _SPARSE_GATHER_COST * count < self.shape[1]
+        )
 
     @property
     def cost(self) -> float:
-        return 4.0 * self.array.nnz
+        return _SPARSE_ENTRY_COST * self.array.nnz
 
     def describe(self) -> str:
         return "sparse {} x {}".format(*self.shape)
@@ -149,14 +164,14 @@ def wrap(matrix: Matrix) -> Operator:
 def read_structure(matrix: Matrix) -> Operator:
     """The matrix as the simplest operator that its entries allow."""
     if is_dense(matrix):
-        few = max(6, matrix.shape[1] // 20)
+        few = max(_STENCIL_WIDTH, matrix.shape[1] // _LEAST_SPARSITY)
         if np.count_nonzero(matrix[0]) > few or np.count_nonzero(matrix[-1]) > few:
             return Dense(matrix)
         counts = np.concatenate([(matrix[block] != 0).sum(axis=1) for block in blocks(*matrix.shape)])
         if counts.max() <= 1:
             index = np.concatenate([(matrix[block] != 0).argmax(axis=1) for block in blocks(*matrix.shape)])
             return Select(index, matrix.shape[1], matrix[np.arange(len(index)), index])
-        if matrix.size < _SMALL or 20 * counts.sum() > matrix.size:
+        if matrix.size < _SMALL or _LEAST_SPARSITY * counts.sum() > matrix.size:
             return Dense(matrix)
         matrix = sp.csr_array(matrix)
     return as_select(Sparse(matrix)) or Sparse(matrix)

@@ -14,6 +14,9 @@ from polynewton.operators.base import Operator, Select
 from polynewton.runtime import cached_property, checkpoint
 
 _EXPLICIT_ENTRIES = 4_000_000
+"""A convolution whose matrix has at most this many nonzeros is cheap to write out."""
+_SHORT_KERNEL = 64
+"""With a kernel this short, the matrix is a narrow band at any size."""
 
 
 class Differences(Operator):
@@ -92,7 +95,7 @@ class Convolution(Operator):
     def __init__(self, kernel: Array, size: int) -> None:
         self.kernel = kernel
         self.shape = (size + len(kernel) - 1, size)
-        self.explicit = len(kernel) <= 64 or size * len(kernel) <= _EXPLICIT_ENTRIES
+        self.explicit = len(kernel) <= _SHORT_KERNEL or size * len(kernel) <= _EXPLICIT_ENTRIES
 
     @property
     def cost(self) -> float:

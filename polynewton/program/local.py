@@ -18,18 +18,31 @@ from polynewton.systems.hessian import Hessian, WeightedGram
 from polynewton.systems.nullspace import NullSpace
 from polynewton.systems.reduced import ReducedSystem
 
+_MOST_PROX_STEPS, _STEP_GROWTH = 60, 4.0
+"""Proximal steps that grow this fast reach a point of any scale within so many."""
+_SUBGRADIENT_TOLERANCE = 1e-10
+"""The relative distance at which a given vector counts as a subgradient; it allows for the user's rounding."""
+_LARGEST_BASIS = 1e8
+"""A dense basis with more entries takes too much memory."""
+_DIAGONAL_ROUNDING, _LEAST_EIGENVALUE = 1e-13, 1e-12
+"""Relative to the numbers that add up to them, smaller curvatures cannot be told from zero."""
+_TINY_MOVE, _FLATTENING_RATIO = 1e-6, 2.0
+"""A curvature that changes by this ratio over this relative move is zero, but for the solution's error."""
+
 
 def effective_face(penalty: Proximable, z: Array) -> Face:
     """The effective subspace for a subgradient, at a point that proximal steps find to have it."""
     x, step = penalty.project(np.zeros(penalty.size)), 1.0 / (largest(z) or 1.0)
-    for _ in range(60):
-        if largest(penalty.subgradient_residual(x, z)) <= 1e-10 * largest(z):
+    for _ in range(_MOST_PROX_STEPS):
+        if largest(penalty.subgradient_residual(x, z)) <= _SUBGRADIENT_TOLERANCE * largest(z):
             return penalty.effective_face(x, z)
-        x, step = penalty.prox(x + step * z, step), 4.0 * step
+        x, step = penalty.prox(x + step * z, step), _STEP_GROWTH * step
     raise ModelError("z is not a subgradient of the prox part at any point, so it has no effective subspace.")
 
 
 class Local:
+    """The faces of the nonsmooth terms at a solution. The penalty's comes last."""
+
     def __init__(self, iterate: Iterate) -> None:
         self.iterate, self.program, certificate = iterate, iterate.program, iterate.certificate
         pairs = [*zip(certificate.arguments, certificate.duals), (iterate.x, certificate.subgradient)]
@@ -45,29 +58,30 @@ class Local:
     def blocks(self) -> list[tuple[Rows, Matrix]]:
         """Each coupled term's rows, with its derivative along the penalty's face."""
         face, x = self.effective[-1], self.iterate.x
-        return [
-            (own.rows(), face.restrict(t.jacobian(x)).sparse()) for t, own in zip(self.program.coupled, self.effective)
-        ]
+        pairs = zip(self.program.coupled, self.effective)
+        return [(term_face.rows(), face.restrict(term.jacobian(x)).sparse()) for term, term_face in pairs]
 
     @cached_property
-    def _kernel(self) -> NullSpace:
+    def _null_space(self) -> NullSpace:
         """The steps along the penalty's face that the coupled terms allow, followed by the ties' slacks."""
-        face, own, slacks = self.effective[-1], [], []
+        face, equations, slacks = self.effective[-1], [], []
         for rows, matrix in [*self.blocks(), (face.curvature_rows(), sp.eye_array(face.width, format="csr"))]:
             rigid = np.flatnonzero(rows.inverse_weight == 0)
             slack = sp.csc_array(sp.csr_array(rows.slack)[rigid])
-            own.append(rows.matrix[rigid] @ matrix)
+            equations.append(rows.matrix[rigid] @ matrix)
             slacks.append(-slack[:, np.flatnonzero(np.diff(slack.indptr))])
-        return NullSpace(sp.hstack([sp.vstack(own), sp.block_diag(slacks)], format="csr"))
+        return NullSpace(sp.hstack([sp.vstack(equations), sp.block_diag(slacks)], format="csr"))
 
     @property
     def dim(self) -> int:
         face = self.effective[-1]
-        return self._kernel.dim if self.program.coupled and face.width else face.dim
+        return self._null_space.dim if self.program.coupled and face.width else face.dim
 
     def basis(self) -> Matrix:
         face = self.effective[-1]
-        return face.matrix @ self._kernel.basis[: face.width] if self.program.coupled and face.width else face.basis()
+        return (
+            face.matrix @ self._null_space.basis[: face.width] if self.program.coupled and face.width else face.basis()
+        )
 
     def is_tilt_stable(self) -> bool | None:
         """The test (3.10) of Nghia, Vo and Vu: the Hessian is positive definite on the effective subspace."""
@@ -78,7 +92,7 @@ class Local:
             return None
         if not program.coupled:
             return ReducedSystem(iterate.point.hessian, self.effective[-1]).is_definite()
-        if not all(term.explicit for term in program.coupled) or self.dim * program.size > 1e8:
+        if not all(term.explicit for term in program.coupled) or self.dim * program.size > _LARGEST_BASIS:
             return _is_diagonally_definite(iterate) or None
         if self.dim == 0 or _is_diagonally_definite(iterate):
             return True
@@ -90,13 +104,17 @@ class Local:
             reduced = face.matrix.T @ term.jacobian(iterate.x).apply(basis)
             matrix += reduced.T @ face.apply_curvature(reduced)
             size += (scale_rows(reduced, face.curvature) * reduced).sum(axis=0)
-        return bool((matrix.diagonal() > 1e-13 * size).all()) and factors.exceeds(matrix, 1e-12)
+        return bool((matrix.diagonal() > _DIAGONAL_ROUNDING * size).all()) and factors.exceeds(
+            matrix, _LEAST_EIGENVALUE
+        )
 
 
 def _is_flattening(iterate: Iterate) -> bool:
     """Whether some curvature is so near zero that a tiny move multiplies it, as that of a fourth power is."""
-    nearby = iterate.program.smooth.at(iterate.x * (1.0 + 1e-6))
-    return bool(np.isfinite(nearby.value) and (nearby.hessian.diagonal > 2.0 * iterate.point.hessian.diagonal).any())
+    nearby = iterate.program.smooth.at(iterate.x * (1.0 + _TINY_MOVE))
+    if not np.isfinite(nearby.value):
+        return False
+    return bool((nearby.hessian.diagonal > _FLATTENING_RATIO * iterate.point.hessian.diagonal).any())
 
 
 def _is_diagonally_definite(iterate: Iterate) -> bool:

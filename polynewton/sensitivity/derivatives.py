@@ -28,9 +28,22 @@ from polynewton.sensitivity.probing import Probe, Unsteady
 from polynewton.systems.reduced import ReducedSystem
 
 _LARGEST_JACOBIAN = 50_000_000
+"""A Jacobian with more entries takes over 400 MB, and one solve for each column."""
+_STEP, _SHORT_STEP = 1e-6, 1e-8
+"""Relative steps in the datum. The first balances truncation and rounding; the second fits before a nearby kink."""
+_NUDGE = 1e-9
+"""A relative change that breaks a coincidence in the data, and is too small to show in a derivative."""
+_NEARBY_TOL, _NEARBY_ACCEPTED = 1e-10, 1e-8
+"""Solves at nearby data aim well below the step, and count if they meet the default tolerance."""
+_RESIDUAL_ROUNDING = 2e-15
+"""The error of a residual, relative to the numbers that it is the difference of."""
+_AGREEMENT, _SOLUTION_ERROR = 1e-3, 1e-11
+"""Two moves agree within this share, which a kink would far exceed, plus the relative error of a solution."""
 
 
 class Sensitivity:
+    """The forward and backward derivatives of one solution."""
+
     def __init__(self, instance: Instance, local: Local) -> None:
         self.instance, self.local = instance, local
         if self._is_isolated() is False:
@@ -78,8 +91,8 @@ class Sensitivity:
         return name, datum.value
 
     def _differentiate(self, name: str, action: Callable[[_Motion], Array]) -> Array:
-        """Try the solution itself; then one at data nudged off a special case of the rules; then a shorter step."""
-        for nudged, step in ((False, 1e-6), (True, 1e-6), (False, 1e-8)):
+        """Try the solution itself, then one at data nudged off a coincidence such as a tie, then a shorter step."""
+        for nudged, step in ((False, _STEP), (True, _STEP), (False, _SHORT_STEP)):
             try:
                 motion = self._nudged(name, step) if nudged else _Motion(self.instance, self.system, name, step)
                 smooth, answer = motion.is_smooth(self.local.degenerate), action(motion)
@@ -96,14 +109,14 @@ class Sensitivity:
 
     def _nudged(self, name: str, step: float) -> _Motion:
         datum = self.instance.find(name)[1].array
-        instance = self.instance.at(name, datum + 1e-9 * _generic(datum).reshape(datum.shape))
+        instance = self.instance.at(name, datum + _NUDGE * _generic(datum).reshape(datum.shape))
         return _Motion(instance, Linearised(Local(_solve_near(instance, self.system.x))), name, step)
 
 
 def _solve_near(instance: Instance, x: Array) -> Iterate:
     form = instance.form
-    best = Driver(Iterate.at(form.program, form.extend(x[: form.model.size])), Plan(tol=1e-10)).solve()
-    if not best.certificate.residual <= 1e-8:
+    best = Driver(Iterate.at(form.program, form.extend(x[: form.model.size])), Plan(tol=_NEARBY_TOL)).solve()
+    if not best.certificate.residual <= _NEARBY_ACCEPTED:
         raise Unsteady
     return best
 
@@ -142,17 +155,19 @@ class _Motion:
         self.instance, self.system, self.name = instance, system, name
         self.datum = instance.find(name)[1].array
         self.sizes, self.generic = step * _sizes(self.datum), step * _generic(self.datum)
-        x, pulls = np.abs(system.x), system.conditions(system.program)[0]
-        self.reach = [
-            jacobian.magnitude(x) + np.abs(term.offset) + np.abs(own * dual)
-            for term, jacobian, own, dual in zip(system.program.terms, system.jacobians, system.steps, system.duals)
+        x, parts = np.abs(system.x), system.conditions(system.program)[0]
+        self.residual_sizes = [
+            jacobian.magnitude(x) + np.abs(term.offset) + np.abs(prox_step * dual)
+            for term, jacobian, prox_step, dual in zip(
+                system.program.terms, system.jacobians, system.steps, system.duals
+            )
         ]
-        """The size of what each miss is the difference of."""
-        gradient_parts = sum(operator.adjoint_magnitude(np.abs(pull), np.arange(len(x))) for operator, pull in pulls)
-        self.probe = self._probe(self._residual, np.concatenate([gradient_parts, *self.reach]))
+        """The size of what each prox residual is the difference of."""
+        gradient_sizes = sum(operator.adjoint_magnitude(np.abs(slope), np.arange(len(x))) for operator, slope in parts)
+        self.probe = self._probe(self._residual, np.concatenate([gradient_sizes, *self.residual_sizes]))
 
     def _probe(self, function: Callable[[Array], Array], sizes: Array) -> Probe:
-        return Probe(function, self.datum.ravel(), self.sizes, 2e-15 * sizes)
+        return Probe(function, self.datum.ravel(), self.sizes, _RESIDUAL_ROUNDING * sizes)
 
     def _conditions(self, entries: Array) -> tuple[list[Any], list[Array]]:
         program = self.instance.at(self.name, entries.reshape(self.datum.shape)).form.program
@@ -161,12 +176,14 @@ class _Motion:
         return self.system.conditions(program)
 
     def _residual(self, entries: Array) -> Array:
-        pulls, misses = self._conditions(entries)
-        return np.concatenate([sum(operator.adjoint(pull) for operator, pull in pulls), *misses])
+        parts, residuals = self._conditions(entries)
+        return np.concatenate([sum(operator.adjoint(slope) for operator, slope in parts), *residuals])
 
     def _respond(self, change: Array) -> Array:
-        force, *misses = np.split(change, np.cumsum([len(self.system.x), *map(len, self.reach[:-1])]))
-        move, possible = self.system.respond(force, misses)
+        stationarity, *residuals = np.split(
+            change, np.cumsum([len(self.system.x), *map(len, self.residual_sizes[:-1])])
+        )
+        move, possible = self.system.respond(stationarity, residuals)
         if not possible:
             raise _refusal(self.name, "more constraints or kinks are active than can stay so when it changes")
         return move[: self.instance.form.model.size]
@@ -191,7 +208,7 @@ class _Motion:
         return True
 
     def _agree(self, move: Array, expected: Array) -> bool:
-        return largest(move - expected) <= 1e-3 * largest(expected) + 1e-11 * largest(self.system.x)
+        return largest(move - expected) <= _AGREEMENT * largest(expected) + _SOLUTION_ERROR * largest(self.system.x)
 
     def along(self, direction: Array) -> Array:
         """Rises and falls are probed apart, so that each entry is stepped upwards."""
@@ -207,14 +224,16 @@ class _Motion:
         return np.array([self.along(np.eye(1, self.datum.size, entry)[0]) for entry in range(self.datum.size)])
 
     def gradient(self, vector: Array) -> Array:
-        on_force, on_misses = self.system.pull_back(np.pad(vector, (0, len(self.system.x) - len(vector))))
+        on_stationarity, on_residuals = self.system.respond_adjoint(
+            np.pad(vector, (0, len(self.system.x) - len(vector)))
+        )
 
         def shares(entries: Array) -> Array:
-            pulls, misses = self._conditions(entries)
-            parts = [operator.apply(on_force) * pull for operator, pull in pulls]
-            return np.concatenate(parts + [weights * miss for weights, miss in zip(on_misses, misses)])
+            parts, residuals = self._conditions(entries)
+            products = [operator.apply(on_stationarity) * slope for operator, slope in parts]
+            return np.concatenate(products + [weights * residual for weights, residual in zip(on_residuals, residuals)])
 
-        pulls = self.system.conditions(self.system.program)[0]
-        sizes = [operator.magnitude(np.abs(on_force)) * largest(pull) for operator, pull in pulls]
-        sizes += [np.abs(weights) * reach for weights, reach in zip(on_misses, self.reach)]
+        parts = self.system.conditions(self.system.program)[0]
+        sizes = [operator.magnitude(np.abs(on_stationarity)) * largest(slope) for operator, slope in parts]
+        sizes += [np.abs(weights) * size for weights, size in zip(on_residuals, self.residual_sizes)]
         return self._probe(shares, np.concatenate(sizes)).gradient()

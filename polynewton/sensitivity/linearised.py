@@ -1,7 +1,8 @@
 """The optimality conditions near a solution, and their derivative with respect to the variables and the duals.
 
 With the penalty as the last term, the conditions are ``gradient + sum(K' y) = 0`` and, for each term,
-``u - prox(u + step*y) = 0`` at its argument ``u``. Call the left sides the force and the misses.
+``u - prox(u + step*y) = 0`` at its argument ``u``. Their left sides are called the stationarity
+residual and the prox residuals.
 """
 
 from __future__ import annotations
@@ -20,6 +21,15 @@ from polynewton.runtime import cached_property
 from polynewton.steps.coupled_newton import RowSystem
 from polynewton.systems.reduced import ReducedSystem
 
+_NONCONVEX_STEP = 0.05
+"""Over the curvature, a prox step short enough that a nonconvex penalty leaves a stationary point where it is."""
+_REGULARISATION = 1e-12
+"""Dependent active rows make the system singular. This much lets it be factored, and changes no digit that counts."""
+_OFF_FACE = 1e-4
+"""A move that leaves a face by a larger share does so by more than the error of the finite differences."""
+_ROUNDING = 1e-13
+"""The relative error of a term's argument at the solution."""
+
 
 class Linearised:
     """The reduced Newton system at a solution. It is factored once, for any number of derivatives."""
@@ -30,59 +40,65 @@ class Linearised:
         self.duals = [*iterate.certificate.duals, iterate.certificate.subgradient]
         self.jacobians = [term.jacobian(self.x) for term in program.terms]
         self.hessian = program.lagrangian_hessian(iterate.point.hessian, self.x, self.duals[:-1])
-        self._units = Equilibration(program, self.x)
-        self._unit = self._units.primal(self.x) / self._units.dual(iterate.point, self.duals[:-1])
-        self.steps: list[Values] = list(self._units.steps(self._unit))
-        if not program.penalty.convex:  # Only short steps are sure to leave a stationary point where it is.
-            self.steps[-1] = 0.05 / (self.hessian.norm() + TINY)
+        self._equilibration = Equilibration(program, self.x)
+        self._primal_per_dual = self._equilibration.primal(self.x) / self._equilibration.dual(
+            iterate.point, self.duals[:-1]
+        )
+        self.steps: list[Values] = list(self._equilibration.steps(self._primal_per_dual))
+        if not program.penalty.convex:
+            self.steps[-1] = _NONCONVEX_STEP / (self.hessian.norm() + TINY)
 
     def conditions(self, program: Program) -> tuple[list[tuple[Operator, Array]], list[Array]]:
-        """Under other data: the parts ``operator.T @ pull`` of the force, and the misses."""
-        pulls = [(force.operator, force.slope) for force in program.smooth.at(self.x).gradient_parts]
-        misses = []
+        """Under other data: the parts ``operator.T @ slope`` of the stationarity residual, and the prox residuals."""
+        parts = [(part.operator, part.slope) for part in program.smooth.at(self.x).gradient_parts]
+        residuals = []
         for term, dual, step in zip(program.terms, self.duals, self.steps):
             u = term.argument(self.x)
-            pulls.append((term.jacobian(self.x), dual))
-            misses.append(u - term.penalty.prox(u + step * dual, step))
-        return pulls, misses
+            parts.append((term.jacobian(self.x), dual))
+            residuals.append(u - term.penalty.prox(u + step * dual, step))
+        return parts, residuals
 
     @cached_property
     def _solve(self) -> Callable[[Array, list[Array]], tuple[Array, list[Array]]]:
-        """From a force on the penalty's face and the coupled terms' misses, to a move and changes of their duals."""
+        """From right-hand sides for the penalty's face and the coupled terms, to a move and changes of the duals."""
         face = self.faces[-1]
         if face.width == 0:
-            return lambda force, misses: (force, [np.zeros(len(miss)) for miss in misses])
+            return lambda side, shifts: (side, [np.zeros(len(shift)) for shift in shifts])
         if not self.program.coupled:
             reduced = ReducedSystem(self.hessian, face)
-            return lambda force, misses: (reduced.solve_carefully(force), [])
-        blocks = [(own.rows(), face.restrict(k).sparse()) for own, k in zip(self.faces[:-1], self.jacobians)]
+            return lambda side, shifts: (reduced.solve_carefully(side), [])
+        blocks = [
+            (term_face.rows(), face.restrict(k).sparse()) for term_face, k in zip(self.faces[:-1], self.jacobians)
+        ]
         blocks.append((face.curvature_rows(), sp.eye_array(face.width, format="csr")))
-        system = RowSystem(self.hessian.on(face), spread(face.mean(self._units.scale), face.width), blocks)
-        system.factor(self._unit, 1e-12, True)
-        return lambda force, misses: system.solve(force, [*misses, np.zeros(face.width)])
+        system = RowSystem(self.hessian.on(face), spread(face.mean(self._equilibration.scale), face.width), blocks)
+        system.factor(self._primal_per_dual, _REGULARISATION, True)
+        return lambda side, shifts: system.solve(side, [*shifts, np.zeros(face.width)])
 
-    def respond(self, force: Array, misses: list[Array]) -> tuple[Array, bool]:
-        """The move of the solution that makes up for changes of the force and the misses, and whether one does."""
-        face, carried = self.faces[-1], -misses[-1]
-        parts = [force, self.hessian.apply(carried)]
-        parts += [k.adjoint(miss / step) for k, miss, step in zip(self.jacobians, misses, self.steps)]
-        shifts = [miss + k.apply(carried) for k, miss in zip(self.jacobians, misses[:-1])]
-        move = carried + face.expand(self._solve(-face.reduce(sum(parts[1:], parts[0])), shifts)[0])
-        return move, self._stays_on_faces(move, misses)
+    def respond(self, stationarity: Array, residuals: list[Array]) -> tuple[Array, bool]:
+        """The move of the solution that cancels these changes of the residuals, and whether it stays on the faces."""
+        face, carried = self.faces[-1], -residuals[-1]
+        parts = [stationarity, self.hessian.apply(carried)]
+        parts += [k.adjoint(residual / step) for k, residual, step in zip(self.jacobians, residuals, self.steps)]
+        shifts = [residual + k.apply(carried) for k, residual in zip(self.jacobians, residuals[:-1])]
+        right_side = -face.reduce(sum(parts[1:], parts[0]))
+        move = carried + face.expand(self._solve(right_side, shifts)[0])
+        return move, self._stays_on_faces(move, residuals)
 
-    def _stays_on_faces(self, move: Array, misses: list[Array]) -> bool:
-        for own, k, miss in zip(self.faces[:-1], self.jacobians, misses):
-            change = k.apply(move) + miss
-            off = change - own.expand(own.project(own.reduce(change)))
-            if largest(off) > 1e-4 * (largest(k.magnitude(np.abs(move))) + largest(miss)) + self._noise(k):
+    def _stays_on_faces(self, move: Array, residuals: list[Array]) -> bool:
+        for term_face, k, residual in zip(self.faces[:-1], self.jacobians, residuals):
+            change = k.apply(move) + residual
+            off = change - term_face.expand(term_face.project(term_face.reduce(change)))
+            scale = largest(k.magnitude(np.abs(move))) + largest(residual)
+            if largest(off) > _OFF_FACE * scale + self._noise(k):
                 return False
         return True
 
     def _noise(self, jacobian: Operator) -> float:
-        return 1e-13 * largest(jacobian.magnitude(np.abs(self.x)))
+        return _ROUNDING * largest(jacobian.magnitude(np.abs(self.x)))
 
-    def pull_back(self, vector: Array) -> tuple[Array, list[Array]]:
-        """Weights whose products with changes of the force and the misses add up to ``vector @ move``."""
+    def respond_adjoint(self, vector: Array) -> tuple[Array, list[Array]]:
+        """Weights whose products with changes of the two kinds of residual add up to ``vector @ move``."""
         face, coupled = self.faces[-1], self.jacobians[:-1]
         reduced, changes = self._solve(face.reduce(vector), [np.zeros(k.shape[0]) for k in coupled])
         move, changes = face.expand(reduced), changes[: len(coupled)]

@@ -10,6 +10,13 @@ from polynewton.arrays import Array, largest
 from polynewton.errors import ModelError
 
 _FEW = 16
+"""Up to this many entries, one probe for each is about as cheap as probing them together."""
+_ROUNDING, _NOISE_MARGIN = 1e-14, 10
+"""The relative error of a value, and how many times a difference of several values may magnify it."""
+_KINK_SHARE, _FLOOR_SHARE = 1e-3, 0.1
+"""A second difference above this share of the first shows a kink. Small first ones are floored by the largest."""
+_MATCH = 1e-7
+"""Two probes of one derivative agree to this share of the largest, which allows for their truncation error."""
 
 
 class Unsteady(Exception):
@@ -25,7 +32,7 @@ class Probe:
     def __init__(self, function: Callable[[Array], Array], origin: Array, sizes: Array, noise: Array) -> None:
         self.function, self.origin, self.sizes = function, origin, sizes
         self.base = function(origin)
-        self.noise = noise + 1e-14 * np.abs(self.base)
+        self.noise = noise + _ROUNDING * np.abs(self.base)
 
     def change(self, step: Array) -> Array:
         """The derivative times a small step."""
@@ -38,10 +45,11 @@ class Probe:
         near, far = (self.function(self.origin + factor * step) for factor in (1.0, 2.0))
         if near.shape != self.base.shape or far.shape != self.base.shape:
             raise Unsteady
-        first, bend = near - self.base, (far - near) - (near - self.base)
-        if not (np.abs(bend) <= 1e-3 * (np.abs(first) + 0.1 * largest(first)) + 10 * self.noise).all():
+        first, second = near - self.base, (far - near) - (near - self.base)
+        scale = np.abs(first) + _FLOOR_SHARE * largest(first)
+        if not (np.abs(second) <= _KINK_SHARE * scale + _NOISE_MARGIN * self.noise).all():
             raise Unsteady
-        return first - 0.5 * bend
+        return first - 0.5 * second
 
     def gradient(self) -> Array:
         """The gradient of the sum of the function's entries.
@@ -65,7 +73,7 @@ class Probe:
             return
         shares = np.random.default_rng(0).uniform(0.5, 1.5, len(index))
         together, uneven = self._along(index, 1.0, rows), self._along(index, shares, rows)
-        slack = 1e-7 * largest(together) + 10 * self.noise
+        slack = _MATCH * largest(together) + _NOISE_MARGIN * self.noise
         owner, single = np.zeros(len(rows), np.intp), rows.copy()
         for digit in range((len(index) - 1).bit_length()):
             part = self._along(index, (np.arange(len(index)) >> digit) & 1, rows)

@@ -12,6 +12,23 @@ import numpy as np
 from polynewton.arrays import EPS, TINY, Array, Shape, Values, largest, returned, signs
 from polynewton.errors import ModelError
 
+_CENTRAL_STEP = EPS ** (1 / 3)
+"""The relative step at which a central difference's truncation and rounding errors balance."""
+_MOST_STEP_CHANGES, _CLEAR_GAIN, _GOOD_ERROR = 8, 0.5, 1e-6
+"""The step changes a few times at most, while that halves the error, and until Newton's method has enough digits."""
+_LONGER, _SHORTER, _ROUNDING_DOMINATES = 1e3, 1e-2, 1e-2
+"""The factors on the step. It grows if rounding exceeds this share of the second difference, which enters squared."""
+_CHECKED_DIRECTIONS = 3
+"""A wrong derivative shows along almost any direction; the others guard against chance."""
+_CHECK_STEPS = 10.0 ** -np.arange(2, 13)
+"""A check tries all of these, since the function's scale is unknown."""
+_USABLE_ROUNDING = 1e-3
+"""A difference quotient with a larger share of rounding says nothing of a derivative."""
+_SECANT_STEP, _SIZE_SHARE = 1e-5, 0.1
+"""A short secant, which stays in the domain, is scaled up to a change of ``x`` by the second share."""
+_OUTWARD_STEPS = 100.0 ** -np.arange(1, 8)
+"""Relative steps that also move the zeros of ``x``. The longest one that at most doubles the value is used."""
+
 
 class Smooth(ABC):
     """A smooth function of your own. Pass an instance as data, and call it in the model by that name.
@@ -42,37 +59,78 @@ class Smooth(ABC):
 
     @abstractmethod
     def value(self, x: Array) -> float:
-        """The value; infinity or NaN outside the domain."""
+        """The function at ``x``. The class has an example.
+
+        Returns
+        -------
+        float
+            Infinity or NaN outside the domain.
+        """
 
     @abstractmethod
     def gradient(self, x: Array) -> Array:
-        """The gradient, shaped like ``x``."""
+        """The gradient at ``x``. The class has an example.
+
+        Returns
+        -------
+        ndarray
+            Shaped like ``x``.
+        """
 
     def hessian_product(self, x: Array, v: Array) -> Array:
         """The Hessian at ``x`` times ``v``.
 
-        The default takes a central difference of the gradient. Its step shrinks where the gradient bends sharply
+        The default takes a central difference of the gradient. Its step shrinks where the curvature changes quickly
         or the domain ends, and grows where the difference is lost to rounding.
+
+        Parameters
+        ----------
+        x, v : ndarray
+            The point and the direction, of one shape.
+
+        Returns
+        -------
+        ndarray
+            Shaped like ``x``.
+
+        Examples
+        --------
+        >>> import numpy as np, polynewton as pn
+        >>> class Quartic(pn.Smooth):
+        ...     def value(self, x):
+        ...         return (x**4).sum()
+        ...     def gradient(self, x):
+        ...         return 4 * x**3
+        >>> Quartic().hessian_product(np.array([1.0, 2.0]), np.ones(2)).round(4)
+        array([12., 48.])
         """
-        centre, step = _gradient(self, x), EPS ** (1 / 3) * (largest(x) or 1.0) / (largest(v) or 1.0)
-        product, least, factor = np.zeros(x.size), np.inf, None
-        for _ in range(8 if v.any() else 0):
+        centre, step = _gradient(self, x), _CENTRAL_STEP * (largest(x) or 1.0) / (largest(v) or 1.0)
+        product, least_error, factor = np.zeros(x.size), np.inf, None
+        for _ in range(_MOST_STEP_CHANGES if v.any() else 0):
             ahead, behind = _gradient(self, x + step * v), _gradient(self, x - step * v)
             change = largest(ahead - behind) + TINY
-            bend, rounding = largest(ahead + behind - 2 * centre) / change, EPS * largest(centre) / change
-            error = bend**2 + rounding
-            if error < 0.5 * least:
-                product, least = (ahead - behind) / (2 * step), error
-            elif least < 1.0:
+            second_difference = largest(ahead + behind - 2 * centre) / change
+            rounding = EPS * largest(centre) / change
+            error = second_difference**2 + rounding
+            if error < _CLEAR_GAIN * least_error:
+                product, least_error = (ahead - behind) / (2 * step), error
+            elif least_error < 1.0:
                 break
-            if least < 1e-6:
+            if least_error < _GOOD_ERROR:
                 break
-            factor = factor or (1e3 if rounding > 1e-2 * bend else 1e-2)
+            factor = factor or (_LONGER if rounding > _ROUNDING_DOMINATES * second_difference else _SHORTER)
             step *= factor
         return product.reshape(x.shape)
 
     def check(self, x: Any, *, tol: float = 1e-5) -> float:
         """Compare the derivatives at ``x`` with finite differences along a few fixed directions.
+
+        Parameters
+        ----------
+        x : array
+            A point inside the domain.
+        tol : float
+            The largest relative error that passes.
 
         Returns
         -------
@@ -83,13 +141,25 @@ class Smooth(ABC):
         ------
         ModelError
             If it exceeds ``tol``. The message says which derivative is wrong.
+
+        Examples
+        --------
+        >>> import polynewton as pn
+        >>> class Wrong(pn.Smooth):
+        ...     def value(self, x):
+        ...         return x @ x
+        ...     def gradient(self, x):
+        ...         return x
+        >>> Wrong().check([1.0, 2.0])  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        polynewton.errors.ModelError: Wrong.gradient differs from finite differences by ...
         """
         x, name = np.array(x, float), type(self).__name__
         gradient = _gradient(self, x)
         if not np.isfinite(_value(self, x) + gradient.sum()):
             raise ModelError(f"{name} or its gradient is not finite at this point. Check it inside its domain.")
         errors = {"gradient": 0.0, "hessian_product": 0.0}
-        for v in np.random.default_rng(0).standard_normal((3, *x.shape)):
+        for v in np.random.default_rng(0).standard_normal((_CHECKED_DIRECTIONS, *x.shape)):
             slope, size = gradient @ v.ravel(), np.abs(gradient) @ np.abs(v.ravel())
             errors["gradient"] = max(_mismatch(partial(_value, self), x, v, slope, size), errors["gradient"])
             if type(self).hessian_product is not Smooth.hessian_product:
@@ -110,16 +180,16 @@ def hidden_gradient_sizes(function: Smooth, x: Array) -> Array:
     """
     centre, value = _gradient(function, x), abs(_value(function, x))
     shares = np.random.default_rng(0).uniform(0.5, 1.5, x.shape)
-    nearby = np.abs(_gradient(function, x * (1.0 + 1e-5 * shares * signs(x.size).reshape(x.shape))) - centre)
-    forces = 1e4 * np.nan_to_num(nearby, nan=0.0, posinf=0.0)
+    nearby = np.abs(_gradient(function, x * (1.0 + _SECANT_STEP * shares * signs(x.size).reshape(x.shape))) - centre)
+    sizes = _SIZE_SHARE / _SECANT_STEP * np.nan_to_num(nearby, nan=0.0, posinf=0.0)
     outwards = np.where(x < 0, -shares, shares)
-    for reach in (largest(x) or 1.0) * 100.0 ** -np.arange(1, 8):
-        change = np.abs(_gradient(function, x + reach * outwards) - centre)
-        energy = reach * change.sum()
-        if energy <= value or (value == 0 and np.isfinite(energy)):
-            forces += 0.1 * np.sqrt(value / energy) * change if energy else 0.0
+    for distance in (largest(x) or 1.0) * _OUTWARD_STEPS:
+        change = np.abs(_gradient(function, x + distance * outwards) - centre)
+        value_change = distance * change.sum()
+        if value_change <= value or (value == 0 and np.isfinite(value_change)):
+            sizes += _SIZE_SHARE * np.sqrt(value / value_change) * change if value_change else 0.0
             break
-    return forces + 0.1 * np.median(forces)
+    return sizes + _SIZE_SHARE * np.median(sizes)
 
 
 def _value(function: Smooth, x: Array) -> float:
@@ -137,12 +207,12 @@ def _mismatch(function: Callable[[Array], Values], x: Array, v: Array, claimed: 
     its size. Steps that leave the domain, or that rounding swallows, do not count.
     """
     centre, least = function(x), np.inf
-    for step in np.outer([largest(x) or 1.0, 1.0], 10.0 ** -np.arange(2, 13)).ravel():
+    for step in np.outer([largest(x) or 1.0, 1.0], _CHECK_STEPS).ravel():
         with np.errstate(all="ignore"):
             ahead, behind = function(x + step * v), function(x - step * v)
-            found, bend = (ahead - behind) / (2 * step), largest(ahead + behind - 2 * centre) / step
+            found, slope_change = (ahead - behind) / (2 * step), largest(ahead + behind - 2 * centre) / step
             rounding = EPS * largest(centre) / step
-            error = largest(found - claimed) / (max(size, largest(found), bend) + TINY)
-        if rounding <= 1e-3 * max(size, bend) or (least == np.inf and not largest(found)):
+            error = largest(found - claimed) / (max(size, largest(found), slope_change) + TINY)
+        if rounding <= _USABLE_ROUNDING * max(size, slope_change) or (least == np.inf and not largest(found)):
             least = error if error < least else least
     return least

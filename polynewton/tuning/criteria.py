@@ -23,12 +23,16 @@ from polynewton.operators.matrices import dense
 from polynewton.operators.stored import wrap
 from polynewton.program.local import Local
 from polynewton.result import CERTIFIED, Result, Summary
-from polynewton.smooth.losses import Elementwise
 from polynewton.systems.factors import unit_scale
 from polynewton.systems.hessian import WeightedGram
 from polynewton.tuning.terms import summands
 
 _LARGEST = 8000
+"""The dense eigenvalue problem of a larger subspace takes minutes at each point of a path."""
+_MOST_FREEDOM = 0.5
+"""A fit that uses more than this share of the samples' degrees of freedom underestimates the noise."""
+_RANK_TOLERANCE = 1e-14
+"""An eigenvalue below this share of the largest, times the dimension, is rounding."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +51,14 @@ class Criteria(Summary):
         The variance of the noise, given or estimated.
     best_aic, best_bic : float
         The weights at which the criteria are least.
+
+    Examples
+    --------
+    >>> import polynewton as pn
+    >>> problem = pn.Problem("0.5*sum_squares(x - b) + lam*norm1(x)", b=[9.0, -7.0, 0.3, -0.2], lam=1)
+    >>> criteria = problem.path("lam", [8.0, 0.5, 0.1]).criteria(variance=1.0)
+    >>> criteria.degrees_of_freedom, criteria.best_bic
+    (array([1., 2., 4.]), 0.5)
     """
 
     name: str
@@ -79,7 +91,7 @@ def criteria(name: str, values: Array, results: list[Result], response: str | No
 
 
 def _estimate_variance(count: float, squares: Array, freedom: Array) -> float:
-    usable = np.flatnonzero((freedom <= count / 2) & (squares > 0))
+    usable = np.flatnonzero((freedom <= _MOST_FREEDOM * count) & (squares > 0))
     if not len(usable):
         raise ModelError("Every fit on the path is too close to estimate the noise from. Pass its variance.")
     closest = usable[np.argmin(squares[usable])]
@@ -91,19 +103,20 @@ def _measure(result: Result, response: str | None) -> tuple[float, float, float]
     if result.status not in CERTIFIED:
         return np.nan, np.nan, np.nan
     piece, x = _squared_loss(result._instance, response), result._solution[0]
-    loss, operator = piece.loss, widen(piece.operator, len(x))
-    assert isinstance(loss, Elementwise)
+    loss, operator = piece.loss.as_elementwise(), widen(piece.operator, len(x))
+    assert loss is not None
     u = operator.apply(x)
     gains = spread(loss.weights * loss.scale**2, loss.size)
     count = float(np.count_nonzero(gains))
-    squares = spread(loss.weights, loss.size) @ ((gains != 0) * loss.argument(u) ** 2) * count / gains.sum()
+    squared_residuals = (gains != 0) * loss.argument(u) ** 2
+    squares = spread(loss.weights, loss.size) @ squared_residuals * count / gains.sum()
     return count, squares, _degrees_of_freedom(result._local, WeightedGram(operator, collapse(2 * gains)))
 
 
 def _squared_loss(instance: Instance, response: str | None) -> LossPiece:
-    pieces = [p for p in collect(instance.form.model).losses if isinstance(p.loss, Elementwise) and p.loss.quadratic]
+    pieces = [p for p in collect(instance.form.model).losses if p.loss.as_elementwise() and p.loss.quadratic]
     if response is None:
-        pieces = [piece for piece in pieces if isinstance(piece.loss, Elementwise) and np.any(piece.loss.offset)]
+        pieces = [piece for piece in pieces if (loss := piece.loss.as_elementwise()) and np.any(loss.offset)]
     else:
         name = instance.find(response)[0]
         spans = [term.span for term in summands(instance.syntax, instance.variables) if name in term.names]
@@ -131,18 +144,18 @@ def _degrees_of_freedom(local: Local, fit: WeightedGram) -> float:
         return float(local.dim)
     if not program.coupled and all(term.is_diagonal for term in terms) and _is_separable(local):
         face = local.faces[-1]
-        own, whole = (diagonal[face.members] for diagonal in (fit.diagonal(), iterate.point.hessian.diagonal))
-        return float(np.sum(own / (whole + face.curvature), where=own != 0))
+        of_loss, whole = (diagonal[face.members] for diagonal in (fit.diagonal(), iterate.point.hessian.diagonal))
+        return float(np.sum(of_loss / (whole + face.curvature), where=of_loss != 0))
     if local.dim > _LARGEST:
         raise ModelError(f"The subspace has {local.dim:,} dimensions; degrees of freedom need at most {_LARGEST:,}.")
     basis = local.basis()
-    own = _reduced(fit, basis)
-    whole = own if flat else sum((_reduced(term, basis) for term in terms), _curvature(local, basis))
+    of_loss = _reduced(fit, basis)
+    whole = of_loss if flat else sum((_reduced(term, basis) for term in terms), _curvature(local, basis))
     scale = unit_scale(np.abs(whole.diagonal()))
     sizes, vectors = np.linalg.eigh(whole * scale * scale[:, None])
-    kept = np.abs(sizes) > 1e-14 * len(sizes) * np.abs(sizes).max()
+    kept = np.abs(sizes) > _RANK_TOLERANCE * len(sizes) * np.abs(sizes).max()
     vectors = scale[:, None] * vectors[:, kept]
-    return float(kept.sum() if flat else ((own @ vectors) * vectors).sum(axis=0) @ (1.0 / sizes[kept]))
+    return float(kept.sum() if flat else ((of_loss @ vectors) * vectors).sum(axis=0) @ (1.0 / sizes[kept]))
 
 
 def _is_separable(local: Local) -> bool:

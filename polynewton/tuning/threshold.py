@@ -22,18 +22,40 @@ from polynewton.result import CERTIFIED, Result
 from polynewton.solving import Settings, Solver
 from polynewton.tuning.terms import names_in
 
-_MOST_RISES = 8
-_MOST_FALLS = 40
+_DIRECT_MARGIN, _SOLVING_MARGIN = 1e3, 10.0
+"""The first strength is this far above the guess. Coupled models are hard at heavy weights, so theirs is nearer."""
+_RISE, _MOST_RISES = 100.0, 8
+"""The strength rises by this factor until the solution stays. Sixteen orders of magnitude exhaust the digits."""
+_FALL, _MOST_FALLS = 10, 40
+"""It then falls by this factor until the solution moves, over a range that covers the rises and any sane guess."""
+_DIRECT_PRECISION, _SOLVING_PRECISION = 1e-10, 1e-5
+"""The relative precision of the threshold. A departure measured by the objective has only half the digits."""
+_DIRECT_NOISE, _SOLVING_NOISE = 1e-13, 1e-6
+"""The departures that rounding alone causes, in the two ways of measuring."""
+_LIMIT_ERROR_MARGIN = 3
+"""The limit's own residual, times this, is noise too."""
+_CLEAR_OF_NOISE = 100
+"""At half a true threshold the departure is this many times the noise; with a ridge it only doubles."""
+_JUMP = 1e-6
+"""A solution that moves by more than this share has residual the limit, and not only changed within the tolerance."""
+_TIE_BREAK = 1e-3
+"""A perturbation of the probe, so that a penalty on differences does not vanish along a constant gradient."""
+_LEAST_SCALE = 1e-300
+"""It stands for an objective of zero in a quotient."""
+_FINAL_BRACKET = 3
+"""The search ends at this many times the precision, since each trial keeps one of them from either end."""
+_MOST_SECANTS = 8
+"""After so many secant steps in a row comes a bisection, which is sure to shrink the bracket."""
 
-Pull = Callable[[float], float]
-"""How hard the solution is pulled from the limit at a strength: zero where it stays, then rising about linearly."""
+Departure = Callable[[float], float]
+"""How far the limit is from being a solution at a strength: zero where it is one, then rising about linearly."""
 
 
 @dataclass(frozen=True)
 class Threshold:
     weight: float
     sense: int
-    """1 if the penalty is in force below the weight, -1 if above."""
+    """1 if the penalty is active below the weight, -1 if above."""
     solution: tuple[Array, list[Array]]
 
 
@@ -44,23 +66,23 @@ def find_threshold(instance: Instance, name: str) -> Threshold:
     def at(strength: float) -> Instance:
         return instance.at(name, strength**sense)
 
-    solver, strength = Solver(), guess * (1e3 if direct else 10.0)
+    solver, strength = Solver(), guess * (_DIRECT_MARGIN if direct else _SOLVING_MARGIN)
     for _ in range(_MOST_RISES):
         limit = solver.solve(at(strength), Settings())
         if limit.status in CERTIFIED:
-            pull, noise = (_by_forces if direct else _by_solving)(at, limit)
-            if pull(2 * strength) <= noise:
+            departure, noise = (_by_gradient if direct else _by_solving)(at, limit)
+            if departure(2 * strength) <= noise:
                 break
-        strength *= 100.0
+        strength *= _RISE
     else:
         if limit.status not in CERTIFIED:
             raise _no_grid(name, f"at heavy weights the status is '{limit.status}'")
         raise _no_grid(name, "the solution keeps changing at every weight, as with a ridge")
-    precision = 1e-10 if direct else 1e-5
-    found = _search(pull, noise, strength, precision)
+    precision = _DIRECT_PRECISION if direct else _SOLVING_PRECISION
+    found = _search(departure, noise, strength, precision)
     if found is None:
         raise _no_grid(name, "the solution does not change with it")
-    if pull(found / 2) <= 100 * noise:
+    if departure(found / 2) <= _CLEAR_OF_NOISE * noise:
         raise _no_grid(name, "the solution only approaches a limit, as with a ridge")
     return Threshold((found * (1 + precision)) ** sense, sense, limit._solution)
 
@@ -81,7 +103,9 @@ def _first_guess(instance: Instance, name: str) -> tuple[int, float, bool]:
     origin = program.smooth.at(program.penalty.project(np.zeros(program.size)))
     descent = np.nan_to_num(-origin.gradient[:size], posinf=0.0, neginf=0.0)
     scaled = descent.any() and np.isfinite(origin.value)
-    probe = descent / length(descent) + 1e-3 * signs(size) / size if scaled else signs(size) + np.arange(size) / size
+    probe = (
+        descent / length(descent) + _TIE_BREAK * signs(size) / size if scaled else signs(size) + np.arange(size) / size
+    )
     before, after = (form.program.nonsmooth_value(form.extend(probe)) for form in (once, twice))
     if after > before:
         balanced = scaled and program.penalty.convex
@@ -92,33 +116,33 @@ def _first_guess(instance: Instance, name: str) -> tuple[int, float, bool]:
     return 1, weight, False
 
 
-def _by_forces(at: Callable[[float], Instance], limit: Result) -> tuple[Pull, float]:
-    """With an exact prox, the pull is the part of the gradient that the penalty cannot balance."""
+def _by_gradient(at: Callable[[float], Instance], limit: Result) -> tuple[Departure, float]:
+    """With an exact prox, the departure is the part of the gradient that the penalty cannot balance."""
     x = limit._solution[0]
 
     def unbalanced(program: Program) -> tuple[float, float]:
         gradient = program.smooth.at(x).gradient
         return length(program.penalty.subgradient_residual(x, -gradient)), length(gradient)
 
-    def pull(strength: float) -> float:
+    def departure(strength: float) -> float:
         instance = at(strength)
-        left, whole = unbalanced(instance.form.program)
-        if left > noise * whole or instance.form.program.penalty.convex:
-            return left / (whole or left) if left else 0.0
-        # A nonconvex penalty can balance any force, and still let the solution jump.
+        residual, scale = unbalanced(instance.form.program)
+        if residual > noise * scale or instance.form.program.penalty.convex:
+            return residual / (scale or residual) if residual else 0.0
+        # A nonconvex penalty can balance any gradient, and still let the solution jump.
         moved = Solver(limit._solution).solve(instance, Settings())._solution[0]
-        return float(length(moved - x) > 1e-6 * length(x))
+        return float(length(moved - x) > _JUMP * length(x))
 
-    left, whole = unbalanced(limit._instance.form.program)
-    noise = 1e-13 + (3 * left / (whole or left) if left else 0.0)
-    return pull, noise
+    residual, scale = unbalanced(limit._instance.form.program)
+    noise = _DIRECT_NOISE + (_LIMIT_ERROR_MARGIN * residual / (scale or residual) if residual else 0.0)
+    return departure, noise
 
 
-def _by_solving(at: Callable[[float], Instance], limit: Result) -> tuple[Pull, float]:
-    """In general, the pull is the root of the share of the objective that is gained by leaving the limit."""
+def _by_solving(at: Callable[[float], Instance], limit: Result) -> tuple[Departure, float]:
+    """In general, the departure is the root of the share of the objective that is gained by leaving the limit."""
     anchor = limit._local.iterate
 
-    def pull(strength: float) -> float:
+    def departure(strength: float) -> float:
         instance = at(strength)
         program = instance.form.program
         moved = Solver(limit._solution).solve(instance, Settings())
@@ -126,9 +150,9 @@ def _by_solving(at: Callable[[float], Instance], limit: Result) -> tuple[Pull, f
             return 1.0
         found = Iterate(program, program.smooth.at(moved._solution[0]), moved._solution[1])
         gain = abs(_objective(program, anchor) - _objective(program, found))
-        return math.sqrt(gain / max(found.certificate.scale, anchor.point.value, 1e-300))
+        return math.sqrt(gain / max(found.certificate.scale, anchor.point.value, _LEAST_SCALE))
 
-    return pull, 1e-6
+    return departure, _SOLVING_NOISE
 
 
 def _objective(program: Program, iterate: Iterate) -> float:
@@ -137,27 +161,26 @@ def _objective(program: Program, iterate: Iterate) -> float:
     if [len(u) for u in near] != [term.penalty.size for term in program.coupled]:
         near = [term.argument(x) for term in program.coupled]
     total = program.smooth.at(x).value + program.penalty.value(x)
-    for term, u in zip(program.coupled, near):
-        own = term.argument(x)
-        total += term.penalty.value(np.where((u == 0) | (u == own), u, own))
+    for term, snapped in zip(program.coupled, near):
+        total += term.penalty.value(np.where(snapped == 0, 0.0, term.argument(x)))
     return total
 
 
-def _search(pull: Pull, noise: float, high: float, precision: float) -> float | None:
-    """The least strength without a pull, by secants from below and bisection. ``high`` has none."""
+def _search(departure: Departure, noise: float, high: float, precision: float) -> float | None:
+    """The least strength without a departure, by secants from below and bisection. ``high`` has none."""
     for _ in range(_MOST_FALLS):
-        low = high / 10
-        if (size := pull(low)) > noise:
+        low = high / _FALL
+        if (size := departure(low)) > noise:
             break
         high = low
     else:
         return None
-    root, misses = math.nan, 0
-    while high > low * (1 + 3 * precision):
-        trusted = low < root < high * (1 + precision) and misses < 8
+    root, secants = math.nan, 0
+    while high > low * (1 + _FINAL_BRACKET * precision):
+        trusted = low < root < high * (1 + precision) and secants < _MOST_SECANTS
         trial = min(max(root, low * (1 + precision)), high / (1 + precision)) if trusted else math.sqrt(low * high)
-        misses = misses + 1 if trusted else 0
-        if (found := pull(trial)) <= noise:
+        secants = secants + 1 if trusted else 0
+        if (found := departure(trial)) <= noise:
             high = trial
         else:
             root = trial + found * (trial - low) / (size - found) if size > found else math.nan
