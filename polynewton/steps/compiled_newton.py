@@ -22,6 +22,8 @@ _MOST_STEPS = 12
 """Whole Newton steps that have not converged by then are better left to the damped method."""
 _MOST_SWEEPS = 150
 """Coordinate descent that needs more is badly conditioned, and its point so far serves as the step."""
+_MOST_SWEEPS_IN_ALL = 2 * _MOST_SWEEPS
+"""Once the steps have taken this many together, the active-set method of the general solver is cheaper."""
 _SWEEP_REDUCTION = 1e-3
 """A step's sweeps end when their squared error has fallen by this factor; the quadratic model is no better."""
 _LEAST_DIAGONAL, _LARGEST_DIAGONAL = 1e-150, 1e150
@@ -71,8 +73,10 @@ def _newton(
 ) -> int:
     """Move ``x`` in place, and count the steps. ``target`` starts as a copy of ``x``. Errors here are squared."""
     _update_loss(kind, parameter, samples)
-    first_error = 0.0
+    first_error, sweeps = 0.0, 0
     for steps in range(_MOST_STEPS):
+        if sweeps > _MOST_SWEEPS_IN_ALL or _lacks_curvature(samples, ridge):
+            return steps
         if not _build_model(samples, columns, ridge, x, hessian, diagonal, gradient):
             return steps
         error = gram_sweep(hessian, diagonal, table, target, gradient)
@@ -80,6 +84,7 @@ def _newton(
         if error <= reduction * reduction * first_error:
             return steps
         for _ in range(_MOST_SWEEPS - 1):
+            sweeps += 1
             if gram_sweep(hessian, diagonal, table, target, gradient) <= _SWEEP_REDUCTION * error:
                 break
         change = _move_arguments(samples, columns, table, ridge, x, target) + _update_loss(kind, parameter, samples)
@@ -102,6 +107,18 @@ def _update_loss(kind: int, parameter: float, samples: Array) -> float:
         samples[_SLOPE, i] = weight * slope + samples[_TILT, i]
         samples[_CURVATURE, i] = weight * curvature
     return change
+
+
+@vectorised
+def _lacks_curvature(samples: Array, ridge: Array) -> bool:
+    """Whether summands on a linear piece make the Hessian singular. The model then overshoots, or has no minimum."""
+    flat, curved, unknowns = 0, 0, 0
+    for i in range(samples.shape[1]):
+        curved += samples[_CURVATURE, i] > 0
+        flat += samples[_CURVATURE, i] == 0 and samples[_WEIGHT, i] != 0
+    for j in range(len(ridge)):
+        unknowns += ridge[j] == 0
+    return flat > 0 and curved < unknowns
 
 
 @vectorised
