@@ -44,12 +44,10 @@ class TreeCurve(Curve):
         return self._at(x).jacobian(self.root)
 
     def gradient_parts(self, x: Array, weights: Array) -> list[GradientPart]:
-        state = self._at(x)
+        visits = self._at(x).descend(self.root, weights, np.zeros(self.size), with_cancelled=True)
         return [
             GradientPart(widen(node.core, self.width), node.scale * cotangent, np.abs(node.scale) * cancelled)
-            for node, cotangent, cancelled in state.descend(
-                self.root, weights, np.zeros(self.size), with_cancelled=True
-            )
+            for node, cotangent, cancelled in visits
             if isinstance(node, tree.Affine)
         ]
 

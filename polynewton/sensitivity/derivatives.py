@@ -156,11 +156,10 @@ class _Motion:
         self.datum = instance.find(name)[1].array
         self.sizes, self.generic = step * _sizes(self.datum), step * _generic(self.datum)
         x, parts = np.abs(system.x), system.conditions(system.program)[0]
+        terms = zip(system.program.terms, system.jacobians, system.steps, system.duals)
         self.residual_sizes = [
             jacobian.magnitude(x) + np.abs(term.offset) + np.abs(prox_step * dual)
-            for term, jacobian, prox_step, dual in zip(
-                system.program.terms, system.jacobians, system.steps, system.duals
-            )
+            for term, jacobian, prox_step, dual in terms
         ]
         """The size of what each prox residual is the difference of."""
         gradient_sizes = sum(operator.adjoint_magnitude(np.abs(slope), np.arange(len(x))) for operator, slope in parts)
@@ -180,9 +179,8 @@ class _Motion:
         return np.concatenate([sum(operator.adjoint(slope) for operator, slope in parts), *residuals])
 
     def _respond(self, change: Array) -> Array:
-        stationarity, *residuals = np.split(
-            change, np.cumsum([len(self.system.x), *map(len, self.residual_sizes[:-1])])
-        )
+        lengths = [len(self.system.x), *map(len, self.residual_sizes[:-1])]
+        stationarity, *residuals = np.split(change, np.cumsum(lengths))
         move, possible = self.system.respond(stationarity, residuals)
         if not possible:
             raise _refusal(self.name, "more constraints or kinks are active than can stay so when it changes")
@@ -224,9 +222,8 @@ class _Motion:
         return np.array([self.along(np.eye(1, self.datum.size, entry)[0]) for entry in range(self.datum.size)])
 
     def gradient(self, vector: Array) -> Array:
-        on_stationarity, on_residuals = self.system.respond_adjoint(
-            np.pad(vector, (0, len(self.system.x) - len(vector)))
-        )
+        padded = np.pad(vector, (0, len(self.system.x) - len(vector)))
+        on_stationarity, on_residuals = self.system.respond_adjoint(padded)
 
         def shares(entries: Array) -> Array:
             parts, residuals = self._conditions(entries)

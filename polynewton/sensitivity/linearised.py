@@ -41,9 +41,8 @@ class Linearised:
         self.jacobians = [term.jacobian(self.x) for term in program.terms]
         self.hessian = program.lagrangian_hessian(iterate.point.hessian, self.x, self.duals[:-1])
         self._equilibration = Equilibration(program, self.x)
-        self._primal_per_dual = self._equilibration.primal(self.x) / self._equilibration.dual(
-            iterate.point, self.duals[:-1]
-        )
+        dual_scale = self._equilibration.dual(iterate.point, self.duals[:-1])
+        self._primal_per_dual = self._equilibration.primal(self.x) / dual_scale
         self.steps: list[Values] = list(self._equilibration.steps(self._primal_per_dual))
         if not program.penalty.convex:
             self.steps[-1] = _NONCONVEX_STEP / (self.hessian.norm() + TINY)

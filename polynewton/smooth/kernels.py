@@ -62,7 +62,7 @@ class Kernel(ABC):
         """The kernel as SymPy's own function, or None if it is better left to the code here."""
         return None
 
-    def formula(self) -> Formula | None:
+    def compiled_formula(self) -> Formula | None:
         """The kernel as compiled code can evaluate it, if it is convex and has such a form."""
         return None
 
@@ -112,7 +112,7 @@ class Huber(Kernel):
     def curvature(self, u: Array) -> Values:
         return 2.0 * (np.abs(u) <= self.threshold)
 
-    def formula(self) -> Formula:
+    def compiled_formula(self) -> Formula:
         return Formula(HUBER, float(self.threshold))
 
 
@@ -148,7 +148,7 @@ class Logistic(Kernel):
     def conjugate(self, y: Array) -> Array:
         return _self_information(y) + _self_information(1.0 - y)
 
-    def formula(self) -> Formula:
+    def compiled_formula(self) -> Formula:
         return Formula(LOGISTIC)
 
 
@@ -181,7 +181,7 @@ class Exp(Kernel):
     def conjugate(self, y: Array) -> Array:
         return _self_information(y) - y
 
-    def formula(self) -> Formula:
+    def compiled_formula(self) -> Formula:
         return Formula(EXP)
 
     def symbolic(self, sympy: Any, argument: Any) -> Any:

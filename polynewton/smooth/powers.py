@@ -71,7 +71,7 @@ class AbsolutePower(_Power):
         sizes = np.abs(u)
         return super().curvature(np.maximum(sizes, _LEAST_SHARE * sizes.max() or 1.0))
 
-    def formula(self) -> Formula | None:
+    def compiled_formula(self) -> Formula | None:
         return Formula(ABSOLUTE_POWER, float(self.exponent)) if self.exponent >= 2 else None
 
 
@@ -97,5 +97,5 @@ class PositivePower(AbsolutePower):
     def curvature(self, u: Array) -> Values:
         return super().curvature(u) * (u > 0)
 
-    def formula(self) -> Formula | None:
+    def compiled_formula(self) -> Formula | None:
         return Formula(POSITIVE_POWER, float(self.exponent)) if self.exponent >= 2 else None

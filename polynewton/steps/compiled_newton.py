@@ -40,7 +40,7 @@ def compiled_steps(point: Point, penalty: Proximable, reduction: float) -> Point
         return point
     term = point.function.terms[0]
     loss, (rows, size) = term.loss.as_elementwise(), term.operator.shape
-    if loss is None or not loss.convex or (formula := loss.kernel.formula()) is None:
+    if loss is None or not loss.convex or (formula := loss.kernel.compiled_formula()) is None:
         return point
     if rows * size**2 > _LARGEST_GRAM_COST or not term.operator.explicit:
         return point

@@ -103,9 +103,10 @@ def _first_guess(instance: Instance, name: str) -> tuple[int, float, bool]:
     origin = program.smooth.at(program.penalty.project(np.zeros(program.size)))
     descent = np.nan_to_num(-origin.gradient[:size], posinf=0.0, neginf=0.0)
     scaled = descent.any() and np.isfinite(origin.value)
-    probe = (
-        descent / length(descent) + _TIE_BREAK * signs(size) / size if scaled else signs(size) + np.arange(size) / size
-    )
+    if scaled:
+        probe = descent / length(descent) + _TIE_BREAK * signs(size) / size
+    else:
+        probe = signs(size) + np.arange(size) / size
     before, after = (form.program.nonsmooth_value(form.extend(probe)) for form in (once, twice))
     if after > before:
         balanced = scaled and program.penalty.convex

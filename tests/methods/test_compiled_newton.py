@@ -32,6 +32,16 @@ def test_the_compiled_steps_alone_come_close_to_the_minimum(penalty, loss):
     assert value == pytest.approx(clarabel(model, {"x": 12}, **data).value, rel=1e-8)
 
 
+@pytest.mark.parametrize("loss", ["sum(exp(square(A@x - b)))", "sum(power(abs(A@x - b), 1.5))"])
+def test_a_loss_without_a_formula_is_left_to_the_general_steps(loss):
+    rng = np.random.default_rng(0)
+    problem = pn.Problem(f"{loss} + 0.1*norm1(x)", A=rng.standard_normal((20, 4)), b=rng.uniform(-1, 1, 20))
+    program = problem._instance.form.program
+    start = program.smooth.at(np.zeros(4))
+    assert compiled_steps(start, program.penalty, 1e-6) is start
+    assert problem.solve().status == "optimal"
+
+
 def test_a_whole_step_that_overshoots_is_dropped():
     program = pn.Problem("sum(exp(x) - 1000*x) + norm1(x)", variables={"x": 3})._instance.form.program
     start = program.smooth.at(np.zeros(3))
@@ -46,7 +56,7 @@ def test_a_whole_step_that_overshoots_is_dropped():
 )
 def test_a_formula_has_the_values_of_its_kernel_and_their_derivatives(kernel):
     u, step = np.array([-4.0, -1.5, -0.3, 0.2, 1.0, 5.0]), 1e-4
-    value, slope, curvature = np.array([evaluate(*kernel.formula(), entry) for entry in u]).T
+    value, slope, curvature = np.array([evaluate(*kernel.compiled_formula(), entry) for entry in u]).T
     behind, centre, ahead = (kernel.value(u + shift) for shift in (-step, 0.0, step))
     assert value == pytest.approx(centre, rel=1e-14)
     assert slope == pytest.approx((ahead - behind) / (2 * step), rel=1e-6)
