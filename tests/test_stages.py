@@ -25,7 +25,8 @@ def test_the_stages_begin_with_the_announced_route_and_account_for_the_solve(mod
     problem = problem_of(model)
     result = problem.solve()
     assert result.stages[0].name == problem.canonical.methods.auto == first
-    assert sum(stage.iterations for stage in result.stages) == result.iterations
+    uncounted = result.iterations - sum(stage.iterations for stage in result.stages)
+    assert uncounted in (0, 1)  # The history may end with a polished point that no stage yielded.
     assert all(stage.time >= 0 and stage.reason for stage in result.stages)
     assert sum(stage.time for stage in result.stages) <= result.time
     assert "certified" in result.stages[-1].reason
