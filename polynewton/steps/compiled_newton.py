@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array
+from polynewton.arrays import Array, is_constant
 from polynewton.compiling import vectorised
 from polynewton.operators.matrices import dense
 from polynewton.penalties.base import Proximable
@@ -44,11 +44,12 @@ def compiled_steps(point: Point, penalty: Proximable, reduction: float) -> Point
         return point
     if rows * size**2 > _LARGEST_GRAM_COST or not term.operator.explicit:
         return point
-    if np.ndim(loss.scale) and not loss.scale.all() and np.any(loss.tilt):
-        return point  # A tilt is taken as a multiple of the argument, and some arguments are constant.
     samples = np.zeros((_SCRATCH + 1, rows))
     samples[_WEIGHT], samples[_ARGUMENT] = loss.weights, loss.argument(point.arguments[0])
-    np.divide(loss.tilt, loss.scale, out=samples[_TILT], where=loss.tilt != 0)
+    if not is_constant(loss.tilt, 0.0):
+        if not np.all(loss.scale):  # The tilt is taken as a multiple of the argument, which must then vary.
+            return point
+        samples[_TILT] = loss.tilt / loss.scale
     columns = np.ascontiguousarray(dense(term.operator.matrix()).T * loss.scale)
     x, ridge = point.x.copy(), np.full(size, separable.ridge, float)
     workspace = np.empty((size, size)), np.empty(size), np.empty(size), x.copy()
@@ -127,16 +128,18 @@ def _build_model(
 ) -> bool:
     """Fill in the derivatives of the loss plus the ridge. Returns whether every coordinate has a usable curvature."""
     size, rows = columns.shape
+    slopes, curvatures, weighted = samples[_SLOPE], samples[_CURVATURE], samples[_SCRATCH]
     for j in range(size):
         total = ridge[j] * x[j]
         for i in range(rows):
-            total += columns[j, i] * samples[_SLOPE, i]
-            samples[_SCRATCH, i] = columns[j, i] * samples[_CURVATURE, i]
+            total += columns[j, i] * slopes[i]
+        for i in range(rows):
+            weighted[i] = columns[j, i] * curvatures[i]
         gradient[j] = total
         for k in range(j + 1):
             total = 0.0
             for i in range(rows):
-                total += samples[_SCRATCH, i] * columns[k, i]
+                total += weighted[i] * columns[k, i]
             hessian[j, k] = hessian[k, j] = total
         diagonal[j] = hessian[j, j] = hessian[j, j] + ridge[j]
         if not _LEAST_DIAGONAL < diagonal[j] < _LARGEST_DIAGONAL:
@@ -151,6 +154,8 @@ def _move_arguments(samples: Array, columns: Array, table: Array, ridge: Array, 
     change = 0.0
     for j in range(size):
         move = target[j] - x[j]
+        if move == 0.0:
+            continue
         old, new = x[j] - table[KNOT, j], target[j] - table[KNOT, j]
         change += new * table[RIGHT if new > 0 else LEFT, j] - old * table[RIGHT if old > 0 else LEFT, j]
         change += 0.5 * ridge[j] * move * (x[j] + target[j])
