@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -27,9 +28,28 @@ _FLOOR = 1e-16
 _MOST_MARKS = 300
 _MOST_LABELS = 10
 
+_TYPED: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+"""The lines whose labels a user chose, with those labels. A later plot on the same axes draws them as typed too."""
+
 
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(7, 4), layout="constrained")[1] if ax is None else ax
+
+
+def _name_line(line: Any, label: object) -> None:
+    _TYPED[line] = str(label)
+    line.set_label(str(label))
+
+
+def _legend(ax: Axes, **options: Any) -> None:
+    """Matplotlib's own would drop a label that starts with an underscore, and read dollar signs as mathematics."""
+    listed = ax.get_legend_handles_labels()[0]
+    handles: list[Any] = [line for line in ax.lines if line in _TYPED or line in listed]
+    handles += [handle for handle in listed if handle not in handles]
+    legend = ax.legend(handles, ["-" if handle in _TYPED else handle.get_label() for handle in handles], **options)
+    for handle, text in zip(handles, legend.get_texts()):
+        if handle in _TYPED:
+            text.set(text=_TYPED[handle], parse_math=False, usetex=False)
 
 
 def _expect(value: Any, *kinds: type) -> None:
@@ -72,12 +92,13 @@ def convergence(
     for label, run in zip(results if isinstance(results, Mapping) else [run.method for run in runs], runs):
         places = [getattr(record, against) for record in run.history]
         residuals = np.maximum([record.residual for record in run.history], _FLOOR)
-        ax.semilogy(places, residuals, marker="o", markersize=4, markevery=1 if len(places) < 40 else [-1], label=label)
+        (line,) = ax.semilogy(places, residuals, marker="o", markersize=4, markevery=1 if len(places) < 40 else [-1])
+        _name_line(line, label)
     ax.set(xlabel="seconds" if against == "time" else "iteration", ylabel="relative KKT residual")
     if against == "iteration":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.grid(alpha=0.3)
-    ax.legend()
+    _legend(ax)
     return ax
 
 
@@ -100,13 +121,15 @@ def path(
     ax.axhline(0.0, color="0.6", linewidth=0.8)
     moving = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     for entry in moving[:_MOST_LABELS]:
-        ax.plot(path.values[order], entries[:, entry], label=None if labels is None else list(labels)[entry])
+        (line,) = ax.plot(path.values[order], entries[:, entry])
+        if labels is not None:
+            _name_line(line, list(labels)[entry])
     if len(rest := moving[_MOST_LABELS:]):
         ax.plot(path.values[order], entries[:, rest], color="0.7", linewidth=0.6, zorder=1)
     _weight_axis(ax, path.name, path.values)
     ax.set_ylabel(f"entries of {name}")
     if labels is not None and len(moving):
-        ax.legend(loc="center left", bbox_to_anchor=(1.0, 0.5), frameon=False)
+        _legend(ax, loc="center left", bbox_to_anchor=(1.0, 0.5), frameon=False)
     return ax
 
 
@@ -137,7 +160,7 @@ def validation(outcome: CrossValidation | Criteria, *, ax: Axes | None = None) -
         ax.axvline(weight, color=color, linestyle=style, label=f"{label}: {weight:.3g}")
     _weight_axis(ax, name, values)
     ax.set_ylabel(title)
-    ax.legend()
+    _legend(ax)
     return ax
 
 
@@ -175,7 +198,7 @@ def solution(
             ax.plot(np.ravel(data), ".", color="0.75", markersize=3, label="data")
         _draw_vector(ax, result, name)
         ax.set(xlabel="entry", ylabel=name)
-        ax.legend()
+        _legend(ax)
     ax.set_title(f"{name}: {result.status}, on a subspace of dimension {result.subspace.dim}")
     return ax
 
@@ -199,7 +222,7 @@ def _draw_vector(ax: Axes, result: Result, name: str) -> None:
     is_signal = len(knots) > 0 or np.count_nonzero((np.diff(x) == 0) & (sizes[1:] > 1)) > len(x) / 4
     few = len(x) <= _MOST_MARKS
     if is_signal:
-        ax.plot(x, color="C0", drawstyle="default" if len(knots) else "steps-mid", label=name)
+        _name_line(ax.plot(x, color="C0", drawstyle="default" if len(knots) else "steps-mid")[0], name)
         if 0 < len(knots) <= _MOST_MARKS:
             ax.plot(knots, np.interp(knots, np.arange(len(x)), x), "o", color="C3", markersize=5, label="knots")
     else:

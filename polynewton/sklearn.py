@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy.special import log_expit, log_softmax
 from polynewton.arrays import Array, Matrix, Shape
 from polynewton.errors import ModelError
 from polynewton.extras import needs
+from polynewton.language.data import admit
+from polynewton.language.labels import Labels
 from polynewton.language.syntax import parse
 from polynewton.problem import Problem
 
@@ -24,6 +27,10 @@ __all__ = ["Classifier", "Regressor"]
 
 _INPUT = {"accept_sparse": ("csr", "csc"), "dtype": np.float64}
 _OWN_NAMES = ("alpha", "w", "W", "_X", "_y", "_s", "_t")
+_SHORT_NAMES = {"l1": "alpha*norm1(w)", "l2": "alpha*sum_squares(w)/2"}
+"""scikit-learn's names of penalties. `SelectFromModel` keeps the nonzero coefficients only if the penalty is "l1"."""
+_CERTAIN = 1e30
+"""Stands for the infinite intercept of a class without weight, so that scores stay finite."""
 
 
 class _LinearModel(BaseEstimator):
@@ -31,7 +38,7 @@ class _LinearModel(BaseEstimator):
 
     def __init__(
         self,
-        penalty: str = "alpha*norm1(w)",
+        penalty: str = "l1",
         alpha: float = 1.0,
         *,
         data: Mapping[str, Any] | None = None,
@@ -59,7 +66,10 @@ class _LinearModel(BaseEstimator):
         penalty, constraints = _spell_out(self.penalty, outputs)
         model = f"{loss.replace('{}', f'({prediction})')} + {penalty}"
         model += f"\nsubject to {', '.join(constraints)}" if constraints else ""
-        data = {**(self.data or {}), "alpha": self.alpha, "_X": X, "_y": y, "_s": weights / weights.sum()}
+        design = admit("X", X)
+        if hasattr(self, "feature_names_in_"):
+            design = replace(design, labels=(None, Labels("X", self.feature_names_in_)))
+        data = {**(self.data or {}), "alpha": self.alpha, "_X": design, "_y": y, "_s": weights / weights.sum()}
         result = Problem(model, data, variables=variables).solve(self.method, tol=self.tol, max_iter=self.max_iter)
         self.n_iter_, self.status_ = result.iterations, result.status
         return result["W" if outputs else "w"].T, result["_t"] if self.fit_intercept else np.zeros(outputs)
@@ -83,6 +93,7 @@ def _spell_out(penalty: str, outputs: Shape) -> tuple[str, list[str]]:
     if "w" in syntax.names and "W" in syntax.names:
         raise ModelError("Write the penalty in w, the coefficients of one output, or in W, those of all; not in both.")
     objective, *constraints = (syntax.text[slice(*node.span)] for node in (syntax.objective, *syntax.constraints))
+    objective = _SHORT_NAMES.get(objective, objective)
     return " + ".join(f"({text})" for text in copies(objective)), [own for text in constraints for own in copies(text)]
 
 
@@ -105,6 +116,7 @@ class Regressor(RegressorMixin, _LinearModel):
     penalty : str
         An expression in ``alpha`` and the coefficients ``w``, which may end in ``subject to`` and constraints. With
         several outputs it applies to each; to tie them together, write it in the matrix ``W`` of features by outputs.
+        ``"l1"`` is short for ``"alpha*norm1(w)"``, and ``"l2"`` for ``"alpha*sum_squares(w)/2"``.
     alpha : float
         The value of ``alpha`` in the penalty.
     data : mapping, optional
@@ -150,7 +162,8 @@ class Classifier(ClassifierMixin, _LinearModel):
     """Logistic regression with any penalty: the weighted mean of the log loss, plus the penalty.
 
     More than two classes get the multinomial loss, with one output a class. The parameters and attributes are those
-    of `Regressor`, with ``classes_``; ``coef_`` has one row for two classes.
+    of `Regressor`, with ``classes_``; ``coef_`` has one row for two classes. A class whose samples all have
+    weight zero stays in ``classes_``; with an intercept, its probability is zero.
 
     Examples
     --------
@@ -161,7 +174,7 @@ class Classifier(ClassifierMixin, _LinearModel):
 
     def __init__(
         self,
-        penalty: str = "alpha*norm1(w)",
+        penalty: str = "l1",
         alpha: float = 0.01,
         *,
         data: Mapping[str, Any] | None = None,
@@ -178,17 +191,24 @@ class Classifier(ClassifierMixin, _LinearModel):
         """Fit the coefficients and the intercepts."""
         X, y = validate_data(self, X, y, **_INPUT)
         check_classification_targets(y)
-        X, y, weights = _weighted_rows(X, y, sample_weight)
         self.classes_, labels = np.unique(y, return_inverse=True)
         if len(self.classes_) == 1:
             raise ValueError(f"A classifier needs two classes or more, but there is only one class: {y[0]}.")
+        X, labels, weights = _weighted_rows(X, labels, sample_weight)
+        # The intercept of a class without weight falls for ever. The model is its limit, where that class has no loss.
+        present = np.unique(labels) if self.fit_intercept else np.arange(len(self.classes_))
         if len(self.classes_) == 2:
-            coefficients, intercept = self._solve("sum(_s*logistic(-_y*{}))", X, 2.0 * labels - 1.0, weights)
-            self.coef_, self.intercept_ = coefficients[None], intercept[None]
+            loss = "sum(_s*logistic(-_y*{}))" if len(present) == 2 else "square(_t)"
+            coefficients, intercept = self._solve(loss, X, 2.0 * labels - 1.0, weights)
+            self.coef_ = coefficients[None]
+            self.intercept_ = intercept[None] if len(present) == 2 else (2.0 * present - 1.0) * _CERTAIN
             return self
-        loss = "_s@log_sum_exp({}, axis=1) - sum(_s[:, None]*_y*{})"
+        columns = "" if len(present) == len(self.classes_) else f"[:, {present.tolist()}]"
+        loss = "_s@log_sum_exp({}" + columns + ", axis=1) - sum(_s[:, None]*_y*{})"
+        loss = loss if len(present) > 1 else "sum_squares(_t)"
         self.coef_, intercept = self._solve(loss, X, np.eye(len(self.classes_))[labels], weights)
-        self.intercept_ = intercept - intercept.mean()
+        self.intercept_ = np.full(len(self.classes_), -_CERTAIN)
+        self.intercept_[present] = intercept[present] - intercept[present].mean()
         return self
 
     def decision_function(self, X: Any) -> Array:

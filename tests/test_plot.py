@@ -70,3 +70,16 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(pn.ModelError, match=message):
             draw()
+
+
+def test_labels_are_drawn_as_typed():
+    names, result = ["income $50k_$75k", "_id"], LASSO.solve()
+    ax = plot.convergence({names[0]: result})
+    ax.plot([0, 1], [1, 1], label="$x^2$")
+    path = pn.Problem("sum_squares(x - b) + lam*norm1(x)", b=[3, -1], lam=1).path("lam", count=3)
+    drawn = {plot.path(path, labels=names): names, plot.convergence({"_id": result}, ax=ax): [names[0], "$x^2$", "_id"]}
+    for axes, expected in drawn.items():
+        axes.figure.canvas.draw()
+        texts = axes.get_legend().get_texts()
+        assert [text.get_text() for text in texts] == expected
+        assert [text.get_parse_math() for text in texts] == [name not in names for name in expected]

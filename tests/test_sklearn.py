@@ -1,8 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from sklearn import linear_model
 from sklearn.datasets import load_diabetes, load_iris
+from sklearn.ensemble import BaggingClassifier
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -87,3 +90,40 @@ def test_a_penalty_on_vectors_applies_to_each_class():
 def test_a_bad_penalty_is_named(options, message):
     with pytest.raises(ModelError, match=message):
         Regressor(**options).fit(X, Y[:, 0])
+
+
+def test_select_from_model_keeps_the_nonzero_coefficients_as_for_the_lasso():
+    features, target = load_diabetes(return_X_y=True)
+    ours, theirs = (SelectFromModel(own(alpha=0.1)).fit(features, target) for own in (Regressor, linear_model.Lasso))
+    assert ours.get_support().tolist() == theirs.get_support().tolist()
+    assert ours.get_support().sum() == 7
+
+
+def test_l2_is_short_for_half_the_sum_of_squares():
+    assert np.allclose(Regressor("l2", 0.1).fit(X, Y).coef_, linear_model.Ridge(0.1 * len(X)).fit(X, Y).coef_)
+
+
+@pytest.mark.parametrize(("classes", "weighted"), [(3, [0, 2]), (3, [1]), (2, [0]), (2, [1])])
+def test_a_class_without_weight_is_kept_with_probability_zero(classes, weighted):
+    labels = np.arange(len(X)) % classes
+    counted = np.isin(labels, weighted)
+    model = Classifier("l2", 0.05).fit(X, labels, counted)
+    expected = np.zeros((len(X), classes))
+    expected[:, weighted] = 1.0
+    if len(weighted) == 2:  # Two columns of opposite sign carry half the penalty of their difference.
+        binary = linear_model.LogisticRegression(C=2 / (0.05 * counted.sum()), **TIGHT)
+        expected[:, weighted] = binary.fit(X[counted], labels[counted]).predict_proba(X)
+    assert model.classes_.tolist() == list(range(classes)) and model.status_ == "optimal"
+    np.testing.assert_allclose(model.predict_proba(X), expected, atol=1e-5)
+
+
+def test_bagging_survives_draws_that_miss_a_rare_class():
+    features, target = (part[:101] for part in load_iris(return_X_y=True))
+    assert BaggingClassifier(Classifier(), 8, random_state=0).fit(features, target).score(features, target) > 0.98
+
+
+def test_labelled_data_in_the_penalty_must_agree_with_the_feature_names():
+    frame, costs = pd.DataFrame(X, columns=list("abcdef")), pd.Series(np.arange(6.0), list("abcdef"))
+    Regressor("alpha*norm1(c*w)", data={"c": costs}).fit(frame, Y[:, 0])
+    with pytest.raises(ModelError, match="disagree"):
+        Regressor("alpha*norm1(c*w)", data={"c": costs[::-1]}).fit(frame, Y[:, 0])

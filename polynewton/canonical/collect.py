@@ -16,6 +16,7 @@ from polynewton.canonical.pieces import LossPiece, PenaltyPiece, Pieces
 from polynewton.errors import ModelError, Span, locate
 from polynewton.language import algebra, functions, tree
 from polynewton.language.checks import is_finite, overflow_error
+from polynewton.language.curvature import sign_cause
 from polynewton.language.model import Model
 from polynewton.language.tree import Affine, Expr
 from polynewton.linear.operators import Operator, Product, Select, identity
@@ -160,7 +161,7 @@ class _Collector:
             node, functions.Hinge | functions.Norms | functions.Sorted | functions.Sparsifier | functions.External
         )
         if (is_penalty or isinstance(node, functions.PowerNorms)) and not everywhere(weights >= 0):
-            raise self._negative_weight(weights, span)
+            raise ModelError(cause, span) if (cause := sign_cause(node)) else self._negative_weight(weights, span)
         opaque = isinstance(node, functions.Sparsifier | functions.External)
         if not (isinstance(node.child, Affine) if opaque else _is_convex(node, weights)):
             raise locate(why_not_convex(node), span=span)

@@ -11,6 +11,7 @@ from polynewton.canonical import power_norms
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece, Pieces, Route
 from polynewton.errors import ModelError, Span
 from polynewton.language import algebra, functions, tree
+from polynewton.language.curvature import known_cause
 from polynewton.language.floors import Floors
 from polynewton.language.tree import Affine, Constant, Expr, is_affine, walk
 from polynewton.linear.operators import Select
@@ -27,7 +28,8 @@ def why_not_convex(expression: Expr) -> ModelError:
     """The error for an expression that should be convex, at its innermost part that breaks the rules."""
     culprit = next((n for n in reversed(list(walk(expression))) if not (n.convex or n.concave) and n.span), expression)
     return ModelError(
-        "This is not convex by the rules of disciplined convex programming, and no method fits it here. Inside a "
+        known_cause(expression)
+        or "This is not convex by the rules of disciplined convex programming, and no method fits it here. Inside a "
         "constraint or together with a nonsmooth atom, a convex function may only be applied to an affine expression, "
         "or to a convex one if it increases, and may only have a nonnegative weight.",
         culprit.span,

@@ -77,6 +77,8 @@ class Builder:
             if node.children and isinstance(value, Expr):
                 check_result(value, node.span, self.infinities.get(node.key))
                 self._count_entries(value)
+                if isinstance(value, Constant) and self._moves_truth_values(node):
+                    value.boolean = True
         except ModelError as error:
             locate(error, span=node.span)
             raise
@@ -97,6 +99,16 @@ class Builder:
                 cause = "Its rows differ in length." if ragged else error.args[0]
                 error = ModelError(f"'{node.value}' is not an array of numbers. {cause}")
             raise locate(error, span=node.span) from None
+
+    def _moves_truth_values(self, node: Node) -> bool:
+        """Whether the node only rearranges a mask. Read as numbers, its entries would be the indices 0 and 1."""
+        if node.kind in ("index", "transposed") or (node.kind, node.value) == ("call", "reshape"):
+            parts = node.children[:1]
+        elif node.kind == "call" and node.value in ("hstack", "vstack"):
+            parts = node.children[0].children if node.children[0].kind == "sequence" else node.children
+        else:
+            return False
+        return all(getattr(self.values[part.key], "boolean", False) for part in parts)
 
     def _count_entries(self, value: Expr) -> None:
         self._entries += 0 if isinstance(value, Constant) and len(value.shape) == 2 else value.size
@@ -208,6 +220,9 @@ class Builder:
             )
 
         index = tuple(convert(self.visit(child)) for child in node.children[1:])
+        if len(index) > 1 or getattr(self.values.get(node.children[0].key), "shape", ())[1:] != (1,):
+            # NumPy takes a column of truth values only as the mask of a column. Elsewhere it masks one axis.
+            index = tuple(part[:, 0] if _is_column_mask(part) else part for part in index)
         check_size((math.prod(len(part) for part in index if isinstance(part, np.ndarray) and part.ndim == 2),))
         return index
 
@@ -247,6 +262,10 @@ class Builder:
             return ModelError(f"'{name}' is not a function. To multiply, write '{name}*(...)' or '{name}@(...)'.", span)
         hint = suggest(_OTHER_NAMES.get(name, name), list(ATOMS)) or " The atoms are listed in docs/atoms.md."
         return ModelError(f"There is no function called '{name}'.{hint}", span)
+
+
+def _is_column_mask(part: Any) -> bool:
+    return isinstance(part, np.ndarray) and part.dtype == bool and part.shape[1:] == (1,)
 
 
 def _is_fixed(result: Expr) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix
 from polynewton.errors import ModelError
+from polynewton.language.labels import Labels, read_labels
 from polynewton.language.tree import Constant
 from polynewton.linear.matrices import blocks
 from polynewton.linear.structured import MatrixFree
@@ -27,36 +29,69 @@ class Datum:
     """A `Constant`, a list of them, a function, or a plain option such as a string."""
     infinity: str | None = None
     """Where the first infinite entry is, which only a bound may have."""
-    labels: tuple[Any, ...] | None = None
-    """The pandas index along each axis."""
+    labels: tuple[Labels | None, ...] | None = None
+    """The labels along each axis."""
+    categories: Array | None = None
+    """The texts that the entries number, in order, if text was given."""
 
 
 def admit(name: str, value: Any, *, as_labels: bool = False) -> Datum:
     """Convert a user's value. With ``as_labels``, text is allowed and is numbered in sorted order."""
     if type(value) is float and abs(value) < np.inf:
         return Datum(Constant(value))
+    if isinstance(value, Datum):
+        return value
     if value is None or isinstance(value, Smooth | Penalty | str):
         return Datum(value)
     if sp.issparse(value):
         return _sparse(name, value)
     if hasattr(value, "matvec") and hasattr(value, "shape"):
         return _matrix_free(name, value)
-    if type(value).__module__.startswith("dask") and getattr(value, "ndim", 0) == 2:
+    library = type(value).__module__.partition(".")[0]
+    if library in ("dask", "dask_expr") and hasattr(value, "to_dask_array"):
+        value = _gathered(name, value)
+    elif library == "dask" and getattr(value, "ndim", 0) == 2:
         from polynewton.linear.distributed import RowBlocks
 
         return Datum(Constant(RowBlocks.from_dask(name, value)))
     if isinstance(value, list | tuple) and _is_ragged(value):
         return Datum([_finite(admit(f"{name}[{i}]", item)) for i, item in enumerate(value)])
-    labels = None
-    if type(value).__module__.startswith("pandas") and hasattr(value, "axes"):
-        labels = tuple(value.axes)
-        if hasattr(value, "columns") and hasattr(value, "sparse") and all(t.fill_value == 0 for t in value.dtypes):
-            return Datum(_finite(_sparse(name, value.sparse.to_coo())), None, labels)
-    raw = _array(name, value, as_labels)
+    if library == "polars":
+        _check_polars(name, value)
+    if hasattr(value, "columns") and hasattr(value, "sparse") and all(t.fill_value == 0 for t in value.dtypes):
+        return Datum(_finite(_sparse(name, value.sparse.to_coo())), None, read_labels(name, value))
+    raw, categories = _array(name, value), None
+    if as_labels and raw.dtype.kind in "USO" and all(isinstance(item, str | bytes) for item in raw.flat):
+        categories, codes = np.unique(raw, return_inverse=True)
+        raw = codes.reshape(raw.shape)
+    elif raw.dtype.kind in "US" and isinstance(value, list | tuple):
+        raw = np.array(value, object)  # One item of text made text of the numbers too, which would hide it.
     array = _floats(name, raw)
     constant = Constant(array)
     constant.boolean, constant.nested = raw.dtype == bool, isinstance(value, list | tuple)
-    return Datum(constant, _check_entries(name, array), labels)
+    return Datum(constant, _check_entries(name, array), read_labels(name, value), categories)
+
+
+def _gathered(name: str, value: Any) -> Any:
+    """A Dask Series as a pandas one. A frame may be too large to gather without being asked."""
+    if value.ndim == 2:
+        raise ModelError(
+            f"'{name}' is a Dask DataFrame. Pass {name}.to_dask_array(lengths=True) to leave it on the workers, "
+            f"or {name}.compute() to gather it."
+        )
+    return value.compute()
+
+
+def _check_polars(name: str, value: Any) -> None:
+    """Beside numbers, polars would turn dates and durations into counts of days or microseconds."""
+    if hasattr(value, "collect"):
+        raise ModelError(f"'{name}' is a polars LazyFrame. Pass {name}.collect().")
+    for position, (column, kind) in enumerate(getattr(value, "schema", {}).items()):
+        if kind.is_temporal():
+            raise ModelError(
+                f"'{name}' has a {kind.base_type()} at position [0, {position}], in the column '{column}', where a "
+                "real number is needed."
+            )
 
 
 def _finite(datum: Datum) -> Any:
@@ -87,7 +122,7 @@ def _first_masked(value: Any) -> list[int] | None:
     return None
 
 
-def _array(name: str, value: Any, as_labels: bool) -> Array:
+def _array(name: str, value: Any) -> Array:
     if (position := _first_masked(value)) is not None:
         raise ModelError(f"'{name}' has a masked entry{_place(position)}. Fill or drop it.")
     if callable(value) or isinstance(value, dict | set | frozenset):
@@ -98,9 +133,7 @@ def _array(name: str, value: Any, as_labels: bool) -> Array:
     except (ValueError, TypeError) as error:
         raise ModelError(f"'{name}' is not a rectangular array of numbers: {error}") from None
     _check_shape(name, array.shape)
-    if as_labels and array.dtype.kind in "USO" and all(isinstance(item, str | bytes) for item in array.flat):
-        return np.unique(array, return_inverse=True)[1].reshape(array.shape)
-    return np.array(value, object) if array.dtype.kind in "US" and isinstance(value, list | tuple) else array
+    return array
 
 
 def _check_shape(name: str, shape: tuple[int, ...]) -> None:
@@ -149,6 +182,8 @@ def _check_entries(name: str, array: Array, where: Any = None) -> str | None:
 
 def _sparse(name: str, value: Matrix) -> Datum:
     _check_shape(name, value.shape)
+    if not value.dtype.isnative:
+        value = _in_native_order(value)
     if value.ndim == 1:
         return admit(name, value.toarray())
     # The new object may share its arrays with the user's, so it is copied before anything is put in order.
@@ -170,6 +205,15 @@ def _sparse(name: str, value: Matrix) -> Datum:
         return (major, minor) if matrix.format == "csr" else (minor, major)
 
     return Datum(Constant(matrix), _check_entries(name, matrix.data, where) if matrix.nnz else None)
+
+
+def _in_native_order(value: Matrix) -> Matrix:
+    """A copy in this machine's byte order. SciPy loads the other from a MATLAB file, and then cannot convert it."""
+    native = copy.copy(value)
+    for attribute, array in vars(value).items():
+        if isinstance(array, np.ndarray):
+            setattr(native, attribute, array.astype(array.dtype.newbyteorder("=")))
+    return native
 
 
 def _with_float_entries(value: Matrix) -> Matrix:

@@ -83,7 +83,7 @@ class QuadForm(Expr):
         self._adopt((), child)
         self.matrix, self.nonnegative, self.nonpositive = matrix, sign > 0, sign < 0
         composes = is_affine(child) or (
-            sign != 0 and _composes(child, 0, even=True) and (sign * matrix.matrix()).min() >= 0
+            sign != 0 and matrix.explicit and _composes(child, 0, even=True) and (sign * matrix.matrix()).min() >= 0
         )
         self.convex, self.concave = sign > 0 and composes, sign < 0 and composes
 
@@ -110,6 +110,8 @@ class Hinge(Expr):
     """``max(left*u, right*u)`` of each entry, with ``left <= 0 <= right``: abs, pos and neg."""
 
     smooth, nonnegative = False, True
+    is_minimum = False
+    """Whether the user wrote a minimum, which this stands for with its sign turned."""
 
     def __init__(self, left: float, right: float, child: Expr) -> None:
         self._adopt(child.shape, child)
@@ -153,6 +155,8 @@ class Sorted(Expr):
     """For each run of ``len(weights)`` entries, the weights times the entries, or their sizes, in falling order."""
 
     smooth = False
+    is_minimum = False
+    """Whether the user wrote a minimum, which this stands for with its sign turned."""
 
     def __init__(self, shape: Shape, weights: Array, absolute: bool, name: str, child: Expr) -> None:
         self._adopt(shape, child)

@@ -23,6 +23,11 @@ from polynewton.smooth.user import Smooth
 Partial = tuple[int | None, ...]
 """A shape with unknown sizes."""
 
+
+class _Trailing(tuple[int | None, ...]):
+    """The last sizes of a shape that may have more axes. Any other wanted vector may be flat or a column."""
+
+
 _MOST_CANDIDATES = 8
 _MOST_HINTS = 50
 
@@ -107,7 +112,7 @@ class _Hints:
         for child in node.children:
             if not self.contains(child) and self.constants.visit(child) is not None:
                 if (shape := self.shape(child)) or (node.kind == "sum" and child.kind == "name"):
-                    want = _broadcast(shape, want or ())
+                    want = _broadcast(shape, want or ()) if shape else want or ()
         for child in node.children:
             self.push(child, want)
 
@@ -116,7 +121,8 @@ class _Hints:
         if not self.contains(left) and (shape := self.shape(left)):
             self.push(right, (shape[-1], *(() if want == (1,) else want[len(shape) - 1 :])))
         elif not self.contains(right) and (shape := self.shape(right)):
-            self.push(left, (*(() if want == (1,) else want[: max(len(want) - len(shape) + 1, 0)]), shape[0]))
+            leading = () if want == (1,) else want[: max(len(want) - len(shape) + 1, 0)]
+            self.push(left, _Trailing((*leading, shape[0])))
         else:
             self.push(left, None)
             self.push(right, None)
@@ -189,8 +195,9 @@ class _Hints:
             return _argument_shape(node.value, fixed, want)
         groups = fixed["groups"]
         ragged = isinstance(groups, list) and any(expression(group).shape for group in groups)
-        if not ragged and len(shape := expression(groups).shape) == 1:
-            return shape
+        if not ragged and (shape := (labels := expression(groups)).shape):
+            if len(shape) == 1 or (shape[1] == 1 and not getattr(labels, "nested", False)):
+                return shape[:1]
         if node.children[0].kind == "name":
             members = [integers(group, "An index").ravel() for group in (groups if ragged else [groups])]
             self.named.append([_named_positions(np.concatenate(members))])
@@ -211,8 +218,10 @@ class _Hints:
 
 
 def _broadcast(shape: Shape, want: Partial) -> Partial:
+    if shape == (*want, 1) and len(want) == 1 and not isinstance(want, _Trailing):
+        return shape
     pairs = itertools.zip_longest(shape[::-1], want[::-1], fillvalue=1)
-    return tuple(wanted if size == 1 else size for size, wanted in pairs)[::-1]
+    return _Trailing([wanted if size == 1 else size for size, wanted in pairs][::-1])
 
 
 def _argument_shape(atom: str, fixed: dict[str, Any], want: Partial) -> Partial | None:
@@ -227,7 +236,7 @@ def _argument_shape(atom: str, fixed: dict[str, Any], want: Partial) -> Partial 
             sizes = [size if size > 0 else wanted or -1 for size, wanted in zip(sizes, want)]
         return (math.prod(sizes),) if min(sizes) > 0 else None
     if atom == "convolve" and want and want[0] and fixed:
-        return (want[0] + 1 - expression(next(iter(fixed.values()))).size,)
+        return (want[0] + 1 - expression(next(iter(fixed.values()))).size, *want[1:])
     if atom == "quad_form" and "P" in fixed:
         return expression(fixed["P"]).shape[:1]
     if atom == "slope" and "w" in fixed:

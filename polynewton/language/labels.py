@@ -1,97 +1,110 @@
-"""Follows pandas labels through a model, so that rows with different labels are never paired silently."""
+"""The labels along the axes of data, read from any container, and the test of whether two axes may be paired."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from polynewton.errors import ModelError
-from polynewton.language.atoms import ATOMS
-from polynewton.language.builder import Builder
-from polynewton.language.syntax import Node, Syntax
+from polynewton.errors import ModelError, Span
 
 
-class Labels(NamedTuple):
-    """The datum that an axis has its labels from, and the labels. A variable's axis has its name and its number."""
+class Rigour(IntEnum):
+    """Which unequal labels are refused. Each level refuses what those before it do."""
+
+    REORDERED = 0
+    """The same labels in another order."""
+    OVERLAPPING = 1
+    """Labels with some in common. With none in common, position is the only way to pair them."""
+    NAMED = 2
+    """All, unless one side only numbers its entries from zero."""
+    ALL = 3
+    """All, as in pandas' own arithmetic."""
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The labels along one axis of a datum."""
 
     name: str
-    labels: Any
-    cut: bool = False
+    index: Any
+    """A pandas index, or a NumPy array."""
+    rigour: Rigour = Rigour.NAMED
+
+    @cached_property
+    def members(self) -> frozenset[Any]:
+        return frozenset(self.index)
+
+    @cached_property
+    def is_numbering(self) -> bool:
+        """Whether the labels are 0, 1, 2, ..., which is what pandas gives to data without any."""
+        return self.index.dtype.kind in "iu" and np.array_equal(self.index, np.arange(len(self.index)))
+
+    def equals(self, other: Labels) -> bool:
+        mine, theirs = self.index, other.index
+        if mine is theirs or (hasattr(mine, "equals") and mine.equals(theirs)):
+            return True
+        return len(mine) == len(theirs) and _first_difference(self, other) is None
+
+    def conflicts(self, other: Labels, rigour: Rigour) -> bool:
+        """Whether pairing the two axes by position is refused. A single entry cannot be out of order."""
+        if len(self.index) != len(other.index) or len(self.index) == 1 or self.equals(other):
+            return False
+        if rigour == Rigour.ALL:
+            return True
+        if rigour == Rigour.REORDERED or self.is_numbering or other.is_numbering:
+            return self.members == other.members
+        return rigour == Rigour.NAMED or not self.members.isdisjoint(other.members)
+
+    def check(self, other: Labels, rigour: Rigour, span: Span | None = None) -> None:
+        if self.conflicts(other, rigour):
+            at = _first_difference(self, other)
+            owners = f"'{self.name}' and '{other.name}'"
+            if self.name == other.name:
+                owners = f"the rows and columns of '{self.name}'"
+            raise ModelError(
+                f"The indexes of {owners} disagree: at position {at} their labels are {self.index[at]} and "
+                f"{other.index[at]}. Align them, or pass .to_numpy() to pair by position.",
+                span,
+            )
 
 
-Axis = Labels | None
+def _first_difference(first: Labels, second: Labels) -> int | None:
+    # As items of lists, missing labels equal themselves. pandas' NA refuses to be compared with anything else.
+    for position, (mine, theirs) in enumerate(zip(first.index, second.index)):
+        try:
+            if [mine] != [theirs]:
+                return position
+        except TypeError:
+            return position
+    return None
 
 
-class _Tracker:
-    def __init__(self, builder: Builder, shapes: dict[int, tuple[int, ...]]) -> None:
-        self.builder, self.shapes = builder, shapes
-        self.met: dict[Labels, Labels] = {}
-
-    def axes(self, node: Node) -> list[Axis]:
-        shape = self.shapes.get(node.key, ())
-        operands = [(self.axes(child), self.shapes.get(child.key, ())) for child in node.children]
-        result: list[Axis] = [None] * len(shape)
-        if node.kind == "name":
-            datum = self.builder.data.get(node.value)
-            labels = range(len(shape)) if datum is None else datum.labels
-            return result if labels is None else [Labels(node.value, index) for index in labels]
-        if node.kind == "transposed":
-            return operands[0][0][::-1]
-        if node.kind == "index":
-            return self._selected(operands[0][0], self.builder.subscripts(node), len(shape))
-        if node.kind == "@":
-            (left, _), (right, _) = operands
-            self.pair(left[-1], right[0], node)
-            return left[:-1] + right[1:]
-        atom = ATOMS.get(node.value) if node.kind == "call" else None
-        if node.kind in ("sum", "*", "/", "**", "constraint", "keyword") or (atom and atom.elementwise):
-            for axes, own_shape in operands:
-                for i in range(-min(len(axes), len(shape)), 0):
-                    if own_shape[i] == shape[i]:
-                        result[i] = self.pair(result[i], axes[i], node)
-        return result
-
-    def _selected(self, axes: list[Axis], index: tuple[Any, ...], rank: int) -> list[Axis]:
-        """A cut axis keeps all its labels: a lag such as ``y[1:] - y[:-1]`` pairs different rows on purpose."""
-        waiting = list(axes)
-        result: list[Axis] = []
-        for part in index:
-            axis = None if part is None or not waiting else waiting.pop(0)
-            if isinstance(part, slice) and part == slice(None):
-                result.append(axis)
-            elif part is None or isinstance(part, slice) or np.ndim(part):
-                result.append(axis._replace(cut=True) if axis and not isinstance(axis.labels, int) else None)
-        result += waiting
-        return result if len(result) == rank else [None] * rank
-
-    def pair(self, first: Axis, second: Axis, node: Node) -> Axis:
-        if first is None or second is None:
-            return first or second
-        if isinstance(first.labels, int):
-            first, second = second, first
-        if isinstance(first.labels, int):
-            return first
-        direct = not (first.cut or second.cut or isinstance(second.labels, int))
-        if isinstance(second.labels, int):
-            second = self.met.setdefault(second, first)
-        # Data that meet only through a variable or a subscript are wrong if they have the same labels in another order.
-        if not first.labels.equals(second.labels) and (direct or set(first.labels) == set(second.labels)):
-            raise _disagreement(first, second, node)
-        return first
+def read_labels(name: str, value: Any) -> tuple[Labels | None, ...] | None:
+    """The labels along each axis, or None if there are none. Containers are known by what they offer."""
+    if isinstance(value, np.ndarray):
+        return None
+    if isinstance(value, list | tuple):
+        return _of_rows(name, value)
+    if hasattr(value, "dims") and hasattr(value, "indexes"):  # xarray
+        return tuple(Labels(name, value.indexes[dim]) if dim in value.indexes else None for dim in value.dims)
+    if hasattr(value, "axes") and hasattr(value, "index"):  # pandas
+        return tuple(Labels(name, index, Rigour.ALL) for index in value.axes)
+    columns = list(getattr(value, "column_names", None) or getattr(value, "columns", ()))  # Arrow, polars
+    if columns == [f"column_{i}" for i in range(len(columns))]:  # What polars calls columns without names.
+        return None
+    return None, Labels(name, np.fromiter(columns, object))
 
 
-def _disagreement(first: Labels, second: Labels, node: Node) -> ModelError:
-    at = next((i for i, (a, b) in enumerate(zip(first.labels, second.labels)) if str(a) != str(b)), 0)
-    return ModelError(
-        f"The pandas indexes of '{first.name}' and '{second.name}' disagree: at position {at} they are "
-        f"{first.labels[at]} and {second.labels[at]}. Align them, or pass .to_numpy() to pair by position.",
-        node.span,
-    )
-
-
-def check_labels(syntax: Syntax, builder: Builder, shapes: dict[int, tuple[int, ...]]) -> None:
-    """``shapes`` has the shape of each node, by its key."""
-    tracker = _Tracker(builder, shapes)
-    for root in (syntax.objective, *syntax.constraints):
-        tracker.axes(root)
+def _of_rows(name: str, rows: list[Any] | tuple[Any, ...]) -> tuple[Labels | None, ...] | None:
+    """A list of labelled vectors is a matrix, whose columns they label together."""
+    if not rows or np.ndim(rows[0]) != 1:
+        return None
+    found = [read_labels(f"{name}[{i}]", row) for i, row in enumerate(rows) if not isinstance(row, list | tuple)]
+    labelled = [axes[0] for axes in found if axes and axes[0]]
+    for labels in labelled[1:]:
+        labelled[0].check(labels, Rigour.OVERLAPPING)
+    return (None, Labels(name, labelled[0].index, Rigour.OVERLAPPING)) if labelled else None

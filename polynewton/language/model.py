@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,12 @@ import numpy as np
 from polynewton.arrays import Shape, everywhere
 from polynewton.errors import ModelError, Span, locate, suggest
 from polynewton.language import algebra
+from polynewton.language.alignment import check_labels
 from polynewton.language.builder import Builder
 from polynewton.language.checks import within_resources
 from polynewton.language.data import Datum, infinity_error
 from polynewton.language.floors import Floors
 from polynewton.language.inference import candidate_shapes
-from polynewton.language.labels import check_labels
 from polynewton.language.syntax import CONSTANTS, Node, Syntax, normalise_name
 from polynewton.language.tree import Affine, Constant, Expr, Total, check_size, is_affine
 
@@ -47,6 +47,8 @@ class Model:
     objective: Expr
     constraints: list[Constraint]
     builder: Builder
+    labels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    """For each axis of each variable, the index or array of the labels that it was paired with, or None."""
 
     @property
     def floors(self) -> Floors:
@@ -171,11 +173,7 @@ def _build(syntax: Syntax, builder: Builder, variables: dict[str, Shape]) -> Mod
             f"The objective must be one number, but its shape is {objective.shape}. Wrap it in sum(...).",
             syntax.objective.span,
         )
-    if any(datum.labels for datum in builder.data.values()):
-        shapes = {key: value.shape for key, value in builder.values.items() if isinstance(value, Expr)}
-        shapes |= {node.key: constraint.shape for node, constraint in zip(syntax.constraints, constraints)}
-        check_labels(syntax, builder, shapes)
-    return Model(syntax, variables, builder.size, objective, constraints, builder)
+    return Model(syntax, variables, builder.size, objective, constraints, builder, check_labels(syntax, builder))
 
 
 def _has_power(node: Node, variables: dict[str, Shape], inside: bool = False) -> bool:

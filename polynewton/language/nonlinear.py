@@ -12,7 +12,7 @@ from polynewton.errors import ModelError
 from polynewton.language import algebra, products
 from polynewton.language.functions import Apply, Hinge, Norms, Product, QuadForm, Sparsifier
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total
-from polynewton.linear import matrices
+from polynewton.linear import matrices, operators
 from polynewton.linear.structured import Totals
 from polynewton.penalties.sparsity import Root
 from polynewton.smooth import kernels, powers
@@ -152,6 +152,9 @@ def _squares(node: Expr, owner: Array, weights: Values, constant: Array) -> list
         return [(owner.repeat(roots.size), algebra.scale(roots, math.sqrt(np.max(weights))))]
     if isinstance(node, Scaled) and everywhere(node.factor >= 0):
         return _squares(node.child, owner, weights * node.factor, constant)
+    if isinstance(node, Scaled) and isinstance(form := node.child, QuadForm) and form.nonpositive:
+        negated = QuadForm(operators.scaled(form.matrix, -1.0), 1, form.child)
+        return _squares(negated, owner, -weights * node.factor, constant)
     if isinstance(node, Mapped) and isinstance(node.operator, Totals):
         labels = node.operator.spreading.index
         return _squares(node.child, owner[labels], take(weights, labels), constant)

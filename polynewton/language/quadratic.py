@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
 from polynewton.arrays import Matrix, is_constant, length, signs, spread, uniform
 from polynewton.errors import ModelError
 from polynewton.language import algebra
+from polynewton.language.definiteness import semidefinite, symmetric_part
 from polynewton.language.functions import QuadForm
 from polynewton.language.nonlinear import power, relation
 from polynewton.language.tree import Affine, Constant, Expr, check_size
-from polynewton.linear import factors, operators
+from polynewton.linear import operators
 from polynewton.linear.matrices import is_dense
 from polynewton.linear.operators import Operator, Select
 from polynewton.linear.stored import Dense, Sparse, read_structure, transpose
 from polynewton.linear.transposed import Transposed
 
-_ROUNDING = 1e-10
-"""Eigenvalues down to minus this, with the diagonal scaled to one, count as zero."""
+_OPERATOR_SKEW = 1e-5
+"""The relative asymmetry of a matrix-free operator that passes as rounding. It may work in single precision."""
+_NO_SKEW = 1e-8
+"""Below this relative asymmetry an operator is used as it is, which saves a second product."""
 _MOST_EXPANDED = 2000
 
 
-def quadratic_form(vector: Expr, matrix: Constant, symmetrise: bool = False) -> Expr:
+def quadratic_form(vector: Expr, matrix: Constant, symmetrise: bool = False, assumed_sign: int = 0) -> Expr:
+    """With an ``assumed_sign`` of 1 or -1, the matrix is taken to be positive or negative semidefinite unchecked."""
     size = vector.size
     if (matrix.shape != (size, size) and (size, matrix.size) != (1, 1)) or max(vector.shape, default=1) != size:
         raise ModelError(
@@ -31,46 +34,35 @@ def quadratic_form(vector: Expr, matrix: Constant, symmetrise: bool = False) -> 
     if size == 1:
         return _weighted_squares(vector, matrix.entries(()))
     if matrix.multiple:
-        return algebra.scale(quadratic_form(vector, matrix.multiple[1], symmetrise), matrix.multiple[0])
+        factor, unscaled = matrix.multiple
+        return algebra.scale(quadratic_form(vector, unscaled, symmetrise, assumed_sign * int(np.sign(factor))), factor)
     operator = matrix.operator
     if isinstance(operator, operators.Product) and isinstance(operator.left, Transposed):
         if operator.left.operator is operator.right:
             return _weighted_squares(algebra.mapped(vector, operator.right, operator.right.shape[:1], 0), 1.0)
     if not operator.explicit:
-        return QuadForm(_symmetric_operator(operator, symmetrise), 0, vector)
-    entries = _symmetric_matrix(matrix.stored, symmetrise)
+        return QuadForm(_symmetric_operator(operator, symmetrise), assumed_sign, vector)
+    given = matrix.stored
+    entries = symmetric_part(given, symmetrise)
     diagonal = entries.diagonal()
-    if np.count_nonzero(diagonal) == (np.count_nonzero(entries) if is_dense(entries) else entries.count_nonzero()):
+    nonzeros = np.count_nonzero(entries) if is_dense(entries) else entries.count_nonzero()
+    if np.count_nonzero(diagonal) == nonzeros and (assumed_sign * diagonal).min() >= 0:
         return _weighted_squares(vector, diagonal.copy())
-    sign = 1 if diagonal.max() > 0 else -1
-    possible = (sign * diagonal).min() >= 0 and not abs(entries[np.flatnonzero(diagonal == 0)]).sum()
-    semidefinite = possible and factors.exceeds(entries if sign > 0 else -entries, -_ROUNDING)
-    return QuadForm(read_structure(entries), sign * semidefinite, vector)
+    sign, entries = (assumed_sign, entries) if assumed_sign else semidefinite(entries, given)
+    return QuadForm(read_structure(entries), sign, vector)
 
 
 def _weighted_squares(vector: Expr, weights: Matrix) -> Expr:
     return algebra.total(algebra.scale(power(vector, 2.0), weights))
 
 
-def _symmetric_matrix(entries: Matrix, symmetrise: bool) -> Matrix:
-    skew = entries - entries.T
-    if skew.max() > 0:
-        if not symmetrise and skew.max() > 1e-8 * abs(entries).max():
-            i, j = np.unravel_index(skew.argmax(), skew.shape)
-            raise ModelError(
-                f"The matrix of quad_form is not symmetric: its entry [{i}, {j}] is {entries[i, j]:g}, "
-                f"but [{j}, {i}] is {entries[j, i]:g}. Pass (P + P.T)/2."
-            )
-        entries = 0.5 * (entries + entries.T)
-    return entries if is_dense(entries) else sp.csr_array(entries)
-
-
 def _symmetric_operator(operator: Operator, symmetrise: bool) -> Operator:
     probe = signs(operator.shape[0]) * np.linspace(1.0, 2.0, operator.shape[0])
     image = operator.apply(probe)
-    if length(image - operator.adjoint(probe)) <= 1e-8 * length(image):
+    skew = length(image - operator.adjoint(probe))
+    if skew <= _NO_SKEW * length(image):
         return operator
-    if not symmetrise:
+    if not symmetrise and skew > _OPERATOR_SKEW * length(image):
         raise ModelError("The operator of quad_form is not symmetric. Pass (P + P.T)/2.")
     return operators.scaled(operators.add([operator, transpose(operator)]), 0.5)
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +15,11 @@ from polynewton.instance import Instance, located
 from polynewton.language.data import admit
 from polynewton.language.tree import Constant
 from polynewton.methods import options
+from polynewton.progress import shown
 from polynewton.result import CERTIFIED, Result, Summary, Variables
 from polynewton.solving import Settings, Solver, complaint
 from polynewton.tuning.criteria import Criteria, criteria
 from polynewton.tuning.threshold import find_threshold, strength_sense
-
-Item = TypeVar("Item")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,9 +96,10 @@ class Grid:
             threshold = find_threshold(instance, name)
             return cls(name, threshold.weight * np.geomspace(1.0, ratio**threshold.sense, count), threshold.solution)
         given = admit("values", values)
-        if given.infinity or not isinstance(given.value, Constant) or len(given.value.shape) != 1:
+        is_vector = isinstance(given.value, Constant) and given.value.shape[:1] == (given.value.size,)
+        if given.infinity or not is_vector:
             raise ModelError("values must be a sequence of finite numbers.")
-        return cls(name, given.value.array)
+        return cls(name, given.value.array.ravel())
 
     def strengths(self, instance: Instance) -> Array:
         """Numbers that rise as the values make the model simpler."""
@@ -113,15 +113,6 @@ def follow(instance: Instance, grid: Grid, settings: Settings, progress: bool | 
         settings = later
     stacked = {name: np.array([result._variables[name] for result in results]) for name in instance.variables}
     return Path(stacked, grid.name, grid.values, results)
-
-
-def shown(items: Iterable[Item], total: int, title: str, progress: bool | None) -> Iterable[Item]:
-    """The items, behind a progress bar. If the user did not ask for one, it appears only in a long run."""
-    if progress is not None and not progress:
-        return items
-    from tqdm import tqdm
-
-    return tqdm(items, desc=title, total=total, delay=0 if progress else 2, leave=bool(progress))
 
 
 def failures(path: Path) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,14 +16,16 @@ from polynewton.errors import ModelError, Span
 from polynewton.extras import needs
 from polynewton.instance import Instance, located
 from polynewton.language.data import Datum
+from polynewton.language.labels import Labels, Rigour, read_labels
 from polynewton.language.model import build_model
 from polynewton.language.syntax import Syntax, parse
 from polynewton.language.tree import Constant
 from polynewton.linear.operators import Select
 from polynewton.methods import options
+from polynewton.progress import shown
 from polynewton.result import Result, Summary
 from polynewton.solving import Settings
-from polynewton.tuning.path import Grid, Path, failures, follow, shown
+from polynewton.tuning.path import Grid, Path, failures, follow
 from polynewton.tuning.terms import reweighted, summands
 
 
@@ -82,8 +85,12 @@ class Folds:
             listed = ", ".join(f"'{name}' is {shape}" for name, shape in shapes.items())
             raise ModelError(f"The samples must be arrays with equally many rows, but {listed}.")
         count = next(iter(shapes.values()))[0]
-        splits = _read_splits(folds, count) if isinstance(folds, Iterable) else _even_splits(folds, count, seed)
-        return cls(list(shapes), count, splits)
+        labelled = [axes[0] for name in shapes if (axes := instance.data[name].labels) and axes[0]]
+        for labels in labelled[1:]:
+            labelled[0].check(labels, Rigour.REORDERED)
+        if isinstance(folds, Iterable):
+            return cls(list(shapes), count, _read_splits(folds, count, labelled))
+        return cls(list(shapes), count, _even_splits(folds, count, seed))
 
     def data(self, instance: Instance, rows: Array) -> dict[str, Datum]:
         """The instance's data with these rows of the samples."""
@@ -98,10 +105,19 @@ def _even_splits(folds: Any, count: int, seed: int | None) -> list[tuple[Array, 
     return [(np.setdiff1d(every, held), np.sort(held)) for held in np.array_split(order, int(folds))]
 
 
-def _read_splits(folds: Iterable[Any], count: int) -> list[tuple[Array, Array]]:
+def _read_splits(folds: Iterable[Any], count: int, labelled: list[Labels]) -> list[tuple[Array, Array]]:
     every = np.arange(count)
+
+    def rows_of(given: Any) -> Array:
+        index, axes = np.asarray(given), read_labels("folds", given)
+        if index.dtype == bool and labelled and axes and axes[0]:
+            labelled[0].check(axes[0], Rigour.NAMED)
+        return every[index[:, 0] if index.shape[1:] == (1,) else index]
+
     try:
-        splits = [(every[np.asarray(training)], every[np.asarray(held)]) for training, held in folds]
+        splits = [(rows_of(training), rows_of(held)) for training, held in folds]
+    except ModelError:
+        raise
     except (IndexError, TypeError, ValueError) as error:
         raise ModelError(f"folds must be a number, or pairs of training and held-out rows: {error}.") from None
     if len(splits) < 2 or any(rows.ndim != 1 or not len(rows) for split in splits for rows in split):
@@ -188,13 +204,11 @@ def _fold(loss: _Loss, split: int, grid: Grid, settings: Settings, score: Syntax
 def _each_fold(tasks: list[tuple[Any, ...]], jobs: int | None) -> Iterable[tuple[Array, list[str]]]:
     if jobs is not None and (not isinstance(jobs, numbers.Integral) or jobs == 0):
         raise ModelError(f"jobs must be a whole number other than zero, not {jobs!r}.")
-    try:
-        with needs("parallel"):
-            import joblib
-    except ModuleNotFoundError:
-        if jobs not in (None, 1):
-            raise
+    # Importing joblib sets an environment variable. Unless the user has imported it, no backend of theirs is active.
+    if jobs == 1 or (jobs is None and sys.modules.get("joblib") is None):
         return (_fold(*task) for task in tasks)
+    with needs("parallel"):
+        import joblib
     return joblib.Parallel(jobs, return_as="generator")(joblib.delayed(_fold)(*task) for task in tasks)
 
 

@@ -73,7 +73,7 @@ def multiply(x: Expr, y: Expr) -> Expr:
     return nonlinear.multiply(x, y)
 
 
-@atom("reshape")
+@atom("reshape", unpaired=("shape",))
 def reshape(x: Expr, shape: Any, order: Any = "C") -> Expr:
     if not isinstance(order, str) or order not in ("C", "F"):
         raise ModelError('The order of reshape must be "C" or "F".')
@@ -119,11 +119,12 @@ def vstack(*parts: Any) -> Expr:
     return _join(parts, np.vstack, 0)
 
 
-@atom("convolve")
+@atom("convolve", unpaired=("kernel", "x"))
 def convolve(kernel: Expr, x: Expr) -> Expr:
     if not isinstance(kernel, Constant):
         kernel, x = x, kernel
-    if not isinstance(kernel, Constant) or len(kernel.shape) > 1 or len(x.shape) > 1:
-        raise ModelError("convolve needs two vectors, one of them data.")
+    if not isinstance(kernel, Constant) or any(side.shape[1:] not in ((), (1,)) for side in (kernel, x)):
+        raise ModelError("convolve needs two vectors, flat or columns, and one of them data.")
     operator = Convolution(kernel.array.ravel(), x.size)
-    return algebra.mapped(x, operator, operator.shape[:1], 1 if kernel.nonnegative else -int(kernel.nonpositive))
+    shape = (operator.shape[0], *x.shape[1:])
+    return algebra.mapped(x, operator, shape, 1 if kernel.nonnegative else -int(kernel.nonpositive))

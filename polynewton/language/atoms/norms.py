@@ -80,7 +80,7 @@ def mixed_norm(X: Expr, p: Any = 2.0, q: Any = 1.0) -> Expr:
     return norm(norm(X, p, 1), q)
 
 
-@atom("group_norm")
+@atom("group_norm", unpaired=("weights",))
 def group_norm(x: Expr, groups: Any, weights: Any = None) -> Expr:
     labels, members = _read_groups(groups, x)
     count = int(labels.max()) + 1
@@ -102,7 +102,8 @@ def _read_groups(groups: Any, x: Expr) -> tuple[Array, Array | None]:
     )
     if not listed:
         labels = constant(groups, "The groups")
-        if labels.ndim < 2 or (labels.shape == x.shape and not (isinstance(groups, Constant) and groups.nested)):
+        nested = isinstance(groups, Constant) and groups.nested
+        if labels.ndim < 2 or (labels.shape in (x.shape, (x.size, 1)) and not nested):
             if labels.size != x.size:
                 raise ModelError(f"group_norm needs a label for each entry, but there are {labels.size} for {x.size}.")
             return np.unique(labels.ravel(), return_inverse=True)[1], None

@@ -11,8 +11,8 @@ from polynewton.arrays import Array
 from polynewton.errors import ModelError
 from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.table import atom, axis_of, constant, expression, flag, number
-from polynewton.language.functions import Sorted
-from polynewton.language.tree import Constant, Expr, check_size, is_affine
+from polynewton.language.functions import Hinge, Sorted
+from polynewton.language.tree import Constant, Expr, check_size, is_affine, walk
 
 
 @atom("abs", elementwise=True)
@@ -57,7 +57,16 @@ def largest(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
 
 @atom("min")
 def smallest(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
-    return algebra.scale(largest(algebra.scale(x, -1.0), axis, keepdims), -1.0)
+    return _as_minimum(largest(algebra.scale(x, -1.0), axis, keepdims), [x])
+
+
+def _as_minimum(negated: Expr, parts: list[Expr]) -> Expr:
+    """Minus the maximum of the negated parts. Its own kink is marked, so that an error can speak of a minimum."""
+    earlier = {node for part in parts for node in walk(part)}
+    for node in walk(negated):
+        if isinstance(node, Hinge | Sorted) and node not in earlier:
+            node.is_minimum = True
+    return algebra.scale(negated, -1.0)
 
 
 @atom("maximum", elementwise=True)
@@ -84,7 +93,8 @@ def maximum(x: Expr, y: Expr, *more: Any) -> Expr:
 
 @atom("minimum", elementwise=True)
 def minimum(x: Expr, y: Expr, *more: Any) -> Expr:
-    return algebra.scale(maximum(*(algebra.scale(expression(part), -1.0) for part in (x, y, *more))), -1.0)
+    parts = [x, y, *map(expression, more)]
+    return _as_minimum(maximum(*(algebra.scale(part, -1.0) for part in parts)), parts)
 
 
 @atom("sum_largest")
@@ -95,7 +105,7 @@ def sum_largest(x: Expr, k: Any, axis: Any = None, keepdims: Any = False) -> Exp
     return sorted_sum(x, weights, False, "sum of the largest", along, flag(keepdims))
 
 
-@atom("dotsort")
+@atom("dotsort", unpaired=("w",))
 def dotsort(x: Expr, w: Any) -> Expr:
     weights = constant(w, "The weights of dotsort").ravel()
     if len(weights) > x.size:
@@ -103,7 +113,7 @@ def dotsort(x: Expr, w: Any) -> Expr:
     return sorted_sum(x, weights, False, "sorted sum")
 
 
-@atom("slope")
+@atom("slope", unpaired=("w",))
 def slope(x: Expr, w: Any) -> Expr:
     weights = constant(w, "The weights of slope").ravel()
     if len(weights) != x.size:

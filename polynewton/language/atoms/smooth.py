@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from polynewton.arrays import Array
 from polynewton.errors import ModelError
 from polynewton.language import algebra, logarithms, nonlinear, products, quadratic
-from polynewton.language.atoms.table import atom, axis_of, constant, flag, number
+from polynewton.language.atoms.table import atom, axis_of, flag, number
 from polynewton.language.functions import Apply, LogSumExp, RelativeEntropy
 from polynewton.language.tree import Constant, Expr
-from polynewton.smooth import kernels
+from polynewton.smooth import kernels, powers
 
 
 def _register(kernel: kernels.Kernel) -> None:
@@ -65,9 +66,10 @@ def sum_squares(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
 
 
 @atom("quad_form")
-def quad_form(x: Expr, P: Expr) -> Expr:
+def quad_form(x: Expr, P: Expr, assume_PSD: Any = False) -> Expr:
     if isinstance(P, Constant):
-        return quadratic.quadratic_form(x, P)
+        assumed = flag(assume_PSD, "assume_PSD")
+        return quadratic.quadratic_form(x, P, symmetrise=assumed, assumed_sign=int(assumed))
     if not isinstance(x, Constant):
         raise ModelError("The matrix of quad_form must be data.")
     x = algebra.flatten(x)
@@ -97,13 +99,23 @@ def rel_entr(x: Expr, y: Expr) -> Expr:
         own = Constant(np.asarray(-kernels.Entropy().value(x.array)))
         return algebra.subtract(own, products.times_constant(Apply(kernels.Log(), y), x))
     if isinstance(y, Constant) and not isinstance(x, Constant):
-        if not constant(y, "y").all():
-            raise ModelError(
-                "The second argument has a zero, which forces that entry of the first to zero. Leave it out."
-            )
+        if not y.array.all():
+            return _entropy_with_zeros(algebra.broadcast(x, shape), np.broadcast_to(y.array, shape).ravel())
         linear = products.times_constant(x, Constant(np.log(y.array)))
         return algebra.scale(algebra.add([Apply(kernels.Entropy(), x), linear]), -1.0)
     return RelativeEntropy(algebra.broadcast(x, shape), algebra.broadcast(y, shape))
+
+
+def _entropy_with_zeros(x: Expr, y: Array) -> Expr:
+    """Where ``y`` is zero, the relative entropy is finite only at ``x == 0``, and there it is zero."""
+    zeros, others = np.flatnonzero(y == 0), np.flatnonzero(y)
+    # This square has the domain u >= 0. Taken of u and of -u, it holds u at zero and adds no value or slope there.
+    confined, pinned = powers.PositivePower(2.0, restricted=True), algebra.gather(x, zeros)
+    parts = [algebra.add([Apply(confined, pinned), Apply(confined, algebra.scale(pinned, -1.0))])]
+    if len(others):
+        parts.append(rel_entr(algebra.gather(x, others), Constant(y[others])))
+    order = np.argsort(np.concatenate([zeros, others]))
+    return algebra.gather(algebra.concatenate(parts), order.reshape(x.shape))
 
 
 @atom("kl_div", elementwise=True)

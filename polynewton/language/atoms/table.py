@@ -25,6 +25,8 @@ class Atom:
     signature: inspect.Signature
     elementwise: bool
     """Whether the result has the shape of the arguments."""
+    unpaired: tuple[str, ...] = ()
+    """The parameters whose entries do not go with those of the other arguments, so that their labels say nothing."""
 
     def bind(self, arguments: list[Any], keywords: dict[str, Any]) -> inspect.BoundArguments:
         parameters = self.signature.parameters
@@ -53,11 +55,11 @@ class Atom:
 ATOMS: dict[str, Atom] = {}
 
 
-def atom(name: str, *, elementwise: bool = False) -> Callable[[Builder], Builder]:
+def atom(name: str, *, elementwise: bool = False, unpaired: tuple[str, ...] = ()) -> Callable[[Builder], Builder]:
     """Register a function from expressions to an expression as an atom."""
 
     def register(build: Builder) -> Builder:
-        ATOMS[name] = Atom(name, build, inspect.signature(build), elementwise)
+        ATOMS[name] = Atom(name, build, inspect.signature(build), elementwise, unpaired)
         return build
 
     return register
@@ -115,5 +117,5 @@ def axis_of(value: Any, argument: Expr) -> int | None:
     return axis % rank
 
 
-def flag(value: Any) -> bool:
-    return bool(number(value, "keepdims"))
+def flag(value: Any, what: str = "keepdims") -> bool:
+    return bool(number(value, what))
