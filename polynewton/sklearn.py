@@ -29,6 +29,8 @@ _INPUT = {"accept_sparse": ("csr", "csc"), "dtype": np.float64}
 _OWN_NAMES = ("alpha", "w", "W", "_X", "_y", "_s", "_t")
 _SHORT_NAMES = {"l1": "alpha*norm1(w)", "l2": "alpha*sum_squares(w)/2"}
 """scikit-learn's names of penalties. `SelectFromModel` keeps the nonzero coefficients only if the penalty is "l1"."""
+_NO_LOSS = "0*sum({}) + sum_squares(_t)"
+"""With one class left the penalty alone decides the coefficients, and the intercept only needs some value."""
 _CERTAIN = 1e30
 """Stands for the infinite intercept of a class without weight, so that scores stay finite."""
 
@@ -198,14 +200,14 @@ class Classifier(ClassifierMixin, _LinearModel):
         # The intercept of a class without weight falls for ever. The model is its limit, where that class has no loss.
         present = np.unique(labels) if self.fit_intercept else np.arange(len(self.classes_))
         if len(self.classes_) == 2:
-            loss = "sum(_s*logistic(-_y*{}))" if len(present) == 2 else "square(_t)"
+            loss = "sum(_s*logistic(-_y*{}))" if len(present) == 2 else _NO_LOSS
             coefficients, intercept = self._solve(loss, X, 2.0 * labels - 1.0, weights)
             self.coef_ = coefficients[None]
             self.intercept_ = intercept[None] if len(present) == 2 else (2.0 * present - 1.0) * _CERTAIN
             return self
         columns = "" if len(present) == len(self.classes_) else f"[:, {present.tolist()}]"
         loss = "_s@log_sum_exp({}" + columns + ", axis=1) - sum(_s[:, None]*_y*{})"
-        loss = loss if len(present) > 1 else "sum_squares(_t)"
+        loss = loss if len(present) > 1 else _NO_LOSS
         self.coef_, intercept = self._solve(loss, X, np.eye(len(self.classes_))[labels], weights)
         self.intercept_ = np.full(len(self.classes_), -_CERTAIN)
         self.intercept_[present] = intercept[present] - intercept[present].mean()

@@ -205,7 +205,9 @@ def _joined(pieces: Sequence[Axis]) -> Axis:
     named = [labels for labels in map(_labels, pieces) if labels and not labels.is_numbering]
     if len(named) < len(pieces):
         return ()
-    index = np.fromiter((label for labels in named for label in labels.index), object)
+    first, *others = indexes = [labels.index for labels in named]
+    is_pandas = not any(isinstance(index, np.ndarray) for index in indexes)
+    index = first.append(others) if is_pandas else np.concatenate([np.asarray(own, object) for own in indexes])
     return (Origin(Labels(", ".join(labels.name for labels in named), index), len(index), Rigour.REORDERED),)
 
 

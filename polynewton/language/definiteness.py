@@ -26,6 +26,8 @@ _SHARES = (1 / 64, 1 / 16, 1 / 4, 1.0)
 """The shares of the allowance that are tried as a shift of a sparse matrix, least first."""
 _MOST_DECOMPOSED = 3000
 """Above this order the eigenvalue for an error message is estimated by iteration."""
+_LANCZOS_TOLERANCE = 1e-4
+"""An error message needs few digits, and more take long where eigenvalues cluster."""
 
 
 def symmetric_part(matrix: Matrix, any_skew: bool) -> Matrix:
@@ -122,7 +124,9 @@ def describe_defect(matrix: Matrix) -> str:
         # Lanczos' stopping test is relative to the eigenvalue, so the spectrum is moved away from zero.
         radius = abs(matrix).sum(axis=1).max()
         moved = matrix + 2 * radius * sp.eye_array(matrix.shape[0])
-        least, greatest = np.sort(eigsh(moved, 2, which="BE", tol=1e-5, return_eigenvectors=False)) - 2 * radius
+        least, greatest = (
+            np.sort(eigsh(moved, 2, which="BE", tol=_LANCZOS_TOLERANCE, return_eigenvectors=False)) - 2 * radius
+        )
     return (
         f"The matrix of this quadratic form is not semidefinite, so the form is not convex: its least eigenvalue is "
         f"{least:.3g}, and its greatest {greatest:.3g}. Rounding of its entries does not explain that. If it should "

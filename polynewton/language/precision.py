@@ -17,6 +17,8 @@ _EXACT_INTEGERS = 2.0**24
 """Up to here whole numbers are taken as exact. Above, every single-precision number is whole."""
 _COARSEST = 1e-3
 """A coarser rounding, absolute or relative, is not assumed: numbers as short as 0.25 are usually meant exactly."""
+_DISTINCT = 20
+"""So many different entries do not share a factor by chance."""
 _DIGITS = 14
 """Decimal digits that are read. The last bits are left out, since a change of units disturbs them."""
 
@@ -45,8 +47,10 @@ def precision_of(matrix: Matrix) -> Precision:
     exponents = np.array(powers, int)
     last_place, most_digits = int((exponents + 1 - digits).min()), int(digits.max())
     # Fixed decimal places and fixed significant digits both fit. The one that wastes fewer digits is the likelier.
-    if last_place >= exponents.mean() + 1 - most_digits:
-        absolute = 0.5 * 10.0**last_place
+    # Entries of one digit, such as the ones of a correlation matrix, tell nothing.
+    telling = exponents[digits > 1] if most_digits > 1 else exponents
+    if last_place >= telling.mean() + 1 - most_digits:
+        absolute = 0.5 * _spacing(sample, 10.0**last_place)
         is_fine = absolute <= _COARSEST * min(float(np.median(diagonal)), 1.0)
         return Precision(absolute if is_fine else 0.0, single)
     relative = 0.5 * 10.0 ** (1 - most_digits)
@@ -57,6 +61,14 @@ def _sample(entries: Array) -> Array:
     if entries.size <= _SAMPLE:
         return entries.ravel()
     return entries.flat[np.random.default_rng(0).integers(entries.size, size=_SAMPLE)]
+
+
+def _spacing(sample: Array, place: float) -> float:
+    """The step between possible entries: the last place, or a multiple of it, as after annualising by 252."""
+    if sample.max() >= place * 10.0**_DIGITS:
+        return place
+    multiples = np.unique(np.rint(sample / place).astype(np.int64))
+    return place * int(np.gcd.reduce(multiples)) if len(multiples) >= _DISTINCT else place
 
 
 def _is_single(sample: Array) -> bool:

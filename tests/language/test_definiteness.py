@@ -17,6 +17,7 @@ LIMITED = "maximize a@w subject to sum(w) == 1, w >= 0, {} <= 0.001"
 ROUNDINGS = {
     "10 places": lambda P: P.round(10),
     "6 places": lambda P: P.round(6),
+    "rounded, then annualised": lambda P: 252 * (P / 252).round(10),
     "7 digits": np.vectorize(lambda entry: float(f"{entry:.7g}")),
     "float32": lambda P: P.astype(np.float32),
     "float32 printed": lambda P: P.astype(np.float32).astype(str).astype(float),
@@ -44,6 +45,12 @@ def test_a_rounded_singular_covariance_gives_the_optimum_of_the_true_one(roundin
 def test_a_larger_defect_is_named_with_its_eigenvalue(rounding):
     with pytest.raises(pn.ModelError, match=r"least eigenvalue is -0\.0001,.*clip"):
         pn.Problem(LIMITED.format("quad_form(w, V)"), a=a, V=ROUNDINGS[rounding](V - 1e-4 * np.eye(30)))
+
+
+@pytest.mark.parametrize("size", [3, 10, 200])
+def test_a_singular_correlation_matrix_to_three_places_is_convex(size):
+    C = np.corrcoef(np.random.default_rng(size).standard_normal((size, size // 2 + 2))).round(3)
+    assert pn.Problem("quad_form(x, C) subject to sum(x) == 1, x >= 0", C=C).solve().status == "optimal"
 
 
 def test_the_eigenvalue_of_a_large_sparse_matrix_is_named():

@@ -1,5 +1,7 @@
 """Labelled axes that meet must agree, in any atom and any container."""
 
+import random
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -11,6 +13,7 @@ import polynewton as pn
 from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms import ATOMS
 from polynewton.language.atoms.table import atom, expression
+from tests.language import test_fuzz as fuzz
 
 rng = np.random.default_rng(0)
 ROWS, COLUMNS = list("pqrstu"), list("abcd")
@@ -182,3 +185,25 @@ def test_harmless_labels_are_paired_by_position(text, changes):
 def test_the_model_records_the_labels_of_each_variable(text, variables, expected):
     labels = pn.Problem(text, DATA, variables=variables)._instance.form.model.labels
     assert {name: [None if axis is None else list(axis) for axis in labels[name]] for name in expected} == expected
+
+
+def _outcome(text, data, variables):
+    try:
+        pn.Problem(text, data, variables=variables)
+    except pn.ModelError as error:
+        return error.args[0]
+    return None
+
+
+@pytest.mark.filterwarnings("ignore::polynewton.ModelWarning")
+def test_labels_that_agree_change_the_outcome_of_no_random_model():
+    def labelled(value):
+        axes = [[f"{i} of {length}" for i in range(length)] for length in np.shape(value)]
+        return (pd.Series if len(axes) == 1 else pd.DataFrame)(value, *axes)
+
+    data = fuzz.DATA | {name: labelled(fuzz.DATA[name]) for name in "ABCbcowmu"}
+    for seed in range(1500):
+        generator = random.Random(seed)
+        text, variables = fuzz.random_model(generator), {"x": generator.choice([3, 3, (3, 3), (3, 1)])}
+        if _outcome(text, fuzz.DATA, variables) is None:
+            assert _outcome(text, data, variables) is None, text
