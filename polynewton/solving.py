@@ -20,6 +20,7 @@ from polynewton.driver.journal import Journal, Observer, Record
 from polynewton.errors import ModelError
 from polynewton.instance import Instance, located
 from polynewton.program.iterate import Iterate
+from polynewton.progress import progress_bar
 from polynewton.result import CERTIFIED, Progress, Result
 
 _ADVICE = {
@@ -131,9 +132,7 @@ def _observer(form: Form, settings: Settings) -> Iterator[Observer | None]:
     if not settings.verbose:
         yield None if callback is None else observe
         return
-    from tqdm import tqdm
-
-    with tqdm(desc=settings.method, unit=" iterations") as bar:
+    with progress_bar(desc=settings.method, unit=" iterations") as bar:
         yield observe
 
 
@@ -141,13 +140,17 @@ def _result(instance: Instance, method: str, driver: Driver, started: float) -> 
     form, best, history = instance.form, driver.best, driver.journal.history
     certificate = best.certificate
     objective = {"infeasible": np.inf, "unbounded": -np.inf}.get(driver.status, best.objective)
+    if driver.verdict and driver.verdict.multipliers is not None:
+        duals = form.recovery.farkas_duals(form.program, best.x, driver.verdict.multipliers)
+    else:
+        duals = form.recovery.duals(form.program, best.x, certificate)
     return Result(
         form.unpack(best.x),
         driver.status,
         form.value(best.x, objective),
         certificate.residual,
         certificate.gap if np.isfinite(objective) and certificate.infeasibility <= driver.plan.tol else None,
-        form.recovery.duals(form.program, best.x, certificate),
+        duals,
         method,
         len(history),
         time.perf_counter() - started,

@@ -8,11 +8,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polynewton.arrays import Array, Shape, Values, spread
+from polynewton.arrays import Array, Shape, Values, largest, spread
 from polynewton.canonical.pieces import DualTarget, LimitPiece
 from polynewton.penalties.base import Proximable
 from polynewton.program.certificate import Certificate
 from polynewton.program.program import Program
+
+_FAR = 1e12
+"""A point this many times its size along a direction projects to the furthest point of a set."""
+_DOMINANT = 2.0**100
+"""Multipliers this large leave no trace of the slopes of penalties that share their entries."""
 
 Source = tuple[str, int]
 """Which vector of multipliers: ("bounds", 0), ("block", i), ("coupled", j) or ("price", j)."""
@@ -54,17 +59,35 @@ class DualRecovery:
                 self.claims.append(Claim(source, rows, piece.target, *sides))
 
     def duals(self, program: Program, x: Array, certificate: Certificate) -> list[Array]:
+        """One array for each of the user's constraints."""
+        x = x if certificate.support is None else certificate.support
+        return self._recover(x, certificate.subgradient, certificate.duals, certificate.arguments)
+
+    def farkas_duals(self, program: Program, x: Array, multipliers: list[Array]) -> list[Array]:
+        """The same for a proof of infeasibility: the duals at the points of the sets that are furthest along it."""
+
+        def furthest(penalty: Proximable, origin: Array, direction: Array) -> Array:
+            reach = _FAR * (largest(penalty.project(origin)) or 1.0) / (largest(direction) or 1.0)
+            return penalty.project(origin + reach * direction)
+
+        pairs = list(zip(program.coupled, multipliers))
+        z = -sum((term.jacobian(x).adjoint(y) for term, y in pairs), np.zeros(len(x)))
+        arguments = [furthest(term.penalty, term.argument(x), y) for term, y in pairs]
+        duals = [_DOMINANT * y for y in multipliers]
+        found = self._recover(furthest(program.penalty, x, z), _DOMINANT * z, duals, arguments)
+        return [y / _DOMINANT for y in found]
+
+    def _recover(self, x: Array, subgradient: Array, coupled: list[Array], arguments: list[Array]) -> list[Array]:
         if not self.shapes:
             return []
-        x = x if certificate.support is None else certificate.support
         sources: dict[Source, Array] = {("bounds", 0): np.zeros(len(x))}
         for number, (index, penalty) in enumerate(self.blocks if self.claims else ()):
             if penalty.constrained:
-                multipliers = penalty.multipliers(x[index], certificate.subgradient[index])
+                multipliers = penalty.multipliers(x[index], subgradient[index])
                 sources["bounds", 0][index] = multipliers.bounds
                 if multipliers.own is not None:
                     sources["block", number] = multipliers.own
-        for number, (y, p) in enumerate(zip(certificate.duals, certificate.arguments)):
+        for number, (y, p) in enumerate(zip(coupled, arguments)):
             sources["coupled", number], sources["price", number] = y, np.array([y @ p])
         ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         duals = np.zeros(ends[-1])

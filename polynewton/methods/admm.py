@@ -18,10 +18,11 @@ from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.smooth.function import Point
 from polynewton.steps.augmented_lagrangian import Envelopes, first_unit, with_penalty_dual
-from polynewton.steps.coupled_newton import RowSystem, has_stored_coupling
+from polynewton.steps.coupled_newton import has_stored_coupling
 from polynewton.steps.linesearch import backtracking_search, shrinking
 from polynewton.systems.face import Rows
 from polynewton.systems.hessian import WeightedGram
+from polynewton.systems.kkt.row_system import RowSystem
 from polynewton.systems.krylov import conjugate_gradients
 
 _POLISH_ERROR, _POLISH_GAIN, _POLISH_PERIOD = 1e-2, 0.2, 500

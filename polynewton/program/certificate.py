@@ -27,6 +27,8 @@ _LONG_STEP = 1e9
 """The prox step that finds the point where a dual is a subgradient. Duals below its reciprocal count as noise."""
 _NO_DUAL = 1e-150
 """Stands in for duals that are all zero, so that a step can be divided by them."""
+_NO_NORM = 1e100
+"""A larger dual norm is infinite, or a finite number over a zero weight."""
 _SMALL_RESIDUAL = 1e-10
 """Above this residual it is worth trying whether the gap of the curved terms gives a smaller one."""
 _NEGLIGIBLE_GAIN = 1e-12
@@ -258,7 +260,7 @@ class _DualBound:
             errors = dot(self.error, np.abs(x[self.index]))
             return float(errors + self.own_gap + sum(pair.gap for pair in self.pairs))
         dual_norm = np.inf if self.pairs else penalty.polar(self.subgradient)
-        if not dual_norm < 1.0 / TINY ** (1 / 3):  # Infinite, or a finite number over a zero weight.
+        if not dual_norm < _NO_NORM:
             return None
         shrink = 1.0 / max(dual_norm, 1.0)
         gap = penalty.value(x) - shrink * dot(self.subgradient, x)

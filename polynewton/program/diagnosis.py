@@ -1,6 +1,7 @@
 """Proofs that a program is infeasible, is unbounded, or has no minimiser.
 
-Each proof is the certified solution of an auxiliary program, so it is judged by the same certificate.
+This is for methods whose own iterates prove nothing. Each proof is the certified solution of an auxiliary program, so it
+is judged by the same certificate.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from polynewton.operators.stored import restrict
 from polynewton.penalties.separable import Kink, Separable, box, l1
 from polynewton.program.certificate import violation
 from polynewton.program.equilibration import column_scale, row_sizes
+from polynewton.program.infeasibility import INFEASIBLE
 from polynewton.program.iterate import Iterate, Subsolver, Verdict
 from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import SmoothSum, SmoothTerm
@@ -27,7 +29,16 @@ from polynewton.systems import factors
 
 _ROUNDING = 1e-13
 """A relative violation or rate that counts as zero."""
-_LARGEST_GRAM = 2000
+_FEASIBLE, _CLEAR = 1e-11, 1e-9
+"""A relative violation below the first is feasible. A violation, a rate or a motion above the second is no rounding."""
+_LARGEST_GRAM, _DEFINITE = 2000, 1e-10
+"""Up to this order, the rows that are off a loss's tail are tested for holding every direction by this margin."""
+_FADED, _LEAST_PEAK = 1e-6, 1e-2
+"""A row is on the tail if its curvature is this share of the largest, or of the second number if all have faded."""
+_HUGE = 1e100
+"""A probe of this size, under a step of its square, keeps only the entries that no penalty holds."""
+_SMALL_REWARD = 1e-6
+"""Sliding down a tail is rewarded by this share of the least slope, too little to outweigh any true growth."""
 _NO_MINIMISER = (
     "no minimiser exists: the objective keeps falling towards a limit as the variables grow, as a logistic loss does "
     "on separable data. Add a penalty or a bound"
@@ -37,11 +48,9 @@ _NO_MINIMISER = (
 def diagnose(best: Iterate, certified: bool, solve: Subsolver) -> Verdict | None:
     """The status and its reason, if the program provably has no solution."""
     program = best.program
-    feasible = certified or _is_feasible(program, best.x, solve)
-    if feasible is False:
-        return Verdict(
-            "infeasible", "no point satisfies the constraints: the least violation is certified to be positive"
-        )
+    feasible = certified or _feasibility(program, best.x, solve)
+    if isinstance(feasible, Verdict):
+        return feasible
     if not feasible or not program.penalty.convex:
         return None
     rays = _Rays(program, best)
@@ -55,8 +64,8 @@ def diagnose(best: Iterate, certified: bool, solve: Subsolver) -> Verdict | None
     return Verdict("optimal_inaccurate", _NO_MINIMISER)
 
 
-def _is_feasible(program: Program, x: Array, solve: Subsolver) -> bool | None:
-    """Minimise the l1 norm of shifts that make the constraints consistent. None if that settles nothing."""
+def _feasibility(program: Program, x: Array, solve: Subsolver) -> Verdict | bool:
+    """Minimise the l1 norm of shifts that make the constraints consistent. False if that settles nothing."""
     terms = [t for t in program.parts + program.coupled + program.domains if t.penalty.constrained and t.penalty.convex]
     if all(violation(term, x) <= _ROUNDING for term in terms):
         return True
@@ -72,9 +81,10 @@ def _is_feasible(program: Program, x: Array, solve: Subsolver) -> bool | None:
     outcome = solve(Iterate.at(relaxed, inside))
     closest, certified = outcome.best, outcome.certified
     worst = max(violation(term, closest.x[:size]) for term in terms)
-    if worst <= 1e-11:
-        return True
-    return False if certified and worst > 1e-9 and closest.x[size:].any() else None
+    if worst <= _FEASIBLE or not (certified and worst > _CLEAR and closest.x[size:].any()):
+        return worst <= _FEASIBLE
+    found = dict(zip(terms, closest.certificate.duals))
+    return Verdict("infeasible", INFEASIBLE, [found.get(t, np.zeros(t.penalty.size)) for t in program.coupled])
 
 
 def _growth(program: Program) -> list[tuple[SmoothTerm, Growth]]:
@@ -104,7 +114,7 @@ def may_be_escaping(iterate: Iterate) -> bool:
         if isinstance(loss, Elementwise) and (mask is not None or loss.quadratic):
             rows = spread(loss.weights * loss.scale != 0, loss.size)
             firm += dense(restrict(term.operator, free).gram(1.0 * (rows if mask is None else rows & ~mask)))
-    return not factors.exceeds(firm, 1e-10)
+    return not factors.exceeds(firm, _DEFINITE)
 
 
 def _fading_rows(loss: Loss, u: Array) -> Array | None:
@@ -112,15 +122,15 @@ def _fading_rows(loss: Loss, u: Array) -> Array | None:
     if not (isinstance(loss, Elementwise) and loss.kernel.escape and loss.convex):
         return None
     curvature = loss.kernel.convexity * loss.kernel.curvature(loss.argument(u))
-    least_peak = 1e-2 if loss.kernel.floor == -np.inf else 0.0
-    return curvature < 1e-6 * max(curvature.max(), least_peak)
+    least_peak = _LEAST_PEAK if loss.kernel.floor == -np.inf else 0.0
+    return curvature < _FADED * max(curvature.max(), least_peak)
 
 
 def _unpenalised(program: Program) -> Array:
     """The entries that survive the prox of a huge step."""
-    probe = 1e100 * np.linspace(1.0, 2.0, program.size)
-    far = [np.abs(program.penalty.prox(side * probe, 1e200)) for side in (1.0, -1.0)]
-    return np.flatnonzero(np.maximum(*far) > 1e80)
+    probe = _HUGE * np.linspace(1.0, 2.0, program.size)
+    far = [np.abs(program.penalty.prox(side * probe, _HUGE**2)) for side in (1.0, -1.0)]
+    return np.flatnonzero(np.maximum(*far) > _HUGE**0.8)
 
 
 class _Rays:
@@ -177,13 +187,13 @@ class _Rays:
         if direction is None:
             return False
         scaled = np.abs(direction / self.scale)
-        direction = np.where(scaled > 1e-11 * scaled.max(), direction / scaled.max(), 0.0)
+        direction = np.where(scaled > _FEASIBLE * scaled.max(), direction / scaled.max(), 0.0)
         is_feasible = all(violation(term, direction) <= _ROUNDING for term in self.terms if term.penalty.constrained)
-        return is_feasible and self._rate(direction) < -1e-9
+        return is_feasible and self._rate(direction) < -_CLEAR
 
     def falls(self, solve: Subsolver) -> bool:
         direction = self._steepest(np.zeros(self.size), solve)
-        return direction is not None and self._rate(direction) < -1e-9
+        return direction is not None and self._rate(direction) < -_CLEAR
 
     def escapes(self, solve: Subsolver) -> Array | None:
         """A direction of rate zero along which some row slides down its tail."""
@@ -192,18 +202,20 @@ class _Rays:
             return None
         weights = [part.escape / row_sizes(part.operator, self.scale) for part in parts]
         reward = np.sum([part.operator.adjoint(weight) for part, weight in zip(parts, weights)], axis=0)
-        direction = self._steepest(1e-6 * self._force() * reward / (largest(reward * self.scale) or 1.0), solve)
+        direction = self._steepest(
+            _SMALL_REWARD * self._least_slope() * reward / (largest(reward * self.scale) or 1.0), solve
+        )
         if direction is None or self._rate(direction) > _ROUNDING:
             return None
         return direction if any(self._slides(part, direction) for part in parts) else None
 
-    def _force(self) -> float:
+    def _least_slope(self) -> float:
         sizes = [largest(t.penalty.steepness()) * largest(row_sizes(t.operator, self.scale)) for t in self.terms]
         return min((size for size in sizes if size > 0), default=1.0)
 
     def _slides(self, part: Growth, direction: Array) -> bool:
         motion = part.escape * part.operator.apply(direction)
-        return bool((motion > 1e-9 * part.operator.magnitude(np.abs(direction)).max()).any())
+        return bool((motion > _CLEAR * part.operator.magnitude(np.abs(direction)).max()).any())
 
     def diverges(self, direction: Array) -> bool:
         """Whether a logarithm or a root is among the sliding rows, so that there is no limit to approach."""

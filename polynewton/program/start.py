@@ -14,6 +14,16 @@ from polynewton.smooth.function import SmoothSum, SmoothTerm
 from polynewton.smooth.losses import Elementwise
 from polynewton.smooth.powers import PositivePower
 
+_OVERFLOWING = 1e200
+"""A larger value would overflow in the first step."""
+_MARGINS = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
+"""Ever thinner margins to keep from the edges of the domain, relative to their distance from the origin."""
+_ROUGH = 1e-4
+"""Any point inside will do, so the margins are sought only to this tolerance."""
+_DISTANCES = (1e-1, 1e1, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8)
+"""Where nothing is known of the domain, as with a user's function, points this far from the start are tried."""
+_RESCALING, _MOST_RESCALINGS = 4.0, 20
+
 
 def inside_domain(start: Iterate, solve: Subsolver) -> Iterate:
     """The start itself if the functions and their gradients are finite there, else the first such point found."""
@@ -31,8 +41,8 @@ def _is_inside(program: Program, iterate: Iterate) -> bool:
     x = iterate.x
     return (
         program.is_inside(x)
-        and iterate.point.value < 1e200
-        and all(np.isfinite(force.slope).all() for force in iterate.point.gradient_parts)
+        and iterate.point.value < _OVERFLOWING
+        and all(np.isfinite(part.slope).all() for part in iterate.point.gradient_parts)
         and all(np.isfinite(term.argument(x)).all() for term in program.coupled if term.curve)
     )
 
@@ -42,9 +52,9 @@ def _candidates(program: Program, x: Array, solve: Subsolver) -> Iterator[Array]
     yield np.zeros(program.size)
     yield ones
     if program.domains:
-        for margin in 10.0 ** np.arange(0, -13, -3):
+        for margin in _MARGINS:
             yield _deep_inside(program, margin, solve)
-    for size in 10.0 ** np.array([-1, 1, -2, 2, -4, 4, -8, 8]):
+    for size in _DISTANCES:
         yield from (x + size * ones, x - size * ones, x + size * signs(program.size))
 
 
@@ -57,7 +67,7 @@ def _deep_inside(program: Program, margin: float, solve: Subsolver) -> Array:
         terms.append(SmoothTerm(loss, term.operator))
     constraints = [term for term in program.parts if term.penalty.constrained and term.penalty.convex]
     margins = Program(SmoothSum(program.size, terms), Separable(program.size), constraints)
-    return solve(Iterate.at(margins), 1e-4).best.x
+    return solve(Iterate.at(margins), _ROUGH).best.x
 
 
 def _descend_along_ray(start: Iterate) -> Iterate:
@@ -65,8 +75,8 @@ def _descend_along_ray(start: Iterate) -> Iterate:
     program = start.program
     if program.coupled:
         return start
-    for factor in (4.0, 0.25):
-        for _ in range(20):
+    for factor in (_RESCALING, 1.0 / _RESCALING):
+        for _ in range(_MOST_RESCALINGS):
             trial = Iterate(program, program.smooth.at(program.penalty.project(factor * start.x)))
             if not (_is_inside(program, trial) and trial.objective < start.objective):
                 break

@@ -18,7 +18,7 @@ from polynewton.program.equilibration import Equilibration
 from polynewton.program.local import Local
 from polynewton.program.program import Program
 from polynewton.runtime import cached_property
-from polynewton.steps.coupled_newton import RowSystem
+from polynewton.systems.kkt.row_system import RowSystem
 from polynewton.systems.reduced import ReducedSystem
 
 _NONCONVEX_STEP = 0.05

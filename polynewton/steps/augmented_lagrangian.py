@@ -14,13 +14,14 @@ from polynewton.program.equilibration import Equilibration
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import cached_property, checkpoint
-from polynewton.steps.coupled_newton import RowSystem, has_stored_coupling
+from polynewton.steps.coupled_newton import has_stored_coupling
 from polynewton.steps.linesearch import VALUES_CANCEL, line_minimum
 from polynewton.steps.stall import Stall, is_still
 from polynewton.systems.face import Face
 from polynewton.systems.factors import cholesky
 from polynewton.systems.hessian import WeightedGram
 from polynewton.systems.kkt.backend import TooLarge
+from polynewton.systems.kkt.row_system import RowSystem
 from polynewton.systems.krylov import Action, conjugate_gradients
 
 _PATIENCE, _ERROR_FACTOR = 12, 0.7

@@ -39,8 +39,8 @@ _DENSE_ENTRY = 100.0
 """The same for a dense matrix, which is only scaled, copied and read in order."""
 _PIVOTED_ORDER, _PIVOTED_ENTRIES, _PIVOTED_DENSITY = 2000, 150_000, 0.02
 """Pivoting is affordable up to this order, or this many entries. Above that density it is done densely."""
-_LEAST_SHIFT = 1e-12
-"""Keeps a singular sparse matrix from a breakdown, and is small enough for refinement to remove."""
+_LEAST_SHIFT, _MOST_SHIFT = 1e-12, 1e-8
+"""Shifts that keep a singular sparse matrix from a breakdown, and are small enough for refinement to remove."""
 
 Option = tuple[float, Callable[[], Backend]]
 """The cost of one factorisation, and how to make the back end."""
@@ -90,7 +90,7 @@ def choose_sparse(matrix: Matrix) -> tuple[float, Callable[[], Action]]:
         factor.refactor(upper.data)
         return factor.solve
 
-    return _sparse_cost(analysis), lambda: least_shift(factorise, _LEAST_SHIFT)
+    return _sparse_cost(analysis), lambda: least_shift(factorise, _LEAST_SHIFT, _MOST_SHIFT)
 
 
 def dense_cost(order: int) -> float:

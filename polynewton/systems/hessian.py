@@ -14,6 +14,9 @@ from polynewton.operators.stored import Dense, Sparse, wrap
 from polynewton.runtime import cached_property
 from polynewton.systems.face import Face
 
+_SETTLED = 1e-4
+"""The power iteration ends when its estimate grows by less than this share."""
+
 
 @dataclass(frozen=True)
 class WeightedGram:
@@ -123,6 +126,6 @@ class Hessian:
         for _ in range(iterations):
             vector = scale * self.apply(scale * vector / max(length(vector), TINY))
             estimate, previous = length(vector), estimate
-            if estimate <= previous * (1 + 1e-4):
+            if estimate <= previous * (1 + _SETTLED):
                 break
         return estimate

@@ -11,6 +11,11 @@ from polynewton.runtime import cached_property
 from polynewton.systems.kkt.system import KktSystem
 
 _LARGEST_DENSE = 1500
+"""Up to this many columns a singular value decomposition is affordable; beyond it, random vectors are projected."""
+_ROUNDING, _RANK_TOLERANCE = 1e-14, 1e-11
+"""An entry of a unit row below the first is zero, and so is a singular value below the second share of the largest."""
+_OVERSAMPLING, _SAMPLED_DIRECTION = 8, 1e-5
+"""This many more vectors than the least dimension are projected. A true direction of theirs is far above the second."""
 
 
 class NullSpace:
@@ -30,7 +35,7 @@ class NullSpace:
         free = np.setdiff1d(np.arange(count), labels[rows.indices[first[counts == 1]]])
         self.clusters = selection(labels, count, 1.0 / np.sqrt(np.bincount(labels))[labels]).tocsc()[:, free]
         rest = np.setdiff1d(np.flatnonzero(counts > 1), ties)
-        self.rest = _nonempty(scale_rows(rows[rest], 1.0 / row_norms(rows[rest])) @ self.clusters, 1e-14)
+        self.rest = _nonempty(scale_rows(rows[rest], 1.0 / row_norms(rows[rest])) @ self.clusters, _ROUNDING)
 
     @cached_property
     def _is_echelon(self) -> bool:
@@ -50,16 +55,19 @@ class NullSpace:
         rows = scale_rows(self.rest, 1.0 / row_norms(self.rest))
         if width <= _LARGEST_DENSE:
             _, values, vectors = np.linalg.svd(np.linalg.qr(rows.toarray(), mode="r"))
-            return self.clusters @ vectors[height if self._is_echelon else int((values > 1e-11 * values[0]).sum()) :].T
-        project = KktSystem(sp.eye_array(width, format="csr"), rows).factor(np.zeros(height), 1.0, 1e-14)
+            return (
+                self.clusters
+                @ vectors[height if self._is_echelon else int((values > _RANK_TOLERANCE * values[0]).sum()) :].T
+            )
+        project = KktSystem(sp.eye_array(width, format="csr"), rows).factor(np.zeros(height), 1.0, _ROUNDING)
         rng, samples = np.random.default_rng(0), np.zeros((0, width))
         while True:  # Project random vectors until they stop adding directions.
-            count = max(width - height + 8, 2 * len(samples), 8) - len(samples)
+            count = max(width - height + _OVERSAMPLING, 2 * len(samples), _OVERSAMPLING) - len(samples)
             samples = np.vstack(
                 [samples, *(project(rng.standard_normal(width), np.zeros(height))[0] for _ in range(count))]
             )
             _, values, vectors = np.linalg.svd(samples, full_matrices=False)
-            rank = width - height if self._is_echelon else int((values > 1e-5).sum())
+            rank = width - height if self._is_echelon else int((values > _SAMPLED_DIRECTION).sum())
             if rank < len(samples):
                 return self.clusters @ vectors[:rank].T
 

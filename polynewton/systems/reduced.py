@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -10,23 +11,39 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, Matrix, Values, collapse, everywhere, is_constant, length, spread, uniform
 from polynewton.operators.matrices import dense, diagonal_matrix, is_dense, scale_rows
 from polynewton.operators.stored import Dense
-from polynewton.runtime import cached_property
+from polynewton.runtime import Breakdown, cached_property
 from polynewton.systems import factors
-from polynewton.systems.chooser import choose_sparse
+from polynewton.systems.chooser import LARGEST_DENSE, choose_sparse, dense_cost
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian
 from polynewton.systems.krylov import Action, conjugate_gradients, refine
 
 _ALWAYS_DENSE = 400
-_LARGEST_DENSE = 6000
+"""Up to this order a dense factor costs less than the calls of a few iterations."""
 _LARGEST_PROBED = 2000
 """The widest matrix-free Hessian that is made dense, by one product a column."""
 _LEAST_PIVOT = 1e-13
+"""A smaller pivot of a matrix with a unit diagonal is rounding, and is lifted by a shift."""
+_ROUNDING = 1e-14
+"""Over the smallest pivot, about the relative error of a Cholesky solve. Also the least singular value that counts."""
+_SOUND_PIVOT = 1e-9
+"""Below this pivot the Gram matrix has lost over half its digits, and a careful solve goes back to its square root."""
+_DEFINITE = 1e-12
+"""The least eigenvalue, or singular value of the square root, of a scaled matrix that counts as definite."""
+_MOST_SVD_WORK = 2e9
 _FIRST_ITERATIONS = 80
 """The conjugate gradient steps that are tried before a costly factorisation is weighed."""
-_MOST_ITERATIONS = 5000
+_MOST_ITERATIONS, _MOST_REFINEMENTS = 5000, 4
 _CALL = 1e5
 """The overhead of one iteration's calls, in multiplications."""
+_PRODUCT_PACE, _GRAM_SHARE = 10.0, 0.03
+"""A factorisation runs this many times as fast as a product with a vector. A column of a Gram matrix costs the share of one."""
+_FEW_ROWS, _NARROWEST_WOODBURY = 0.6, 60
+"""The Woodbury form pays if there are fewer rows than this share of the columns, and more columns than the second."""
+_WOODBURY_SHIFT = 1e-10
+"""Stands in for a diagonal that the Woodbury form needs and the matrix lacks. Refinement removes it."""
+_SPARSE_SHARE, _MOST_SPARSE_PRODUCTS = 0.1, 1e8
+"""A Gram matrix counts as sparse if forming it takes fewer products than this share of its entries, and that cap."""
 
 
 class ReducedSystem:
@@ -53,7 +70,7 @@ class ReducedSystem:
 
     @property
     def _fits_dense(self) -> bool:
-        return self.face.width <= (_LARGEST_DENSE if self.hessian.explicit else _LARGEST_PROBED)
+        return self.face.width <= (LARGEST_DENSE if self.hessian.explicit else _LARGEST_PROBED)
 
     def solve(self, rhs: Array, tolerance: float = 1e-12) -> Array:
         """The solution, to a relative residual of about ``tolerance``."""
@@ -71,22 +88,23 @@ class ReducedSystem:
             if limit > 2 * _FIRST_ITERATIONS or factor is None:
                 solution, converged = self._iterate(rhs, tolerance, limit)
             if not converged and factor is not None:
-                self._inverse = factor()
+                with contextlib.suppress(Breakdown):  # An indefinite matrix keeps the iterative solution.
+                    self._inverse = factor()
         if self._inverse is None:
             return solution
-        if isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > 1e-14 / tolerance:
+        if isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > _ROUNDING / tolerance:
             return self.face.project(self._inverse(rhs))
-        return self.face.project(refine(self.apply, self._inverse, rhs, tolerance, 4)[0])
+        return self.face.project(refine(self.apply, self._inverse, rhs, tolerance, _MOST_REFINEMENTS)[0])
 
     def solve_carefully(self, rhs: Array, tolerance: float = 1e-12) -> Array:
         """As `solve`, but by a singular value decomposition where the Gram matrix loses too many digits."""
         solution = self.solve(rhs, tolerance)
-        sound = isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > 1e-9
+        sound = isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > _SOUND_PIVOT
         spectrum = None if sound or not rhs.any() else self._spectrum()
         if spectrum is None:
             return solution
         values, vectors, scale = spectrum
-        keep = values > 1e-14 * np.sqrt(len(scale)) * values[0]
+        keep = values > _ROUNDING * np.sqrt(len(scale)) * values[0]
         return scale * (vectors[keep].T @ (vectors[keep] @ (scale * rhs) / values[keep] ** 2))
 
     def is_definite(self) -> bool | None:
@@ -95,11 +113,11 @@ class ReducedSystem:
             return True
         if (spectrum := self._spectrum()) is not None:
             values = spectrum[0]
-            return len(values) == self.face.width and bool(values[-1] > 1e-12 * values[0])
+            return len(values) == self.face.width and bool(values[-1] > _DEFINITE * values[0])
         if self._fits_dense:
-            return factors.exceeds(self._dense(), 1e-12)
+            return factors.exceeds(self._dense(), _DEFINITE)
         if self.hessian.explicit and self.face.normals is None:
-            return factors.exceeds(self._assembled(), 1e-12)
+            return factors.exceeds(self._assembled(), _DEFINITE)
         return None
 
     def _spectrum(self) -> tuple[Array, Array, Array] | None:
@@ -107,7 +125,10 @@ class ReducedSystem:
         terms, face = self.hessian.terms, self.face
         height = sum(term.outer.shape[0] for term in terms) + face.width
         plain = face.flats is None and face.normals is None and everywhere(face.curvature >= 0)
-        if not (plain and all(t.factored and t.outer.explicit for t in terms)) or height * face.width**2 > 2e9:
+        if (
+            not (plain and all(t.factored and t.outer.explicit for t in terms))
+            or height * face.width**2 > _MOST_SVD_WORK
+        ):
             return None
         rows = [dense(scale_rows(term.outer.matrix(), np.sqrt(term.core))) for term in terms]
         root = np.vstack([*rows, np.diag(np.sqrt(spread(face.curvature + self.shift, face.width)))])
@@ -133,28 +154,32 @@ class ReducedSystem:
             return None
         full = [term for term in terms if not term.is_diagonal]
         height = sum(term.outer.shape[0] for term in full)
-        few_rows = not full or (height < 0.6 * width and width > 60 and height <= _LARGEST_DENSE)
+        few_rows = not full or (height < _FEW_ROWS * width and width > _NARROWEST_WOODBURY and height <= LARGEST_DENSE)
         all_dense = all(isinstance(term.outer, Dense) or isinstance(term.core, Dense) for term in full)
         if few_rows and (all_dense or height <= _ALWAYS_DENSE) and (woodbury := self._woodbury()):
             return woodbury
         remote = any(not term.outer.explicit for term in full)
-        if width <= _ALWAYS_DENSE or (full and (all_dense or remote) and width <= _LARGEST_DENSE):
+        if width <= _ALWAYS_DENSE or (full and (all_dense or remote) and width <= LARGEST_DENSE):
             return factors.cholesky(self._dense(), _LEAST_PIVOT)
         return None
 
     def _costly_factor(self) -> tuple[float, Callable[[], Action | None] | None]:
         """The cost of the best factorisation, in multiplications at the pace of a product, and how to make it."""
         width = self.face.width
-        cost = width**3 / 30 + width * self.hessian.cost * (0.03 if self.hessian.explicit else 1.0)
+        cost = dense_cost(width) / _PRODUCT_PACE + width * self.hessian.cost * (
+            _GRAM_SHARE if self.hessian.explicit else 1.0
+        )
         choice = (cost, lambda: factors.cholesky(self._dense(), _LEAST_PIVOT)) if self._fits_dense else (np.inf, None)
         if self.hessian.explicit and self.face.normals is None and self._gram_is_sparse():
             matrix = self._assembled()
-            sparse_cost, factorise = choose_sparse(matrix + diagonal_matrix(_floor(matrix.diagonal())))
-            return (sparse_cost / 10, factorise) if sparse_cost / 10 < choice[0] else choice
+            floor = _LEAST_PIVOT * factors.unit_scale(matrix.diagonal()) ** -2  # For columns that nothing touches.
+            sparse_cost, factorise = choose_sparse(matrix + diagonal_matrix(floor))
+            if sparse_cost / _PRODUCT_PACE < choice[0]:
+                return sparse_cost / _PRODUCT_PACE, factorise
         return choice
 
     def _gram_is_sparse(self) -> bool:
-        limit = min(0.1 * self.face.width**2, 1e8)
+        limit = min(_SPARSE_SHARE * self.face.width**2, _MOST_SPARSE_PRODUCTS)
         for term in self.hessian.terms:
             if not term.outer.explicit or isinstance(term.outer, Dense) or isinstance(term.core, Dense):
                 return False
@@ -195,7 +220,7 @@ class ReducedSystem:
         if grouped and not (uniform(shift) or np.array_equal(shift, self.shift)):
             return None
         if not everywhere(shift > 0):
-            floor = 1e-10 * factors.unit_scale(self.diagonal) ** -2
+            floor = _WOODBURY_SHIFT * factors.unit_scale(self.diagonal) ** -2
             shift = shift + (floor.max() if grouped else floor)
         rows = [scale_rows(t.outer.matrix(), np.sqrt(t.core)) for t in terms if not t.is_diagonal]
         if not rows:
@@ -210,10 +235,6 @@ class ReducedSystem:
         capacitance.flat[:: len(capacitance) + 1] += 1.0
         inverse = factors.cholesky(capacitance)
         return lambda rhs: face.resolve(rhs, shift) - resolved @ inverse(resolved.T @ rhs)
-
-
-def _floor(diagonal: Array) -> Array:
-    return 1e-12 * factors.unit_scale(diagonal) ** -2
 
 
 def newton_direction(hessian: Hessian, face: Face, rhs: Array, shift: Values = 0.0, tolerance: float = 1e-12) -> Array:
