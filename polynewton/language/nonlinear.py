@@ -7,6 +7,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
+from polynewton import operators
 from polynewton.arrays import Array, Values, everywhere, is_constant, take
 from polynewton.errors import ModelError
 from polynewton.language import algebra, products
@@ -152,6 +153,9 @@ def _squares(node: Expr, owner: Array, weights: Values, constant: Array) -> list
         return [(owner.repeat(roots.size), algebra.scale(roots, math.sqrt(np.max(weights))))]
     if isinstance(node, Scaled) and everywhere(node.factor >= 0):
         return _squares(node.child, owner, weights * node.factor, constant)
+    if isinstance(node, Scaled) and isinstance(form := node.child, QuadForm) and form.nonpositive:
+        negated = QuadForm(operators.scaled(form.matrix, -1.0), 1, form.child)
+        return _squares(negated, owner, -weights * node.factor, constant)
     if isinstance(node, Mapped) and isinstance(node.operator, Totals):
         labels = node.operator.spreading.index
         return _squares(node.child, owner[labels], take(weights, labels), constant)

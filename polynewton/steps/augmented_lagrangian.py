@@ -14,13 +14,14 @@ from polynewton.program.equilibration import Equilibration
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import cached_property, checkpoint
-from polynewton.steps.coupled_newton import RowSystem, has_stored_coupling
+from polynewton.steps.coupled_newton import has_stored_coupling
 from polynewton.steps.linesearch import VALUES_CANCEL, line_minimum
 from polynewton.steps.stall import Stall, is_still
 from polynewton.systems.face import Face
 from polynewton.systems.factors import cholesky
 from polynewton.systems.hessian import WeightedGram
 from polynewton.systems.kkt.backend import TooLarge
+from polynewton.systems.kkt.row_system import RowSystem
 from polynewton.systems.krylov import Action, conjugate_gradients
 
 _PATIENCE, _ERROR_FACTOR = 12, 0.7
@@ -96,7 +97,7 @@ def first_unit(start: Iterate, units: Equilibration) -> float:
     """A guess at the ratio of primal to dual sizes, before anything is known of the solution."""
     if any(y.any() for y in start.duals):
         return units.primal(start.x) / units.dual(start.point, start.duals)
-    return 1.0 / units.curvature if units.curvature else units.reach / units.force
+    return 1.0 / units.curvature if units.curvature else units.primal_scale / units.dual_scale
 
 
 def with_penalty_dual(start: Iterate) -> list[Array]:
