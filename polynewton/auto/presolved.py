@@ -15,7 +15,7 @@ _SMALL = 500
 
 def applies(start: Iterate) -> bool:
     program = start.program
-    if not program.coupled or (program.size + row_count(program) <= _SMALL and any(y.any() for y in start.duals)):
+    if program.size + row_count(program) <= _SMALL and any(y.any() for y in start.duals):
         return False
     return presolve(program) is not None
 
@@ -24,7 +24,7 @@ def solve_reduced(start: Iterate, tol: float, solve: Subsolver) -> Generator[Ite
     """Yields one point, on the original program, so that the certificate judges the model as it was written."""
     presolved = presolve(start.program)
     assert presolved is not None
-    outcome = solve(presolved.forward(start), tol, presolved.recover)
+    outcome = solve(presolved.forward(start), tol, presolved.recover_lazily)
     best, recovered = outcome.best, presolved.recover(outcome.best)
     if outcome.verdict:
         yield replace(recovered, estimate=best.error, verdict=presolved.recover_verdict(outcome.verdict, best.x))

@@ -23,11 +23,14 @@ from polynewton.penalties.separable import Kink, Separable
 from polynewton.penalties.sorted_sum import SortedNorm, SortedSum
 from polynewton.penalties.sparsity import Sparsity
 from polynewton.penalties.user import UserPenalty
+from polynewton.presolve.running_sums import has_running_sum
 from polynewton.smooth.losses import Elementwise
 
 
 def _split(core: Operator) -> list[tuple[Array, Operator | None]]:
     """The rows with one nonzero, with several, and with none, which have no operator. Empty if all are alike."""
+    if has_running_sum(core):  # Presolve makes it sparse, but would not know its rows again.
+        return []
     counts = None if isinstance(core, Select) and everywhere(core.scale != 0) else row_counts(core)
     if counts is None or counts.min() > 1 or (counts == 1).all():
         return []

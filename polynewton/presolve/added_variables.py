@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polynewton import operators
-from polynewton.arrays import collapse, spread
+from polynewton.arrays import Array, collapse, spread
 from polynewton.operators import Operator, Product, Select, Sum, widen
 from polynewton.operators.stacked import Stack, stack
 from polynewton.operators.structured import Along, RunningSum
@@ -111,8 +111,11 @@ class AddedVariables(Reduction):
             self._equalities[place.start] = Coupled(box(rows.shape[0], 0.0, 0.0), rows)
         return rest.after(new) if rest else new
 
+    def recover_point(self, x: Array) -> Array:
+        return x[: self.original.size]
+
     def recover(self, pair: Pair) -> Pair:
-        return pair.at(pair.x[: self.original.size], pair.y[: row_count(self.original)])
+        return pair.at(self.recover_point(pair.x), pair.y[: row_count(self.original)])
 
     def forward(self, pair: Pair) -> Pair:
         extended = pair.at(np.pad(pair.x, (0, self.added)), np.pad(pair.y, (0, self.added)))

@@ -48,6 +48,10 @@ class Reduction(ABC):
     def apply(cls, program: Program) -> Reduction | None:
         """The reduction of everything of its kind that is found, if anything is."""
 
+    def recover_point(self, x: Array) -> Array:
+        """The point of `recover` alone, which is all that the history needs."""
+        return x
+
     @abstractmethod
     def recover(self, pair: Pair) -> Pair:
         """From the reduced program to the original one. A solution gives a solution."""

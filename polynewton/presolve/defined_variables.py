@@ -60,14 +60,17 @@ class DefinedVariables(Reduction):
         entries = _pivots(program, table)
         return cls(program, entries) if 0 < len(entries) < program.size else None
 
+    def recover_point(self, x: Array) -> Array:
+        full, columns = self._substitution.expand(x), self._substitution.removed
+        sizes = self._definition.magnitude(np.abs(x)) + np.abs(self._substitution.values)
+        defined = np.where(np.abs(full[columns]) <= NEGLIGIBLE * sizes, 0.0, full[columns])
+        full[columns] = self._own.snap(defined, ON_KINK * sizes)
+        return full
+
     def recover(self, pair: Pair) -> Pair:
         """An equality's dual is what balances its variable's entry of the stationarity condition."""
-        substitution, kept = self._substitution, len(self._kept)
-        x, columns = substitution.expand(pair.x), substitution.removed
-        sizes = self._definition.magnitude(np.abs(pair.x)) + np.abs(substitution.values)
-        defined = np.where(np.abs(x[columns]) <= NEGLIGIBLE * sizes, 0.0, x[columns])
-        x[columns] = self._own.snap(defined, ON_KINK * sizes)
-        recovered = pair.at(x, scattered(pair.y[:kept], self._kept, kept + len(self._rows)))
+        columns, kept = self._substitution.removed, len(self._kept)
+        recovered = pair.at(self.recover_point(pair.x), scattered(pair.y[:kept], self._kept, kept + len(self._rows)))
         own = scattered(pair.y[kept:], self._moved, len(columns))
         recovered.y[self._rows] = (subgradient(self.original, recovered)[columns] - own) / self._pivots
         return recovered

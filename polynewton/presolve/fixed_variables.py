@@ -37,8 +37,11 @@ class FixedVariables(Reduction):
         fixed = np.flatnonzero(np.broadcast_to(is_fixed, program.size))[: program.size - 1]  # A program needs one.
         return cls(program, fixed) if len(fixed) else None
 
+    def recover_point(self, x: Array) -> Array:
+        return self._substitution.expand(x)
+
     def recover(self, pair: Pair) -> Pair:
-        return pair.at(self._substitution.expand(pair.x), pair.y)
+        return pair.at(self.recover_point(pair.x), pair.y)
 
     def forward(self, pair: Pair) -> Pair:
         return pair.at(pair.x[self._substitution.kept], pair.y)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from polynewton.arrays import Array
 from polynewton.penalties.sorted_sum import SortedSum
 from polynewton.presolve.base import Pair, Reduction, counted, row_count, scattered
 from polynewton.presolve.epigraphs import Floors, find_floors, may_have_floors, own_floor
@@ -43,10 +44,13 @@ class Maximum(Reduction):
         is_free = np.isinf(own_floor(program, column, np.sign(linear_cost(program)[column]))).all()
         return cls(program, floors) if is_free else None
 
+    def recover_point(self, x: Array) -> Array:
+        full = self._substitution.expand(x)
+        full[self._substitution.removed] = self._sign * self._term.argument(x).max()
+        return full
+
     def recover(self, pair: Pair) -> Pair:
-        x = self._substitution.expand(pair.x)
-        x[self._substitution.removed] = self._sign * self._term.argument(pair.x).max()
-        return pair.at(x, pair.y * self._floors.gain)
+        return pair.at(self.recover_point(pair.x), pair.y * self._floors.gain)
 
     def forward(self, pair: Pair) -> Pair:
         return pair.at(pair.x[self._substitution.kept], pair.y / self._floors.gain)

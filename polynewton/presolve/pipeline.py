@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any, cast
 
 import numpy as np
 
-from polynewton.arrays import Array
-from polynewton.presolve.base import Pair, Reduction, row_count, row_slices
+from polynewton.arrays import Array, largest
+from polynewton.penalties.separable import Separable
+from polynewton.presolve.base import ON_KINK, Pair, Reduction, row_count, row_slices
+from polynewton.presolve.curved_epigraphs import CurvedEpigraphs
 from polynewton.presolve.defined_variables import DefinedVariables
 from polynewton.presolve.dependent_rows import DependentRows
 from polynewton.presolve.duplicate_rows import DuplicateRows
@@ -26,20 +30,23 @@ from polynewton.presolve.split_variables import SplitVariables
 from polynewton.presolve.squared_slacks import SquaredSlacks
 from polynewton.program.iterate import Iterate, Verdict
 from polynewton.program.program import Program
-from polynewton.runtime import checkpoint
+from polynewton.runtime import cached_property, checkpoint
 
 Kinds = tuple[type[Reduction], ...]
 
-FIRST: Kinds = (QuadraticConstraints, LowRank, RunningSums, Products)
+FIRST: Kinds = (CurvedEpigraphs, QuadraticConstraints, LowRank, RunningSums, Products)
 """These make the entries sparse and readable."""
 CLEANING: Kinds = (SingletonRows, ForcingRows, FixedVariables, RedundantRows, DuplicateRows)
 """Each can give the others more to do, so they are repeated."""
 FOLDING: Kinds = (SplitVariables, Slacks, SquaredSlacks, Maximum, DefinedVariables, SingletonKinks)
 """These come after the cleaning, since a row that has become a kink is no longer cleaned."""
-LAST: Kinds = (DependentRows,)
+LAST: Kinds = (SingletonRows, DependentRows)
+"""A substitution leaves bounds as rows, which must not stay."""
 
-_MOST_CLEANINGS, _MOST_FOLDINGS = 8, 3
-"""Every step costs a little in each iteration, and the later rounds of a long cascade remove ever less."""
+_LEAST_SHRINKAGE = 0.15
+"""A round costs as much as a few Newton steps, so another follows only if it removed this share of the program."""
+_LONG_SUM = 200
+"""With fewer variables and an exact prox, Newton steps on the full triangle are quicker than coupled terms."""
 
 
 class _Reduced(Program):
@@ -58,11 +65,19 @@ class Presolved:
             return Iterate.at(self.reduced)
         for step in self.steps:
             pair = step.forward(pair)
-        return Iterate.at(self.reduced, pair.x, _split(self.reduced, pair.y))
+        x = self.reduced.penalty.snap(pair.x, ON_KINK * largest(pair.x))
+        return Iterate.at(self.reduced, x, _split(self.reduced, pair.y))
 
     def recover(self, iterate: Iterate) -> Iterate:
         pair = self._back(_pair(iterate.x, iterate.duals))
         return Iterate(self.original, self.original.smooth.at(pair.x), _split(self.original, pair.y))
+
+    def recover_lazily(self, iterate: Iterate) -> Iterate:
+        """As `recover`, with the duals put off. Those of an iterate on the way are read only if a limit ends there."""
+        x = iterate.x
+        for step in reversed(self.steps):
+            x = step.recover_point(x)
+        return Iterate(self.original, self.original.smooth.at(x), cast("list[Array]", _LazyDuals(self, iterate)))
 
     def recover_verdict(self, verdict: Verdict, x: Array) -> Verdict:
         if verdict.multipliers is None:
@@ -76,17 +91,45 @@ class Presolved:
         return pair
 
 
+class _LazyDuals(Sequence[Array]):
+    def __init__(self, presolved: Presolved, iterate: Iterate) -> None:
+        self._presolved, self._iterate = presolved, iterate
+
+    @cached_property
+    def _duals(self) -> list[Array]:
+        with np.errstate(all="ignore"):
+            return self._presolved.recover(self._iterate).duals
+
+    def __len__(self) -> int:
+        return len(self._presolved.original.coupled)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._duals[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (self._duals,)
+
+
+def _extent(program: Program) -> int:
+    return program.size + row_count(program)
+
+
 def _pair(x: Array, duals: list[Array]) -> Pair:
-    return Pair(x, np.concatenate(duals) if duals else np.zeros(0))
+    return Pair(x, np.concatenate(list(duals)) if duals else np.zeros(0))
 
 
 def _split(program: Program, y: Array) -> list[Array]:
     return [y[rows] for rows in row_slices(program)]
 
 
+def _hides_differences(program: Program) -> bool:
+    """A loss of a long running sum is a badly conditioned spelling of a penalty on differences."""
+    return program.size >= _LONG_SUM and isinstance(program.penalty, Separable) and RunningSums.applies(program)
+
+
 def presolve(program: Program) -> Presolved | None:
-    """The reductions of a convex program with coupled terms, if there are any."""
-    if not program.coupled or not program.convex or isinstance(program, _Reduced):
+    """The reductions of a convex program, if there are any."""
+    if not (program.coupled or _hides_differences(program)) or not program.convex or isinstance(program, _Reduced):
         return None
     return program.remembered(_presolve)
 
@@ -95,27 +138,27 @@ def _presolve(program: Program) -> Presolved | None:
     steps: list[Reduction] = []
     tried: dict[type[Reduction], Program] = {}
 
+    def latest() -> Program:
+        return steps[-1].reduced if steps else program
+
     def run(kinds: Kinds) -> bool:
-        """Try each reduction once, and say whether any applied."""
-        before = len(steps)
+        """Try each reduction once, and say whether that made the program much smaller."""
+        before = _extent(latest())
         for kind in kinds:
-            current = steps[-1].reduced if steps else program
-            if row_count(current) and tried.get(kind) is not current and kind.applies(current):
+            current = latest()
+            if (current.coupled or kind is RunningSums) and tried.get(kind) is not current and kind.applies(current):
                 checkpoint()
                 tried[kind] = current
                 if step := kind.apply(current):
                     steps.append(step)
-        return len(steps) > before
+        return _extent(latest()) <= (1.0 - _LEAST_SHRINKAGE) * before
 
     with np.errstate(all="ignore"):  # Infinite bounds meet in differences, whose NaNs fail every test.
-        run(FIRST)
-        for _ in range(_MOST_FOLDINGS):
-            all(run(CLEANING) for _ in range(_MOST_CLEANINGS))
-            if not run(FOLDING):
-                break
-        run(CLEANING)
+        run(FIRST if program.coupled else (RunningSums,))
+        while run(CLEANING) or run(FOLDING):
+            pass
         run(LAST)
     if not steps:
         return None
-    last = steps[-1].reduced
+    last = latest()
     return Presolved(program, _Reduced(**{f.name: getattr(last, f.name) for f in fields(last) if f.init}), steps)

@@ -10,7 +10,7 @@ from polynewton.operators.stored import Dense, Sparse
 from polynewton.operators.structured import Along, RunningSum
 from polynewton.presolve.added_variables import AddedVariables, Link
 from polynewton.presolve.base import counted
-from polynewton.presolve.structure import all_operators
+from polynewton.presolve.structure import all_operators, walk
 from polynewton.program.program import Program
 
 _SHORTEST = 8
@@ -26,6 +26,10 @@ def _is_running_sum(operator: Operator) -> bool:
     if isinstance(operator, Dense) and operator.array[0, -1] == 0 and (operator.array[-1] == 1).all():
         return np.array_equal(operator.array, np.tri(size, dtype=bool))
     return isinstance(operator, RunningSum)
+
+
+def has_running_sum(operator: Operator) -> bool:
+    return any(map(_is_running_sum, walk(operator)))
 
 
 def _inverse(operator: Operator) -> Operator:

@@ -65,18 +65,23 @@ class Slacks(Reduction):
         fits = np.where(is_pair, (ratio < 0) & (height >= bound), np.isfinite(bound))
         return cls(program, first.part(fits), second.part(fits), ratio[fits]) if fits.any() else None
 
+    def recover_point(self, x: Array) -> Array:
+        term, full = self._term, self._substitution.expand(x)
+        u, sizes = term.argument(x), term.operator.magnitude(np.abs(x)) + np.abs(term.offset)
+        u = np.where(np.abs(u) <= ON_KINK * sizes, 0.0, u)
+        highest = np.maximum(self._height + np.maximum(u, self._ratio * u), self._floor)
+        full[self._first.columns] = self._sign * highest + 0.0
+        return full
+
     def recover(self, pair: Pair) -> Pair:
         """The kink's dual is a weighted mean of its two slopes, and the weights are the duals of the two floors."""
-        first, second, term, kept = self._first, self._second, self._term, len(self._kept)
-        u, x = term.argument(pair.x), self._substitution.expand(pair.x)
-        u = np.where(np.abs(u) <= ON_KINK * (term.operator.magnitude(np.abs(pair.x)) + np.abs(term.offset)), 0.0, u)
-        x[first.columns] = self._sign * np.maximum(self._height + np.maximum(u, self._ratio * u), self._floor) + 0.0
+        first, second, kept = self._first, self._second, len(self._kept)
         y = scattered(pair.y[:kept], self._kept, row_count(self.original))
         if not pair.is_farkas:
             share, is_row = (pair.y[kept:] - self._price * self._ratio) / (1.0 - self._ratio), second.rows >= 0
             y[first.rows] = share * first.gain
             y[second.rows[is_row]] = ((self._price - share) * second.gain)[is_row]
-        return pair.at(x, y)
+        return pair.at(self.recover_point(pair.x), y)
 
     def forward(self, pair: Pair) -> Pair:
         share = pair.y[self._first.rows] / self._first.gain

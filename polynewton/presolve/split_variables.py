@@ -52,11 +52,14 @@ class SplitVariables(Reduction):
             return None
         return cls(program, positive, negative)
 
+    def recover_point(self, x: Array) -> Array:
+        full, negative = self._substitution.expand(x), self._substitution.removed
+        joined = full[self._positive]
+        full[self._positive], full[negative] = np.maximum(joined, 0.0), np.maximum(-joined, 0.0) + 0.0
+        return full
+
     def recover(self, pair: Pair) -> Pair:
-        x = self._substitution.expand(pair.x)
-        joined = x[self._positive]
-        x[self._positive], x[self._substitution.removed] = np.maximum(joined, 0.0), np.maximum(-joined, 0.0) + 0.0
-        return pair.at(x, pair.y)
+        return pair.at(self.recover_point(pair.x), pair.y)
 
     def forward(self, pair: Pair) -> Pair:
         x = pair.x.copy()

@@ -76,12 +76,15 @@ class SquaredSlacks(Reduction):
                 return cls(program, floors, sign, weight[columns])
         return None
 
+    def recover_point(self, x: Array) -> Array:
+        full, slack = self._substitution.expand(x), np.maximum(self._loss.argument(self._operator.apply(x)), 0.0)
+        full[self._floors.columns] = self._sign * slack + 0.0
+        return full
+
     def recover(self, pair: Pair) -> Pair:
-        x, y = self._substitution.expand(pair.x), scattered(pair.y, self._kept, row_count(self.original))
-        slack = np.maximum(self._loss.argument(self._operator.apply(pair.x)), 0.0)
-        x[self._floors.columns] = self._sign * slack + 0.0
+        x, y = self.recover_point(pair.x), scattered(pair.y, self._kept, row_count(self.original))
         if not pair.is_farkas:
-            y[self._floors.rows] = 2.0 * self._weights * slack * self._floors.gain
+            y[self._floors.rows] = 2.0 * self._weights * np.abs(x[self._floors.columns]) * self._floors.gain
         return pair.at(x, y)
 
     def forward(self, pair: Pair) -> Pair:

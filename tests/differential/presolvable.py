@@ -23,6 +23,7 @@ LOSSES = [
     ("sum(r + 2*s)", "A@z - b == r - s", "r >= 0", "s >= 0"),
     ("sum_squares(r)", "r >= 1 - multiply(y, A@z)"),
     ("t", "A@z - b <= t", "b - A@z <= t"),
+    ("2*t", "norm2(A@z - b) <= 3*t - 1"),
     ("t", "sum_squares(A@z - b) <= t"),
     ("sum(r)", "square(A@z - b) <= r"),
     ("sum_largest(abs(A@z - b), 1.5)",),
@@ -54,7 +55,8 @@ def spelling(rng, design):
     root = design(rng, size, size)
     data = {"A": design(rng, rows, size), "Q": root.T @ root / size, "y": rng.choice([-1.0, 1.0], rows)}
     data |= {"b": rng.standard_normal(rows), "v": rng.standard_normal(size)}
-    lengths, width, objective, constraints, used = dict(p=size, q=size, r=rows, s=rows, t=1), size, [], [], set()
+    lengths = {"p": size, "q": size, "r": rows, "s": rows, "t": 1}
+    width, objective, constraints, used = size, [], [], set()
     for texts in picks:
         names, places = set(re.findall(r"\b[A-Za-z]\b", " ".join(texts))), {"z": f"x[:{size}]"}
         used |= names

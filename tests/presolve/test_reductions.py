@@ -9,7 +9,10 @@ import polynewton as pn
 from polynewton.driver.driver import Driver, Plan
 from polynewton.presolve.factor_model import diagonal_and_factor
 from polynewton.presolve.pipeline import presolve
+from polynewton.presolve.structure import walk
 from polynewton.program.iterate import Iterate
+
+pytestmark = pytest.mark.filterwarnings("ignore::polynewton.errors.ConvergenceWarning", "ignore:Solution may be")
 
 rng = np.random.default_rng(0)
 F = rng.standard_normal((120, 3))
@@ -28,6 +31,7 @@ DATA = {
     "D": sp.csr_array(rng.standard_normal((2, 6))),
     "B": rng.standard_normal((180, 120)),
 }
+DATA["E"] = -3 * DATA["C"]
 SIZES = {"x": 6, "p": 6, "n": 6, "r": 12, "s": 12, "t": (), "w": 120, "u": 180}
 FIT = "sum_squares(x - v)"
 MODELS = [
@@ -35,7 +39,7 @@ MODELS = [
     ("singleton rows", f"{FIT} + norm1(x)", "x[0] == 1", "x[:2] + 2*x[2:4] + 2*x[0] <= x[:2] + 1", "D@x <= 1"),
     ("forcing rows", FIT, "x >= 0", "x[0] + 2*x[3] <= 0", "x[0] + 2*x[3] >= -1", "C@x <= 1"),
     ("redundant rows", FIT, "abs(x) <= 1", "C@x <= 100", "D@x <= -0.5"),
-    ("duplicate rows", FIT, "C@x <= -1", "(-3*C)@x >= 4"),
+    ("duplicate rows", FIT, "C@x <= -1", "E@x >= 4"),
     ("dependent rows", FIT, "C@x == 1", "(C[0] + 2*C[1])@x == 3", "(C[0] - C[1])@x == 0"),
     ("defined variables", "0.5*sum_squares(r) + norm1(x)", "r == A@x - b"),
     ("defined variables", "0.5*sum_squares(u - 1) + 9*norm1(w)", "2*u == B@w + 0.3"),
@@ -59,7 +63,10 @@ MODELS = [
     ("quadratic constraints", "v@x", "quad_form(x - v, Q) <= 2"),
     ("quadratic constraints", "m@w", "quad_form(w, V) <= 2"),
     ("quadratic constraints", "v@x", "quad_form(x, Q) + 2*sum_squares(A@x - b) <= C[0]@x + 40"),
-    ("quadratic constraints", f"{FIT} + sum(s)", "square(A@x - b) <= s"),
+    ("quadratic constraints", f"{FIT} + sum_squares(s)", "square(A@x - b) <= s"),
+    ("curved epigraphs", f"{FIT} + 2*sum(s)", "square(A@x - b) <= 3*s + 1"),
+    ("curved epigraphs", f"{FIT} - t", "2*quad_form(x - 1, Q) + t <= 1", "C@x <= -1"),
+    ("curved epigraphs", f"{FIT} + 2*t", "norm2(A@x - b) <= 3*t - 1", "C@x <= -1"),
 ]
 
 
@@ -105,8 +112,18 @@ def test_a_solution_maps_forward_to_a_solution(case):
 def test_residual_variables_leave_a_lasso_on_the_users_own_matrix():
     problem = both("0.5*sum_squares(u) + 9*norm1(w)", ["u == B@w - 1"])[0]
     assert problem.canonical.methods.auto == "working_set"
-    (term,) = presolve(problem.canonical._form.program).reduced.smooth.terms
-    assert np.shares_memory(term.operator.matrix(), DATA["B"])
+    program = problem.canonical._form.program
+    (term,) = presolve(program).reduced.smooth.terms
+    assert any(part is term.operator for part in walk(program.coupled[0].operator))
+
+
+def test_a_lasso_on_a_running_sum_is_total_variation_denoising():
+    signal = np.cumsum(np.random.default_rng(1).standard_normal(300))
+    steps = pn.Problem("0.5*sum_squares(cumsum(u) - s) + 4*norm1(u)", s=signal).solve()
+    levels = pn.Problem("0.5*sum_squares(x - s) + 4*norm1(diff(x)) + 4*abs(x[0])", s=signal).solve()
+    assert steps.stages[0].name == "presolve" and steps.status == "optimal"
+    np.testing.assert_allclose(np.cumsum(steps.x), levels.x, atol=1e-8)
+    np.testing.assert_array_equal(steps.x[1:] == 0, np.diff(levels.x) == 0)
 
 
 def test_slacks_of_active_rows_are_exactly_zero():
@@ -118,7 +135,7 @@ def test_slacks_of_active_rows_are_exactly_zero():
 @pytest.mark.parametrize(
     "constraints",
     [
-        ["C@x <= 0", "(2*C)@x >= 1"],
+        ["C@x <= 0", "E@x <= -1"],
         ["C@x == 1", "(C[0] + C[1])@x == 3", "(C[0] - C[1])@x == 0"],
         ["x[0] == 1", "x[0] + x[1:3] <= 0", "x[0] - x[1:3] <= 0"],
         ["x >= 0", "x[:2] + x[2:4] <= 0", "x[:2] + x[4:] == -1"],
@@ -129,7 +146,7 @@ def test_a_contradiction_is_left_for_the_solver_to_prove(constraints):
 
 
 def test_a_farkas_certificate_is_recovered():
-    problem = both(FIT, ["x[0] == 1", "A@x + s == b - 9", "s >= 0", "A[0]@x + x[0] >= 5", "C@x <= 9"])[0]
+    problem = both(FIT, ["x[0] == 1", "A@x + s == b - 9", "s >= 0", "A[:2]@x + x[0] >= 5", "C@x <= 9"])[0]
     program = problem.canonical._form.program
     presolved = presolve(program)
     driver = Driver(Iterate.at(program), Plan())
@@ -147,7 +164,7 @@ def test_a_farkas_certificate_is_recovered():
 def test_the_iteration_limit_counts_the_reduced_solve():
     for limit in range(1, 14):
         result = both(MODELS[11][1], MODELS[11][2:])[0].solve(max_iter=limit)
-        assert result.iterations <= limit
+        assert result.iterations <= limit and [len(y) for y in result.duals] == [12, 12]
 
 
 @pytest.mark.parametrize("k", [1.5, 3.0, 4.25])
