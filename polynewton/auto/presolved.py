@@ -26,8 +26,8 @@ def solve_reduced(start: Iterate, tol: float, solve: Subsolver) -> Generator[Ite
     assert presolved is not None
     outcome = solve(presolved.forward(start), tol, presolved.recover_lazily)
     best, recovered = outcome.best, presolved.recover(outcome.best)
-    if outcome.verdict:
-        yield replace(recovered, estimate=best.error, verdict=presolved.recover_verdict(outcome.verdict, best.x))
+    if outcome.verdict and (verdict := presolved.recover_verdict(outcome.verdict)):
+        yield replace(recovered, estimate=best.error, verdict=verdict)
     if not outcome.certified:
         return "the reduced program was not solved"
     final = replace(recovered, by_gap=best.by_gap, polished=not best.by_gap)

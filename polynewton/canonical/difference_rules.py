@@ -10,11 +10,13 @@ from polynewton.arrays import Array, Values, everywhere, spread
 from polynewton.canonical.assembly import TAKEN, Assembly
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece, Piece
 from polynewton.canonical.structure import Chains, Edges, chains_of, edges_of, selection_of
+from polynewton.operators import widen
 from polynewton.penalties.chain import Chain
 from polynewton.penalties.jumps import Jumps
 from polynewton.penalties.ordered import Layered
 from polynewton.penalties.separable import Separable
 from polynewton.penalties.sparsity import Count, Sparsity
+from polynewton.presolve.structure import reads
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,26 @@ def _leave(found: list[Links], obstacle: str) -> None:
         links.piece.obstacle = obstacle
 
 
+def _is_half_an_epigraph(state: Assembly, found: list[Links], chains: Chains) -> bool:
+    """Whether the links are separate inequalities like ``x <= t``, on variables that stay coupled by others."""
+    pieces = [links.piece for links in found]
+    if len(chains.order) != 2 * len(chains.link) or not all(isinstance(piece, LimitPiece) for piece in pieces):
+        return False
+    others = [
+        widen(limit.core, state.size) for limit in state.limits if limit not in pieces and limit.core.shape[0] > 1
+    ]
+    return any(reads(core)[chains.order].all() for core in others)
+
+
 def total_variation(state: Assembly) -> None:
     """Differences that form chains, with a uniform l1 term and uniform bounds."""
     found = [links for links in (*map(penalty_links, state.penalties), *map(_limit_links, state.limits)) if links]
     if not (layout := _along_chains(state, found)):
         return
     chains, down, up = layout
+    if _is_half_an_epigraph(state, found, chains):
+        _leave(found, "these single links share their variables with other rows, and presolve may fold them together")
+        return
     base = state.separable(chains.order)
     if not base.is_uniform:
         _leave(found, "the l1 weights or the bounds differ along the chain, so the two maps do not compose")

@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton import operators
 from polynewton.arrays import Array, collapse, normals
 from polynewton.operators import Select
 from polynewton.presolve.base import NEGLIGIBLE, ON_KINK, Pair, Reduction, best_of_each, counted, scattered, subgradient
 from polynewton.presolve.rows import Rows, has_limits, keep_rows, rows_of, select_rows
-from polynewton.presolve.structure import compose, is_opaque, peel_scale, reads, simplest, take_rows, zero
+from polynewton.presolve.structure import reads, scaled_rest, take_rows
 from polynewton.presolve.substitution import Substitution, can_substitute
 from polynewton.presolve.variables import has_kink, nonlinear_operators, tidied, variables_of
 from polynewton.program.program import Coupled, Program
@@ -29,10 +28,7 @@ class DefinedVariables(Reduction):
         table = rows_of(program)
         rows, columns, self._pivots = table.owner[entries], table.matrix.indices[entries], table.matrix.data[entries]
         values, embedding = table.lower[rows] / self._pivots + 0.0, Substitution(program.size, columns).embedding
-        others = compose(select_rows(program, rows), embedding) or zero(len(rows), embedding.shape[1])
-        scale, others = peel_scale(others)
-        definition = operators.scaled(others, collapse(-scale / self._pivots))
-        self._definition = definition = definition if is_opaque(definition) else simplest(definition.sparse())
+        self._definition = definition = scaled_rest(select_rows(program, rows), embedding, -1.0 / self._pivots)
         self._substitution = Substitution(program.size, columns, values, definition)
         self._own = own = variables_of(program).separable.restrict(columns)
         keep = np.ones(len(table.lower), bool)
@@ -40,7 +36,7 @@ class DefinedVariables(Reduction):
         reduced = self._substitution.apply(keep_rows(program, keep))
         groups = [np.flatnonzero(has_kink(own)), np.flatnonzero(variables_of(program).is_bounded[columns])]
         moved = [
-            Coupled(tidied(own.restrict(group)), take_rows(definition, group), values[group])
+            Coupled(tidied(own.restrict(group)), take_rows(definition, group), collapse(values[group]))
             for group in groups
             if len(group)
         ]

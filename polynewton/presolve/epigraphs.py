@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton import operators
-from polynewton.arrays import Array, collapse
+from polynewton.arrays import Array
 from polynewton.operators import Operator
 from polynewton.presolve.rows import has_limits, rows_of, select_rows
-from polynewton.presolve.structure import compose, is_opaque, peel_scale, simplest, zero
+from polynewton.presolve.structure import scaled_rest
 from polynewton.presolve.substitution import can_substitute
 from polynewton.presolve.variables import linear_cost, read_nonlinearly, variables_of
 from polynewton.program.program import Program
@@ -33,10 +32,7 @@ class Floors:
 
     def operator(self, program: Program, embedding: Operator) -> Operator:
         """The linear part of the floors, in the variables that are embedded."""
-        others = compose(select_rows(program, self.rows), embedding) or zero(len(self.rows), embedding.shape[1])
-        scale, others = peel_scale(others)
-        scaled = operators.scaled(others, collapse(scale * self.gain))
-        return scaled if is_opaque(scaled) else simplest(scaled.sparse())
+        return scaled_rest(select_rows(program, self.rows), embedding, self.gain)
 
 
 def may_have_floors(program: Program) -> bool:

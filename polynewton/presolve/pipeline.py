@@ -45,6 +45,8 @@ LAST: Kinds = (SingletonRows, DependentRows)
 
 _LEAST_SHRINKAGE = 0.15
 """A round costs as much as a few Newton steps, so another follows only if it removed this share of the program."""
+_CLEAR = 1e-9
+"""A contradiction must be this share of the numbers that add up to it."""
 _LONG_SUM = 200
 """With fewer variables and an exact prox, Newton steps on the full triangle are quicker than coupled terms."""
 
@@ -79,11 +81,20 @@ class Presolved:
             x = step.recover_point(x)
         return Iterate(self.original, self.original.smooth.at(x), cast("list[Array]", _LazyDuals(self, iterate)))
 
-    def recover_verdict(self, verdict: Verdict, x: Array) -> Verdict:
+    def recover_verdict(self, verdict: Verdict) -> Verdict | None:
+        """The verdict on the original program, unless it may rest on the rounding of the reductions.
+
+        A reduced constant does not show how much cancelled in it. So the contradiction, which a Farkas certificate
+        scales to one, is compared with the original rows' terms.
+        """
         if verdict.multipliers is None:
-            return verdict
-        pair = self._back(replace(_pair(x, verdict.multipliers), is_farkas=True))
-        return replace(verdict, multipliers=_split(self.original, pair.y))
+            return None if verdict.status == "infeasible" else verdict
+        pair = self._back(replace(_pair(Iterate.at(self.reduced).x, verdict.multipliers), is_farkas=True))
+        multipliers, total = _split(self.original, pair.y), 0.0
+        for term, y in zip(self.original.coupled, multipliers):
+            sizes = term.jacobian(pair.x).magnitude(np.abs(pair.x)) + np.abs(term.offset)
+            total += np.abs(y) @ (sizes + np.abs(term.penalty.project(term.argument(pair.x))))
+        return replace(verdict, multipliers=multipliers) if _CLEAR * total < 1.0 else None
 
     def _back(self, pair: Pair) -> Pair:
         for step in reversed(self.steps):

@@ -82,7 +82,10 @@ def _read_rows(program: Program) -> Rows:
     matrix.eliminate_zeros()
     ends = np.abs([lower, upper])
     sizes = np.abs(offset) + np.where(np.isfinite(ends), ends, np.inf).min(axis=0)
-    return Rows(matrix, lower - offset, upper - offset, np.where(np.isfinite(sizes), sizes, 0.0), complete, hidden)
+    lower, upper = (
+        np.where(np.abs(end - offset) <= NEGLIGIBLE * np.abs(offset), 0.0, end - offset) for end in (lower, upper)
+    )
+    return Rows(matrix, lower, upper, np.where(np.isfinite(sizes), sizes, 0.0), complete, hidden)
 
 
 def select_rows(program: Program, rows: Array) -> Operator:

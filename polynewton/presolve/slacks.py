@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton.arrays import Array, normals
+from polynewton.arrays import Array, collapse, normals
 from polynewton.penalties.separable import Kink, Separable
 from polynewton.presolve.base import NEGLIGIBLE, ON_KINK, Pair, Reduction, counted, row_count, scattered
 from polynewton.presolve.epigraphs import Floors, find_floors, may_have_floors, own_floor
@@ -32,7 +32,7 @@ class Slacks(Reduction):
         self._floor = own_floor(program, first.columns, self._sign)
         crossing, self._height = _crossing(first, second, ratio)
         penalty = tidied(Separable(len(cost), (Kink(self._price * ratio, self._price),)))
-        self._term = Coupled(penalty, first.operator(program, self._substitution.embedding), -crossing + 0.0)
+        self._term = Coupled(penalty, first.operator(program, self._substitution.embedding), collapse(-crossing + 0.0))
         keep = np.ones(row_count(program), bool)
         keep[first.rows] = keep[second.rows[second.rows >= 0]] = False
         reduced, self._kept = self._substitution.apply(keep_rows(program, keep)), np.flatnonzero(keep)

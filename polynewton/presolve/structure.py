@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from polynewton import operators
-from polynewton.arrays import Array, Matrix, Values, collapse, everywhere
+from polynewton.arrays import Array, Matrix, Values, collapse, everywhere, spread
 from polynewton.operators import Operator, Product, Select, Sum
-from polynewton.operators.matrices import is_dense
 from polynewton.operators.stacked import Stack, stack
 from polynewton.operators.stored import Dense, Sparse, as_select, wrap
-from polynewton.operators.structured import Along, RunningSum
+from polynewton.operators.structured import Along, Differences, RunningSum
 from polynewton.operators.transposed import Transposed
+from polynewton.presolve.base import NEGLIGIBLE
 from polynewton.program.program import Program
 
 _MOST_DENSE_ENTRIES = 20_000
@@ -120,8 +121,25 @@ def compose(operator: Operator, inner: Operator) -> Operator | None:
             return stack([compose(part, inner) or zero(part.shape[0], inner.shape[1]) for part in operator.parts])
     if is_opaque(operator) or is_opaque(inner):
         return operator.after(inner)
-    product = operator.sparse() @ inner.sparse()
+    left, right = operator.sparse(), inner.sparse()
+    product = left @ right
+    if not isinstance(inner, Select) or np.bincount(inner.index, spread(inner.scale, inner.shape[0]) != 0).max() > 1:
+        # Columns were added up. What is left of an entry that cancelled would pass for a constraint.
+        product = sp.csr_array(product.multiply(abs(product) > NEGLIGIBLE * (abs(left) @ abs(right))))
     return simplest(product) if product.nnz else None
+
+
+def scaled_rest(operator: Operator, embedding: Operator, gain: Array) -> Operator:
+    """The operator on the embedded variables alone, with its rows scaled. Plain differences are recognised."""
+    scale, rest = peel_scale(compose(operator, embedding) or zero(len(gain), embedding.shape[1]))
+    rest = operators.scaled(rest, collapse(scale * gain))
+    if is_opaque(rest):
+        return rest
+    matrix = rest.sparse()
+    if (np.diff(matrix.indptr) == 2).all() and (np.sort(matrix.data.reshape(-1, 2)) == [-1.0, 1.0]).all():
+        heads, tails = (matrix.indices[matrix.data == sign].astype(np.intp) for sign in (1.0, -1.0))
+        return Differences(*(_tidy(Select(ends, matrix.shape[1])) for ends in (heads, tails)))
+    return simplest(matrix)
 
 
 def take_rows(operator: Operator, rows: Array) -> Operator:
@@ -130,7 +148,7 @@ def take_rows(operator: Operator, rows: Array) -> Operator:
         return operator
     if is_opaque(operator) or isinstance(operator, Select):
         return select.after(operator)
-    if isinstance(operator, Dense) and is_dense(operator.array):
+    if isinstance(operator, Dense):
         return Dense(operator.array[rows])
     return simplest(operator.sparse()[rows])
 

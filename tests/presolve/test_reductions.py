@@ -11,6 +11,7 @@ from polynewton.presolve.factor_model import diagonal_and_factor
 from polynewton.presolve.pipeline import presolve
 from polynewton.presolve.structure import walk
 from polynewton.program.iterate import Iterate
+from tests.differential.judge import judge
 
 pytestmark = pytest.mark.filterwarnings("ignore::polynewton.errors.ConvergenceWarning", "ignore:Solution may be")
 
@@ -52,6 +53,7 @@ MODELS = [
     ("squared slacks", f"{FIT} + 0.5*sum_squares(s)", "A@x - b >= 1 - 2*s", "s >= 0"),
     ("squared slacks", f"{FIT} + 0.5*sum_squares(s)", "A@x - b >= s"),
     ("singleton kinks", "sum_squares(A@x - b) + 3*sum(p) + sum(pos(x - 0.1))", "x <= p", "-p <= x"),
+    ("singleton kinks", "sum_squares(A@x - b) + 3*sum(p)", "x <= p", "-p <= x"),
     ("split variables", f"{FIT} + sum(p + 2*n)", "x == p - n", "p >= 0", "n >= 0"),
     ("split variables", f"{FIT} + sum(r + s)", "A@x - b == r - s", "r >= 0", "s >= 0"),
     ("maximum", f"{FIT} + 2*t", "A@x - b <= t"),
@@ -145,6 +147,12 @@ def test_a_contradiction_is_left_for_the_solver_to_prove(constraints):
     assert both(FIT, constraints)[0].solve().status == "infeasible"
 
 
+@pytest.mark.parametrize("seed", [5049, 5413, 5645, 6201])
+def test_the_rounding_of_a_reduction_is_not_taken_for_a_contradiction(seed):
+    verdict = judge(seed)
+    assert verdict.settled and verdict.fault is None
+
+
 def test_a_farkas_certificate_is_recovered():
     problem = both(FIT, ["x[0] == 1", "A@x + s == b - 9", "s >= 0", "A[:2]@x + x[0] >= 5", "C@x <= 9"])[0]
     program = problem.canonical._form.program
@@ -158,7 +166,7 @@ def test_a_farkas_certificate_is_recovered():
     ends = [np.where(np.abs(y) < 1e-9, 0.0, np.where(y > 0, t.penalty.upper, t.penalty.lower)) for t, y in pairs]
     limit = sum(y @ end for (_, y), end in zip(pairs, ends))
     least = cp.Problem(cp.Minimize(combination @ x), [x[0] == 1, x[6:] >= 0, cp.abs(x) <= 1e3]).solve("CLARABEL")
-    assert least > limit + 0.5
+    assert least - limit >= 0.99
 
 
 def test_the_iteration_limit_counts_the_reduced_solve():
