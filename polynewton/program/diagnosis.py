@@ -1,7 +1,7 @@
 """Proofs that a program is infeasible, is unbounded, or has no minimiser.
 
-This is for methods whose own iterates prove nothing. Each proof is the certified solution of an auxiliary program, so it
-is judged by the same certificate.
+This is for methods whose own iterates prove nothing. Each proof is the certified solution of an auxiliary program, so
+it is judged by the same certificate.
 """
 
 from __future__ import annotations

@@ -37,7 +37,7 @@ _MOST_ITERATIONS, _MOST_REFINEMENTS = 5000, 4
 _CALL = 1e5
 """The overhead of one iteration's calls, in multiplications."""
 _PRODUCT_PACE, _GRAM_SHARE = 10.0, 0.03
-"""A factorisation runs this many times as fast as a product with a vector. A column of a Gram matrix costs the share of one."""
+"""A factorisation runs at this multiple of a product's pace. A column of a Gram matrix costs that share of one."""
 _FEW_ROWS, _NARROWEST_WOODBURY = 0.6, 60
 """The Woodbury form pays if there are fewer rows than this share of the columns, and more columns than the second."""
 _WOODBURY_SHIFT = 1e-10
