@@ -11,7 +11,7 @@ from polynewton.canonical.description import Canonical
 from polynewton.errors import ConvergenceWarning, ModelWarning
 from polynewton.instance import Instance, admit_all, located
 from polynewton.language.model import read_variables
-from polynewton.language.syntax import parse
+from polynewton.language.syntax import Syntax, parse
 from polynewton.result import CERTIFIED, Progress, Result
 from polynewton.solving import Settings, Solver, complaint
 from polynewton.tuning.path import Grid, Path, follow, warn_of_failures
@@ -63,6 +63,16 @@ class Problem:
             self._instance = Instance.build(syntax, declared, admit_all(syntax, data, values))
         self._solver = Solver()
         self._warn()
+
+    @classmethod
+    def _from_syntax(cls, syntax: Syntax, variables: dict[str, Shape], data: Mapping[str, Any]) -> Problem:
+        """The problem for a syntax tree that a program built."""
+        problem = object.__new__(cls)
+        with located(syntax):
+            problem._instance = Instance.build(syntax, variables, admit_all(syntax, data, {}))
+        problem._solver = Solver()
+        problem._warn()
+        return problem
 
     def _warn(self) -> None:
         for message in self._instance.form.warnings:

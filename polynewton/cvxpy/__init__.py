@@ -13,31 +13,42 @@ Examples
 
 from __future__ import annotations
 
-import time
-import weakref
+import contextlib
 from typing import Any
 
-from polynewton.errors import ModelError
 from polynewton.extras import needs
+from polynewton.language.syntax import MAX_DEPTH, MAX_LENGTH
 from polynewton.problem import Problem
 
 with needs("cvxpy"):
     import cvxpy as cp
-    from cvxpy.problems.problem import SolverStats
-    from cvxpy.reductions.solution import Solution
 
+    from polynewton.cvxpy.errors import Refusal
+    from polynewton.cvxpy.graph import Graph
+    from polynewton.cvxpy.solving import solve
     from polynewton.cvxpy.translation import Translation
 
 __all__ = ["translate"]
-
-_solved: weakref.WeakKeyDictionary[Any, tuple[str, dict[str, Any], Problem]] = weakref.WeakKeyDictionary()
-"""For each CVXPY problem: the text and data of its last solve, and the problem that remembers the solution."""
 
 
 def translate(problem: Any) -> Problem:
     """The polynewton problem for a CVXPY problem, at its parameters' present values.
 
-    Variables and parameters keep their names where the model language allows it.
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        A problem that follows the DCP rules. It is not changed.
+
+    Returns
+    -------
+    Problem
+        Variables and parameters keep their names where the model language allows it. Cones and long recurrences
+        add variables, whose names start with an underscore.
+
+    Raises
+    ------
+    ModelError
+        For anything that is not supported. It is also a ``cvxpy.SolverError``.
 
     Examples
     --------
@@ -48,33 +59,13 @@ def translate(problem: Any) -> Problem:
     >>> translate(problem).path("lam").values[0].round(6)
     np.float64(6.0)
     """
-    translation = Translation(problem)
-    return Problem(translation.text, translation.data, variables=translation.variables)
+    graph = Graph(problem)
+    roots = [graph.objective, *(side for _, sides in graph.constraints for side in sides)]
+    # What could be written out as a model string keeps the user's variables alone, so that `result.x` is theirs.
+    if max(root.depth for root in roots) <= MAX_DEPTH and 2 * sum(root.weight for root in roots) <= MAX_LENGTH:
+        with contextlib.suppress(Refusal):
+            return Translation(graph, split=False).problem
+    return Translation(graph).problem
 
 
-def _reuse(problem: Any, translation: Translation) -> Problem:
-    text, data, own = _solved.get(problem, ("", {}, None))
-    if own is None or text != translation.text:
-        own = Problem(translation.text, translation.data, variables=translation.variables)
-    else:
-        own.update({name: value for name, value in translation.data.items() if value is not data[name]})
-    _solved[problem] = translation.text, translation.data, own
-    return own
-
-
-def _solve(problem: Any, *, algorithm: str = "auto", **options: Any) -> float:
-    if "solver" in options:
-        raise ModelError('Pass either solver or method="polynewton", not both.')
-    started, translation = time.perf_counter(), Translation(problem)
-    result = _reuse(problem, translation).solve(algorithm, **options)
-    # CVXPY's rules have shown the problem convex, even where ours could not.
-    status = cp.OPTIMAL if result.status == "stationary" else result.status
-    found = status not in (cp.INFEASIBLE, cp.UNBOUNDED)
-    values, duals = (translation.values(result), translation.duals(result)) if found else ({}, {})
-    problem.unpack(Solution(status, result.value, values, duals, {}))
-    setup = time.perf_counter() - started - result.time
-    problem._solver_stats = SolverStats("polynewton", result.time, setup, result.iterations, result)
-    return problem.value
-
-
-cp.Problem.register_solve("polynewton", _solve)
+cp.Problem.register_solve("polynewton", solve)

@@ -1,171 +1,235 @@
-"""How each of CVXPY's atoms is spelled in the model language."""
+"""The table of CVXPY's atoms: how each is written in the model language, and where it is defined.
+
+To support another atom, give the name of its class a rule in `RULES`, and a domain in `DOMAINS` if it has one. A rule
+gets the translation and the atom's vertex, and returns a node of the vertex's shape or raises `Unsupported`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from polynewton.errors import ModelError
+from polynewton.arrays import TINY
+from polynewton.cvxpy.errors import Unsupported
+from polynewton.cvxpy.graph import Vertex
+from polynewton.language.syntax import Node
 
 if TYPE_CHECKING:
     from polynewton.cvxpy.translation import Translation
 
-Rule = Callable[["Translation", Any], str]
+Rule = Callable[["Translation", Vertex], Node]
+
+_LEAST_DENOMINATOR = 1e-12
+"""At the apex of its cone ``quad_over_lin`` is rounding over rounding. With this denominator it is about zero."""
 
 
-class Unsupported(ModelError, cp.SolverError):
-    """Both packages' users can catch it by their own error."""
-
-    def __init__(self, what: str, where: Any = None) -> None:
-        super().__init__(
-            what if where is None else f"polynewton does not support {what}, in {str(where)[:200]}. Use another solver."
-        )
-
-
-def spell(model: Translation, atom: Any) -> str:
-    # Subclasses have other values than their bases, except those that approximate an exponent.
+def name_of(atom: Any) -> str:
+    """The key in the tables. Subclasses have other values than their bases, except those that round an exponent."""
     name = type(atom).__name__.removesuffix("Approx")
-    rule = _RULES.get("Wrap" if name.endswith("_wrap") else name)
-    if rule is None:
-        raise Unsupported(f"the atom {name}", atom)
-    return rule(model, atom)
+    return "Wrap" if name.endswith("_wrap") else {"power": "Power", "trace": "Trace"}.get(name, name)
 
 
-def _pattern(pattern: str) -> Rule:
-    return lambda model, atom: pattern.format(*map(model.write, atom.args))
+def _same(model: Translation, vertex: Vertex) -> Node:
+    return model.node(vertex.arguments[0])
 
 
-def _call(name: str) -> Rule:
-    return lambda model, atom: f"{name}({', '.join(map(model.write, atom.args))})"
+def _elementwise(name: str) -> Rule:
+    return lambda model, vertex: model.call(name, *model.operands(vertex.arguments, vertex.shape))
 
 
-def _signed(model: Translation, argument: Any) -> str:
-    """The argument of an even function, with a sign that CVXPY knows from attributes made plain."""
-    declared = any(variable.is_nonneg() or variable.is_nonpos() for variable in argument.variables())
-    if argument.is_affine() or not declared:
-        return model.write(argument)
-    return f"{'pos' if argument.is_nonneg() else 'neg'}({model.write(argument)})"
+def _magnitude(model: Translation, argument: Vertex) -> Node:
+    """The argument of an even function. Under the DCP rules a convex one is nonnegative and a concave one nonpositive.
+
+    CVXPY may know that from an attribute, which is a constraint here, so the sign is written down.
+    """
+    if not argument.varies or argument.expression.is_affine():
+        return model.node(argument)
+    return model.call("pos" if argument.expression.is_convex() else "neg", model.node(argument))
 
 
-def _flat(text: str, expression: Any) -> str:
-    return text if expression.ndim == 1 else f"reshape({text}, ({expression.size},))"
-
-
-def _shaped(text: str, atom: Any) -> str:
-    return f"reshape({text}, {atom.shape})"
-
-
-def _reduction(name: str, even: bool = False, more: Callable[[Any], str] = lambda atom: "") -> Rule:
+def _reduction(name: str, even: bool = False, option: str | None = None) -> Rule:
     """Without an axis CVXPY's classes work on all the entries; its induced norms are built from those with one."""
 
-    def rule(model: Translation, atom: Any) -> str:
-        argument, axis = atom.args[0], getattr(atom, "axis", None)
-        text = _signed(model, argument) if even else model.write(argument)
+    def rule(model: Translation, vertex: Vertex) -> Node:
+        atom, argument = vertex.expression, vertex.arguments[0]
+        node = _magnitude(model, argument) if even else model.node(argument)
+        options = [] if option is None else [model.number(getattr(atom, option))]
+        axis = getattr(atom, "axis", None)
         axes = range(argument.ndim) if axis is None else np.atleast_1d(axis)
+        if not len(axes) and argument.ndim:
+            raise Unsupported("an empty tuple of axes")
         if len(axes) < argument.ndim:
-            return f"{name}({text}{more(atom)}, axis={axes[0]}, keepdims={bool(atom.keepdims)})"
-        text = f"{name}({_flat(text, argument) if name == 'norm' else text}{more(atom)})"
-        return _shaped(text, atom) if atom.shape else text
+            return model.call(name, node, *options, axis=axes[0], keepdims=atom.keepdims)
+        node = model.call(name, model.flat(argument, node) if name == "norm" else node, *options)
+        return model.reshape(node, vertex.shape) if vertex.shape else node
 
     return rule
 
 
-def _number(value: Any) -> str:
-    return repr(float(value.value if isinstance(value, cp.Expression) else value))
+def _pnorm(model: Translation, vertex: Vertex) -> Node:
+    if vertex.expression.p < 1:
+        raise Unsupported("the atom pnorm with p < 1")
+    return _reduction("norm", even=True, option="p")(model, vertex)
 
 
-def _pnorm(model: Translation, atom: Any) -> str:
-    if atom.p < 1:
-        raise Unsupported("the atom pnorm with p < 1", atom)
-    return _reduction("norm", True, lambda atom: f", {_number(atom.p)}")(model, atom)
+def _confines_base(power: Any) -> bool:
+    """Whether CVXPY confines the base of a power to be nonnegative."""
+    exponent = float(power.p.value)
+    if exponent <= 1:
+        return exponent not in (0, 1)
+    # As second-order cones, only the powers 2, 4, 8, ... take a negative base. As a power cone, every even one does.
+    is_even = exponent % 2 == 0 if type(power).__name__ == "Power" else np.log2(exponent) % 1 == 0
+    # Only an affine base is confined: CVXPY puts a variable above a convex one, and confines that.
+    return not is_even and power.args[0].is_affine()
 
 
-def _power(model: Translation, atom: Any) -> str:
-    base = _signed(model, atom.args[0]) if atom.p.value > 1 else model.write(atom.args[0])
-    return f"power({base}, {_number(atom.p)})"
+def _power(model: Translation, vertex: Vertex) -> Node:
+    base, exponent = vertex.arguments[0], float(vertex.expression.p.value)
+    if not base.varies:
+        is_parameter = bool(vertex.expression.p.parameters())
+        order = model.node(vertex.arguments[1]) if is_parameter else model.number(exponent)
+        return model.call("power", model.node(base), order)
+    if exponent % 2 == 0 and exponent > 0 and _confines_base(vertex.expression):
+        model.imply(model.node(base), ">=", model.number(0))  # The language confines the other bases itself.
+    return model.call("power", _magnitude(model, base) if exponent > 1 else model.node(base), model.number(exponent))
 
 
-def _quad_over_lin(model: Translation, atom: Any) -> str:
-    top, bottom = atom.args
-    if not bottom.variables():
-        if not np.all(bottom.value > 0):
-            raise ModelError(f"The denominator of {str(atom)[:200]} must be positive.")
-        return f"({_reduction('sum_squares', True)(model, atom)}/{model.write(bottom)})"
-    if atom.size > 1:
-        raise Unsupported("the atom quad_over_lin with an axis and a variable denominator", atom)
+def _huber(model: Translation, vertex: Vertex) -> Node:
+    threshold = model.node(model.graph[vertex.expression.M])
+    return model.call("huber", _magnitude(model, vertex.arguments[0]), threshold)
+
+
+def _quad_over_lin(model: Translation, vertex: Vertex) -> Node:
+    top, bottom = vertex.arguments
+    denominator = model.reshape(model.node(bottom), ()) if bottom.shape else model.node(bottom)
+    if not bottom.varies:
+        model.denominators.append((vertex, bottom))
+        squares = _reduction("sum_squares", even=True)(model, vertex)
+        return squares if denominator is model.number(1) else model.binary(squares, "/", denominator)
+    if vertex.size > 1:
+        raise Unsupported("the atom quad_over_lin with an axis and a variable denominator")
     bound, below = model.variable(()), model.variable(())
-    model.require(f"{below} <= {model.write(bottom)}")
-    size = _flat(model.write(top), top)
-    if not top.is_affine():
-        model.require(f"norm2({_flat(_signed(model, top), top)}) <= {(size := model.variable(()))}")
-    model.require(f"norm2(hstack(2*{size}, {bound} - {below})) <= {bound} + {below}")
-    return _shaped(bound, atom)
+    model.require(below, "<=", denominator)
+    entries = model.flat(top, _magnitude(model, top)) if top.size else model.number(0)
+    if not top.expression.is_affine():
+        length = model.variable(())
+        model.require(model.call("norm2", entries), "<=", length)
+        entries = length
+    rotated = model.call("hstack", model.binary(model.number(2), "*", entries), model.subtract(bound, below))
+    model.require(model.call("norm2", rotated), "<=", model.add(bound, below))
+    return model.reshape(bound, vertex.shape) if vertex.shape else bound
 
 
-def _quad_form(model: Translation, atom: Any) -> str:
-    vector, matrix = atom.args
-    text = f"quad_form({_flat(model.write(vector), vector)}, {model.write(matrix)})"
-    return _shaped(text, atom) if atom.shape else text
+def _quad_form(model: Translation, vertex: Vertex) -> Node:
+    vector, matrix = vertex.arguments
+    form = model.call("quad_form", model.flat(vector, _magnitude(model, vector)), model.node(matrix))
+    return model.reshape(form, vertex.shape) if vertex.shape else form
 
 
-def _product(model: Translation, atom: Any) -> str:
-    left, right = map(model.write, atom.args)
-    return f"({left}@{right})" if all(argument.ndim for argument in atom.args) else f"multiply({left}, {right})"
+def _multiply(model: Translation, vertex: Vertex) -> Node:
+    left, right = model.operands(vertex.arguments, vertex.shape)
+    if sorted(argument.ndim for argument in vertex.arguments) == [1, 2]:
+        return model.call("multiply", left, right)
+    return model.binary(left, "*", right)
 
 
-def _promote(model: Translation, atom: Any) -> str:
-    return f"({model.write(atom.args[0])} + {model.datum(np.zeros(atom.shape))})"
+def _divide(model: Translation, vertex: Vertex) -> Node:
+    top, bottom = model.operands(vertex.arguments, vertex.shape)
+    return model.binary(top, "/", bottom)
 
 
-def _rearrangement(model: Translation, atom: Any) -> str:
-    """CVXPY itself moves the entries' numbers, so its order and its indexing are followed exactly."""
-    starts = np.cumsum([0] + [argument.size for argument in atom.args])
-    numbered = [start + np.arange(a.size).reshape(a.shape) for start, a in zip(starts, atom.args)]
-    index = np.asarray(atom.numeric(numbered)).reshape(atom.shape)
-    parts = [_flat(model.write(argument), argument) for argument in atom.args if argument.size]
-    entries = parts[0] if len(parts) == 1 else f"hstack({', '.join(parts)})"
-    return f"{entries}[{model.datum(index)}]"
+def _matrix_product(model: Translation, vertex: Vertex) -> Node:
+    left, right = vertex.arguments
+    if not (left.ndim and right.ndim):
+        return _multiply(model, vertex)
+    product = model.binary(model.node(left), "@", model.node(right))
+    return product if vertex.shape == left.shape[:-1] + right.shape[1:] else model.reshape(product, vertex.shape)
 
 
-def _linear(model: Translation, atom: Any) -> str:
-    """A linear atom of one varying argument as its matrix, which CVXPY gives as a gradient in column-major order."""
-    argument = next(argument for argument in atom.args if argument.variables())
-    stand_in = cp.Variable(argument.shape, value=np.zeros(argument.shape))
-    gradient = atom.copy([stand_in if own is argument else cp.Constant(own.value) for own in atom.args]).grad[stand_in]
-    matrix = model.datum(sp.csr_array(gradient if sp.issparse(gradient) else np.atleast_2d(gradient)).T)
-    return f'reshape({matrix}@reshape({model.write(argument)}, ({argument.size},), "F"), {atom.shape}, "F")'
+def _transpose(model: Translation, vertex: Vertex) -> Node:
+    is_plain = vertex.expression.axes is None
+    return model.transpose(_same(model, vertex)) if is_plain else _rearrangement(model, vertex)
 
 
-def _convolution(model: Translation, atom: Any) -> str:
-    return _shaped(f"convolve({', '.join(_flat(model.write(own), own) for own in atom.args)})", atom)
+def _rearrangement(model: Translation, vertex: Vertex) -> Node:
+    """CVXPY itself moves the entries' numbers, so its order and its indexing are followed exactly.
+
+    The numbers start at one, so a zero marks an entry that the atom fills with zero.
+    """
+    numbered, start = [], 1
+    for argument in vertex.arguments:
+        numbered.append(np.arange(start, start + argument.size).reshape(argument.shape))
+        start += argument.size
+    numbers = vertex.compute(numbered)
+    parts = [model.flat(argument) for argument in vertex.arguments if argument.size]
+    if numbers.all():
+        numbers = numbers - 1
+    else:
+        parts.insert(0, model.number(0))
+    return model.take(parts[0] if len(parts) == 1 else model.call("hstack", *parts), numbers)
 
 
-_SAME = "exp log log1p logistic entr kl_div rel_entr maximum minimum multiply dotsort"
-_MOVING = "index special_index transpose reshape broadcast_to Hstack Vstack Concatenate upper_tri diag_mat"
-_RULES: dict[str, Rule] = {
-    **{name: _call(name) for name in _SAME.split()},
+def _trace(model: Translation, vertex: Vertex) -> Node:
+    (matrix,) = vertex.arguments
+    return model.call("sum", model.take(model.flat(matrix), np.arange(0, matrix.size, matrix.shape[0] + 1)))
+
+
+def _kron(model: Translation, vertex: Vertex) -> Node:
+    left, right = (np.arange(factor.size).reshape(factor.shape) for factor in vertex.arguments)
+    positions = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
+    first, second = (model.take(model.flat(factor), own) for factor, own in zip(vertex.arguments, positions))
+    return model.binary(first, "*", second)
+
+
+def _convolution(model: Translation, vertex: Vertex) -> Node:
+    return model.reshape(model.call("convolve", *map(model.flat, vertex.arguments)), vertex.shape)
+
+
+def _cumsum(model: Translation, vertex: Vertex) -> Node:
+    (argument,), axis = vertex.arguments, vertex.expression.axis
+    if axis is None or not argument.ndim:
+        return model.reshape(model.call("cumsum", model.flat(argument)), vertex.shape)
+    return model.call("cumsum", model.node(argument), axis=axis)
+
+
+_ELEMENTWISE = "exp log log1p logistic entr kl_div rel_entr maximum minimum"
+_MOVING = "index special_index reshape Hstack Vstack Concatenate upper_tri diag_mat diag_vec"
+BROADCASTS = ("Promote", "broadcast_to")
+
+RULES: dict[str, Rule] = {
+    **{name: _elementwise(name) for name in _ELEMENTWISE.split()},
     **dict.fromkeys(_MOVING.split(), _rearrangement),
-    **dict.fromkeys(("Trace", "trace", "diag_vec", "kron"), _linear),
+    **dict.fromkeys(BROADCASTS, lambda model, vertex: model.broadcast(vertex.arguments[0], vertex.shape)),
     **dict.fromkeys(("conv", "convolve"), _convolution),
-    **dict.fromkeys(("Wrap", "real", "conj"), _pattern("{}")),
+    **dict.fromkeys(("Wrap", "real", "conj"), _same),
     **{name: _reduction(name.lower()) for name in ("Sum", "max", "min", "log_sum_exp")},
     **{name: _reduction(name, even=True) for name in ("norm1", "norm_inf")},
-    "AddExpression": lambda model, atom: f"({' + '.join(map(model.write, atom.args))})",
-    "NegExpression": _pattern("(-{})"),
-    "DivExpression": _pattern("({}/{})"),
-    "MulExpression": _product,
-    "Promote": _promote,
-    "cumsum": lambda model, atom: f"cumsum({model.write(atom.args[0])}, {atom.axis})",
-    "abs": lambda model, atom: f"abs({_signed(model, atom.args[0])})",
-    "huber": lambda model, atom: f"huber({_signed(model, atom.args[0])}, {_number(atom.M)})",
-    "sum_largest": _reduction("sum_largest", more=lambda atom: f", {_number(atom.k)}"),
+    "AddExpression": lambda model, vertex: model.add(*model.operands(vertex.arguments, vertex.shape)),
+    "NegExpression": lambda model, vertex: model.negate(_same(model, vertex)),
+    "multiply": _multiply,
+    "DivExpression": _divide,
+    "MulExpression": _matrix_product,
+    "transpose": _transpose,
+    "Trace": _trace,
+    "kron": _kron,
+    "cumsum": _cumsum,
+    "abs": lambda model, vertex: model.call("abs", _magnitude(model, vertex.arguments[0])),
+    "huber": _huber,
+    "dotsort": lambda model, vertex: model.call("dotsort", *map(model.node, vertex.arguments)),
+    "sum_largest": _reduction("sum_largest", option="k"),
     "Pnorm": _pnorm,
     "Power": _power,
-    "power": _power,
     "quad_over_lin": _quad_over_lin,
     "QuadForm": _quad_form,
 }
+
+DOMAINS: dict[str, Callable[[Any], dict[int, float]]] = {
+    **dict.fromkeys(("log", "entr"), lambda atom: {0: 0.0}),
+    **dict.fromkeys(("kl_div", "rel_entr"), lambda atom: {0: 0.0, 1: TINY}),
+    "log1p": lambda atom: {0: -1.0},
+    "Power": lambda atom: {0: 0.0} if _confines_base(atom) else {},
+    "quad_over_lin": lambda atom: {} if atom.args[1].is_constant() else {1: _LEAST_DENOMINATOR},
+}
+"""For an atom that is not defined everywhere: the least value of each confined argument, by its position."""

@@ -1,142 +1,200 @@
-"""Writes a CVXPY problem as a model with its data, and carries the solution back."""
+"""Turns CVXPY's graph into a syntax tree with its data, and keeps that up to date with the parameters."""
 
 from __future__ import annotations
 
-import itertools
-import re
-from collections.abc import Callable
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from polynewton.arrays import Array, Shape
-from polynewton.cvxpy.atoms import Unsupported, spell
-from polynewton.language.atoms import ATOMS
-from polynewton.result import Result
+from polynewton.arrays import Shape
+from polynewton.cvxpy.atoms import BROADCASTS, RULES, name_of
+from polynewton.cvxpy.constraints import CONSTRAINTS, DualReader, write_attributes
+from polynewton.cvxpy.errors import Refusal, Unsupported
+from polynewton.cvxpy.graph import Graph, Vertex, dense
+from polynewton.cvxpy.writer import Writer
+from polynewton.errors import ModelError
+from polynewton.language.syntax import Node
+from polynewton.problem import Problem
 
-_RESERVED = re.compile(r"inf|none|true|false|st|subject|such|m(in|ax)imi[sz]e|(var|param)\d+", re.IGNORECASE)
-_RELATIONS = {"Inequality": "{} <= {}", "Equality": "{} == {}", "Zero": "{} == 0", "NonNeg": "{} >= 0"}
-_RELATIONS |= {"NonPos": "{} <= 0"}
+_MOST_DIMENSIONS = 2
+_DEEPEST = 24
+"""An expression that is nested deeper gets a variable of its own, so that no later stage recurses far."""
+_MOST_REPEATED = 8
+"""So does a shared expression that holds more shared ones than this, if they are built on each other as in a
+recurrence. Substituting them all would cost the square of the number of steps, or two to that power."""
 
 
-class Translation:
-    """Expressions keep their shapes, so CVXPY's column-major order matters only where entries are rearranged."""
+class Translation(Writer):
+    """Expressions keep their shapes, so CVXPY's column-major order matters only where entries are rearranged.
 
-    def __init__(self, problem: Any) -> None:
-        if not problem.is_dcp():
-            raise cp.DCPError(
-                "The problem does not follow the DCP rules. For a nonconvex model use polynewton.Problem."
-            )
-        self.data: dict[str, Any] = {}
-        self.variables: dict[str, Shape] = {}
-        self.constraints: list[str] = []
-        self._texts: dict[int, tuple[Any, str]] = {}
-        self._numbers = itertools.count()
-        self._leaves: dict[str, Any] = {}
-        self._readers: dict[int, Callable[[list[Array]], Array]] = {}
-        objective = self.write(problem.objective.expr)
-        for constraint in problem.constraints:
-            self._constraint(constraint)
-        self.text = f"{'maximize' if isinstance(problem.objective, cp.Maximize) else 'minimize'} {objective}"
-        self.text += "\nsubject to " + ",\n".join(self.constraints) if self.constraints else ""
+    Parameters
+    ----------
+    graph : Graph
+    split : bool
+        Whether deep expressions and the states of recurrences get variables of their own.
+    """
 
-    def write(self, expression: Any) -> str:
-        """The text of an expression, which can stand as an operand."""
-        if id(expression) not in self._texts:
-            self._texts[id(expression)] = expression, self._write(expression)
-        return self._texts[id(expression)][1]
+    def __init__(self, graph: Graph, split: bool = True) -> None:
+        super().__init__()
+        self.graph, self._split = graph, split
+        self.names: dict[Vertex, str] = {}
+        """The name of each variable, and of each datum that changes with the parameters."""
+        self.denominators: list[tuple[Vertex, Vertex]] = []
+        """Atoms with the argument, free of variables, that must be positive."""
+        self.readers: list[tuple[Any, DualReader]] = []
+        self._written: dict[Vertex, Node] = {}
+        self._nesting: dict[Vertex, tuple[int, int]] = {}
+        self._implied: list[Node] = []
+        objective = self.node(graph.objective)
+        for constraint, arguments in graph.constraints:
+            self._constraint(constraint, arguments)
+        for vertex in graph.variables:
+            if vertex.size:
+                self.node(vertex)
+        if not self.variables:
+            self.variable(())  # A model needs one, and constant constraints are then judged like any others.
+        self.constraints += self._implied
+        self.syntax = self.finish(graph.maximize, objective)
+        self._check_denominators()
+        with self.in_cvxpys_terms():
+            self.problem = Problem._from_syntax(self.syntax, self.variables, self.data)
 
-    def _write(self, expression: Any) -> str:
-        if expression.is_complex():
-            raise Unsupported("complex numbers", expression)
-        if expression.ndim > 2:
-            raise Unsupported("more than two dimensions", expression)
-        if isinstance(expression, cp.Variable):
-            return self._variable(expression)
-        if expression.variables():
-            return spell(self, expression)
-        for parameter in expression.parameters():
-            if parameter.value is None:
-                raise cp.error.ParameterError(f"The parameter {parameter.name()} has no value.")
-        if isinstance(expression, cp.Constant):
-            return self.datum(expression.value)
-        if expression.parameters() and type(expression).__name__ in ("Promote", "NegExpression", "multiply"):
-            return spell(self, expression)  # So that a parameter stays a datum of its own.
-        value = expression.value
-        wish = expression.name() if isinstance(expression, cp.Parameter) else ""
-        return self.datum(value.copy() if sp.issparse(value) else np.array(value).reshape(expression.shape), wish)
+    def update(self, changed: set[Vertex]) -> None:
+        """Give the problem the new values of these vertices."""
+        self._check_denominators()
+        if data := {self.names[vertex]: vertex.value for vertex in changed if vertex in self.names}:
+            with self.in_cvxpys_terms():
+                self.problem.update(data)
 
-    def _name(self, wish: str, prefix: str) -> str:
-        usable = re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", wish) and not _RESERVED.fullmatch(wish)
-        taken = wish in ATOMS or wish in self.data or wish in self.variables
-        return wish if usable and not taken else f"_{prefix}{next(self._numbers)}"
+    @contextlib.contextmanager
+    def in_cvxpys_terms(self) -> Iterator[None]:
+        """Turn a fault in the model into a refusal that quotes CVXPY's smallest expression around it."""
+        try:
+            yield
+        except Refusal:
+            raise
+        except ModelError as error:
+            cause, (start, end) = error.args[0], error._span or (-1, -1)
+            around = [vertex for vertex, node in self._written.items() if node.span[0] <= start < end <= node.span[1]]
+            if around:
+                cause += f" In CVXPY's terms, this is {min(around, key=lambda vertex: vertex.weight)}."
+            raise Refusal(cause) from None
 
-    def datum(self, value: Any, wish: str = "") -> str:
-        self.data[name := self._name(wish, "c")] = value
-        return name
+    def node(self, root: Vertex) -> Node:
+        """The node of a vertex. Its arguments are written first, without recursion."""
+        waiting = [(root, False)]
+        while root not in self._written:
+            vertex, ready = waiting.pop()
+            if vertex in self._written:
+                continue
+            if ready:
+                self._written[vertex] = self._write(vertex)
+            else:
+                waiting.append((vertex, True))
+                needed = reversed(vertex.arguments) if vertex.varies else ()
+                waiting += [(argument, False) for argument in needed if argument.varies]
+        return self._written[root]
 
-    def variable(self, shape: Shape, wish: str = "") -> str:
-        self.variables[name := self._name(wish, "x")] = shape
-        return name
+    def flat(self, vertex: Vertex, node: Node | None = None) -> Node:
+        """The entries of a vertex, or of a node of its shape, as a vector in row-major order."""
+        node = node or self.node(vertex)
+        return node if vertex.ndim == 1 else self.reshape(node, (vertex.size,))
 
-    def require(self, constraint: str) -> int:
-        """Add a constraint, and return its number."""
-        self.constraints.append(constraint)
-        return len(self.constraints) - 1
+    def broadcast(self, vertex: Vertex, shape: Shape) -> Node:
+        return self.take(self.flat(vertex), np.broadcast_to(np.arange(vertex.size).reshape(vertex.shape), shape))
 
-    def _variable(self, variable: Any) -> str:
-        given = {key for key, value in variable.attributes.items() if value is not None and value is not False}
-        if refused := given - {"nonneg", "pos", "nonpos", "neg", "bounds", "symmetric", "diag", "sparsity"}:
-            raise Unsupported(f"the attribute {refused.pop()} of a variable", variable)
-        name = self.variable(variable.shape, variable.name())
-        self._leaves[name] = variable
-        if given & {"nonneg", "pos"}:
-            self.require(f"{name} >= 0")
-        if given & {"nonpos", "neg"}:
-            self.require(f"{name} <= 0")
-        for bound, relation in zip(variable.bounds if "bounds" in given else (), (">=", "<=")):
-            if bound is not None:
-                text = self.write(bound) if isinstance(bound, cp.Expression) else self.datum(bound)
-                self.require(f"{name} {relation} {text}")
-        if "symmetric" in given and variable.size > 1:
-            rows, columns = map(self.datum, np.triu_indices(variable.shape[0], 1))
-            self.require(f"{name}[{rows}, {columns}] == {name}[{columns}, {rows}]")
-        if given & {"diag", "sparsity"}:
-            zero = np.ones(variable.shape, bool)
-            zero[np.diag_indices(len(zero)) if "diag" in given else tuple(variable.sparse_idx)] = False
-            if zero.any():
-                self.require(f"{name}[{self.datum(zero)}] == 0")
-        return name
+    def operands(self, vertices: list[Vertex], shape: Shape) -> list[Node]:
+        """The operands of an elementwise operation. The language broadcasts them if one has the result's shape."""
+        vertices = [_unrepeated(vertex) for vertex in vertices]
+        nodes = [self.node(vertex) for vertex in vertices]
+        if all(vertex.shape != shape for vertex in vertices):
+            nodes[0] = self.broadcast(vertices[0], shape)
+        return nodes
 
-    def _constraint(self, constraint: Any) -> None:
+    def imply(self, left: Node, relation: str, right: Node) -> None:
+        """Add a constraint after the user's, whose duals then keep their positions."""
+        self._implied.append(self.comparison(left, relation, right))
+
+    def _write(self, vertex: Vertex) -> Node:
+        try:
+            _check_supported(vertex)
+            if isinstance(vertex.expression, cp.Variable):
+                return self._variable(vertex)
+            return self._bounded(vertex, self._atom(vertex)) if vertex.varies else self._fixed(vertex)
+        except Unsupported as what:
+            raise _refusal(what, str(vertex)) from None
+
+    def _atom(self, vertex: Vertex) -> Node:
+        if (name := name_of(vertex.expression)) not in RULES:
+            raise Unsupported(f"the atom {name}")
+        return RULES[name](self, vertex)
+
+    def _variable(self, vertex: Vertex) -> Node:
+        node = self.variable(vertex.shape, vertex.expression.name())
+        self.names[vertex] = node.value
+        write_attributes(self, vertex, node)
+        return node
+
+    def _fixed(self, vertex: Vertex) -> Node:
+        """An expression without variables. If we have its atom, the parameters in it stay data of their own."""
+        if vertex.parametric and vertex.arguments and vertex.depth <= _DEEPEST and vertex.weight <= _DEEPEST**2:
+            with contextlib.suppress(Unsupported):
+                for argument in vertex.arguments:
+                    _check_supported(argument)
+                return self._atom(vertex)
+        if not vertex.parametric and not vertex.shape and np.isfinite(vertex.value):
+            return self.number(vertex.value)
+        node = self.datum(vertex.value, vertex.expression.name() if isinstance(vertex.expression, cp.Parameter) else "")
+        if vertex.parametric:
+            self.names[vertex] = node.value
+        return node
+
+    def _bounded(self, vertex: Vertex, node: Node) -> Node:
+        """The node, or a new variable for it where substitution would go too far.
+
+        As in CVXPY's own reductions, the DCP rules allow a variable above a convex expression or below a concave one.
+        """
+        below = [self._nesting.get(argument, (0, 0)) for argument in vertex.arguments]
+        is_shared = vertex.uses > 1
+        depth = 1 + max(depth for depth, _ in below)
+        # Shared expressions side by side count as one. Only those that are built on each other add up.
+        repeats = max(max(count for _, count in below), sum(count for _, count in below if count > 1)) + is_shared
+        if not (self._split and (depth > _DEEPEST or (is_shared and repeats > _MOST_REPEATED))):
+            self._nesting[vertex] = depth, repeats
+            return node
+        expression, own = vertex.expression, self.variable(vertex.shape)
+        self.imply(node, "==" if expression.is_affine() else "<=" if expression.is_convex() else ">=", own)
+        return own
+
+    def _constraint(self, constraint: Any, arguments: list[Vertex]) -> None:
         kind = type(constraint).__name__
-        if kind == "SOC":
-            self._cone(constraint)
-        elif kind not in _RELATIONS:
-            raise Unsupported(f"the constraint {kind}", constraint)
-        elif constraint.size:
-            number = self.require(_RELATIONS[kind].format(*map(self.write, constraint.args)))
-            self._readers[constraint.id] = lambda duals: duals[number].reshape(constraint.shape)
+        if kind not in CONSTRAINTS:
+            raise _refusal(f"the constraint {kind}", f"{kind}({', '.join(map(str, arguments))})")
+        if constraint.size:
+            self.readers.append((constraint, CONSTRAINTS[kind].write(self, constraint, arguments)))
 
-    def _cone(self, constraint: Any) -> None:
-        """A copy of the vectors, whose equality has the part of the dual that the norm does not tell at the apex."""
-        heads, vectors = constraint.args
-        copy = self.variable(vectors.shape)
-        axis = f", axis={constraint.axis}" if vectors.ndim == 2 else ""
-        tie = self.require(f"{copy} == {self.write(vectors)}")
-        cone = self.require(f"norm({copy}, 2{axis}) <= {self.write(heads)}")
+    def _check_denominators(self) -> None:
+        for atom, denominator in self.denominators:
+            if not dense(denominator.value).item() > 0:
+                raise Refusal(f"The denominator of {atom} must be positive.")
 
-        def read(duals: list[Array]) -> Array:
-            rows = duals[tie].T if constraint.axis == 0 else duals[tie]
-            return np.column_stack([duals[cone].ravel(), rows.reshape(duals[cone].size, -1)])
 
-        self._readers[constraint.id] = read
+def _unrepeated(vertex: Vertex) -> Vertex:
+    """The argument, if the vertex only broadcasts it."""
+    return vertex.arguments[0] if name_of(vertex.expression) in BROADCASTS else vertex
 
-    def values(self, result: Result) -> dict[int, Any]:
-        """The value of each CVXPY variable, by its id."""
-        return {variable.id: result[name].copy() for name, variable in self._leaves.items()}
 
-    def duals(self, result: Result) -> dict[int, Array]:
-        return {key: read(result.duals) for key, read in self._readers.items()}
+def _check_supported(vertex: Vertex) -> None:
+    if vertex.expression.is_complex():
+        raise Unsupported("complex numbers")
+    if vertex.ndim > _MOST_DIMENSIONS:
+        raise Unsupported("more than two dimensions")
+    if not vertex.size:
+        raise Unsupported("this use of an empty expression")
+
+
+def _refusal(what: object, where: str) -> Refusal:
+    return Refusal(f"polynewton does not support {what}, in {where}. Use another solver.")

@@ -1,0 +1,107 @@
+"""Compares the bridge with Clarabel on a random problem: ``python -m tests.cvxpy_bridge.judge FIRST LAST``."""
+
+import collections
+import sys
+import warnings
+
+import cvxpy as cp
+import numpy as np
+
+import polynewton.cvxpy  # noqa: F401
+from tests.cvxpy_bridge.generator import Generator
+
+HARMLESS = ("equal", "no reference", "refused", "uncertified")
+
+
+def clarabel(problem):
+    """Clarabel's status. CVXPY's reductions fail on some odd shapes, and then there is none."""
+    try:
+        problem.solve(solver=cp.CLARABEL, canon_backend="SCIPY", ignore_dpp=True)
+    except Exception:
+        return None
+    return problem.status
+
+
+def duals_of(problem):
+    return [[dual.value for dual in constraint.dual_variables] for constraint in problem.constraints]
+
+
+def dual_bound(problem, duals):
+    """The least value of the Lagrangian. Duals need not be unique, but all optimal ones make this the optimal value."""
+    sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
+    lagrangian = sign * problem.objective.expr
+    for constraint, parts in zip(problem.constraints, duals):
+        if not constraint.size:
+            continue
+        if isinstance(constraint, cp.SOC):
+            if (np.linalg.norm(np.atleast_1d(parts[1]), axis=constraint.axis) > parts[0] + 1e-6).any():
+                return -sign * np.inf
+            lagrangian -= sum(cp.sum(cp.multiply(part, side)) for part, side in zip(parts, constraint.args))
+        elif isinstance(constraint, cp.Zero | cp.constraints.Equality):
+            lagrangian += cp.sum(cp.multiply(parts[0], constraint.expr))
+        else:
+            excess = -constraint.expr if isinstance(constraint, cp.NonNeg) else constraint.expr
+            lagrangian += cp.sum(cp.multiply(np.maximum(parts[0], 0), excess))
+    relaxed = cp.Problem(cp.Minimize(lagrangian))
+    return sign * relaxed.value if clarabel(relaxed) == cp.OPTIMAL else None
+
+
+def compare(problem):
+    """A verdict, and its details."""
+    status, value, expected = clarabel(problem), problem.value, duals_of(problem)
+    try:
+        problem.solve(method="polynewton", max_iter=300)
+    except cp.SolverError as error:
+        return "refused", str(error)
+    if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        return "uncertified", f"{problem.status}, against {status}"
+    if status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        return "no reference", ""
+    if problem.status != status:
+        return "wrong status", f"{problem.status}, against {status}"
+    if status != cp.OPTIMAL:
+        return "equal", ""
+    if not np.isfinite(value):  # CVXPY's evaluation has left a domain by rounding; the solver's own value has not.
+        clarabel(reference := cp.Problem(problem.objective, problem.constraints))
+        value = reference.solution.opt_val
+        problem.solve(method="polynewton", max_iter=300)
+    if not np.isclose(problem.value, value, rtol=1e-5, atol=1e-5):
+        return "wrong value", f"{problem.value}, against {value}"
+    duals = duals_of(problem)
+    pairs = [
+        pair
+        for constraint, ours, theirs in zip(problem.constraints, duals, expected)
+        if constraint.size
+        for pair in zip(ours, theirs)
+    ]
+    if any(np.shape(ours) != np.shape(theirs) for ours, theirs in pairs):
+        return "wrong shape of duals", str(pairs)
+    if not all(np.allclose(ours, theirs, rtol=1e-3, atol=1e-3) for ours, theirs in pairs):
+        if (bound := dual_bound(problem, duals)) is None:
+            return "no reference", ""
+        if not np.isclose(bound, value, rtol=1e-5, atol=1e-5):
+            return "wrong duals", f"they bound the value by {bound}, not {value}"
+    return "equal", ""
+
+
+def judge(seed):
+    """The verdicts on a problem, and on the same problem after its parameters have changed."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        generator = Generator(seed)
+        problem = generator.problem()
+        verdicts = [compare(problem)]
+        if problem.parameters():
+            generator.change_parameters()
+            verdicts.append(compare(problem))
+    return verdicts
+
+
+if __name__ == "__main__":
+    counts = collections.Counter()
+    for seed in range(*map(int, sys.argv[1:])):
+        for verdict, details in judge(seed):
+            counts[verdict] += 1
+            if verdict not in ("equal", "no reference"):
+                print(seed, verdict, details, flush=True)
+    print(dict(counts))
