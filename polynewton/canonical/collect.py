@@ -12,6 +12,7 @@ from polynewton.canonical import batching
 from polynewton.canonical.composition import composed_loss
 from polynewton.canonical.constraints import add_constraints
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
+from polynewton.canonical.idle_domains import keep_idle_domains
 from polynewton.canonical.pieces import LossPiece, PenaltyPiece, Pieces
 from polynewton.errors import ModelError, Span, locate
 from polynewton.language import algebra, functions, tree
@@ -45,6 +46,11 @@ class _Term:
 def collect(model: Model) -> Pieces:
     collector = _Collector(model)
     add_constraints(model, collector.epigraphs)
+    for constraint in model.constraints:
+        collector.epigraphs.span = constraint.span
+        for comparison in constraint.comparisons:
+            if comparison.difference.children:
+                keep_idle_domains(collector.epigraphs, comparison.difference)
     collector.add(model.objective, -1.0 if model.syntax.maximize else 1.0, model.syntax.objective.span)
     collector.place_linear_terms()
     return collector.pieces
@@ -68,6 +74,8 @@ class _Collector:
             if isinstance(node, tree.Mapped | tree.Scaled):
                 self.add(node, weights, span)
             else:
+                if not (isinstance(node, functions.Apply) and isinstance(node.child, Affine)):
+                    keep_idle_domains(self.epigraphs, node, weights)
                 (self._add_smooth if node.smooth else self._add_nonsmooth)(node, weights, span)
 
     def _expand(self, node: Expr, weights: Values, span: Span | None) -> list[_Term]:

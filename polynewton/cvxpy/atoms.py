@@ -130,7 +130,7 @@ def _quad_form(model: Translation, vertex: Vertex) -> Node:
 
 def _multiply(model: Translation, vertex: Vertex) -> Node:
     left, right = model.operands(vertex.arguments, vertex.shape)
-    if sorted(argument.ndim for argument in vertex.arguments) == [1, 2]:
+    if vertex.ndim == 2:  # The language's '*' refuses a vector beside a matrix.
         return model.call("multiply", left, right)
     return model.binary(left, "*", right)
 

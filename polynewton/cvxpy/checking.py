@@ -32,10 +32,14 @@ class Checker:
         self._graph = graph
         self._steps: list[tuple[Vertex, list[Vertex], dict[int, float]]] = []
         self._conditions: list[tuple[Callable[[], str], list[Vertex], Callable[[list[Array]], Array]]] = []
+        self._unbounded: set[Vertex] = set()
+        """The atoms that can be infinite, because they or their arguments are at the edge of a domain."""
         for vertex in _atoms_in_use(graph):
             atom = vertex.expression
             floors = DOMAINS[name_of(atom)](atom) if name_of(atom) in DOMAINS else {}
             self._steps.append((vertex, vertex.arguments[: len(atom.args)], floors))
+            if floors or not self._unbounded.isdisjoint(vertex.arguments):
+                self._unbounded.add(vertex)
             for position, floor in floors.items():
                 name = partial("the domain of {}".format, vertex)
                 self._conditions.append((name, [vertex.arguments[position]], partial(_shortfall, floor)))
@@ -53,7 +57,9 @@ class Checker:
                 values = [argument.value for argument in arguments]
                 for position, floor in floors.items():
                     values[position] = np.maximum(dense(values[position]), floor)
-                vertex.value = np.clip(vertex.compute(values), -_HUGE, _HUGE) if floors else vertex.compute(values)
+                vertex.value = vertex.compute(values)
+                if vertex in self._unbounded:
+                    vertex.value = np.clip(dense(vertex.value), -_HUGE, _HUGE)
         return float(dense(self._graph.objective.value).item())
 
     def confirm(self, point: Point, value: float, tol: float) -> float:

@@ -80,7 +80,8 @@ class Translation(Writer):
             cause, (start, end) = error.args[0], error._span or (-1, -1)
             around = [vertex for vertex, node in self._written.items() if node.span[0] <= start < end <= node.span[1]]
             if around:
-                cause += f" In CVXPY's terms, this is {min(around, key=lambda vertex: vertex.weight)}."
+                place = min(around, key=lambda vertex: (not vertex.varies, vertex.weight))
+                cause += f" It stands in CVXPY's expression {place}."
             raise Refusal(cause) from None
 
     def node(self, root: Vertex) -> Node:
@@ -104,7 +105,8 @@ class Translation(Writer):
         return node if vertex.ndim == 1 else self.reshape(node, (vertex.size,))
 
     def broadcast(self, vertex: Vertex, shape: Shape) -> Node:
-        return self.take(self.flat(vertex), np.broadcast_to(np.arange(vertex.size).reshape(vertex.shape), shape))
+        positions = np.arange(vertex.size).reshape(vertex.shape if vertex.size > 1 else ())
+        return self.take(self.flat(vertex), np.broadcast_to(positions, shape))
 
     def operands(self, vertices: list[Vertex], shape: Shape) -> list[Node]:
         """The operands of an elementwise operation. The language broadcasts them if one has the result's shape."""
@@ -184,7 +186,8 @@ class Translation(Writer):
 
 def _unrepeated(vertex: Vertex) -> Vertex:
     """The argument, if the vertex only broadcasts it."""
-    return vertex.arguments[0] if name_of(vertex.expression) in BROADCASTS else vertex
+    repeats = name_of(vertex.expression) in BROADCASTS and vertex.arguments[0].ndim <= vertex.ndim
+    return vertex.arguments[0] if repeats else vertex
 
 
 def _check_supported(vertex: Vertex) -> None:

@@ -56,9 +56,11 @@ class Model:
         """The model with some data replaced by data of the same shapes. What does not depend on them is kept."""
         changed = frozenset(name for name, datum in data.items() if datum is not self.builder.data.get(name))
         builder = Builder(data, self.variables)
-        builder.inherit(self.builder, self.syntax.affected_by(changed))
+        stale = self.syntax.affected_by(changed)
+        builder.inherit(self.builder, stale)
+        kept = {node: own for node, own in zip(self.syntax.constraints, self.constraints) if node.key not in stale}
         with within_resources(self.syntax.objective.span):
-            return _build(self.syntax, builder, self.variables)
+            return _build(self.syntax, builder, self.variables, kept)
 
     def source(self, span: Span | None) -> str:
         """The text of a part of the model, on one line and without comments."""
@@ -158,10 +160,17 @@ def _missing(syntax: Syntax, data: Mapping[str, Any], unknown: list[str], declar
     )
 
 
-def _build(syntax: Syntax, builder: Builder, variables: dict[str, Shape]) -> Model:
+def _build(
+    syntax: Syntax, builder: Builder, variables: dict[str, Shape], kept: Mapping[Node, Constraint] | None = None
+) -> Model:
+    built = dict(kept or {})
+    for constraint in built.values():
+        for comparison in constraint.comparisons:
+            builder.floors.note(comparison.difference)
     # Bounds come first, wherever they are written, because they can show a power in another constraint to be convex.
-    in_order = sorted(syntax.constraints, key=lambda node: _has_power(node, variables))
-    built = {node: _constraint(builder, node) for node in in_order}
+    waiting = [node for node in syntax.constraints if node not in built]
+    for node in sorted(waiting, key=lambda node: _has_power(node, variables)):
+        built[node] = _constraint(builder, node)
     constraints = [built[node] for node in syntax.constraints]
     objective = builder.expression(syntax.objective)
     if syntax.objective.key in builder.infinities:

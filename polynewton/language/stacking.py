@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import weakref
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,21 +16,34 @@ from polynewton.linear.stored import wrap
 _FEW = 8
 _SMALL_COST = 1e5
 
+_stacks: weakref.WeakKeyDictionary[Operator, tuple[list[weakref.ref[Operator]], Operator]] = weakref.WeakKeyDictionary()
+"""For an operator, the parts of the last stack that it headed, and that stack. An update that keeps them reuses it."""
+
 
 def is_small(operator: Operator) -> bool:
     return operator.explicit and operator.cost < _SMALL_COST
 
 
 def _worth_storing(parts: list[Operator]) -> bool:
-    return len(parts) > _FEW and all(map(is_small, parts))
+    return sum(map(_summands, parts)) > _FEW and all(map(is_small, parts))
+
+
+def _summands(operator: Operator) -> int:
+    """The number of terms when the lazy sums are multiplied out. Each step of a recurrence adds to it."""
+    if isinstance(operator, operators.Product):
+        return _summands(operator.right)
+    return sum(map(_summands, operator.terms)) if isinstance(operator, operators.Sum) else 1
 
 
 def stacked(parts: list[Operator], width: int) -> Operator:
     """The operators one below another."""
     if not _worth_storing(parts) or all(isinstance(part, Select) for part in parts):
         return stack([widen(part, width) for part in parts])
-    starts = np.cumsum([0] + [part.shape[0] for part in parts])
-    return _assemble(parts, starts, np.zeros_like(starts), (starts[-1], width))
+    references, known = [weakref.ref(part) for part in parts], _stacks.get(parts[0])
+    if known is None or known[0] != references or known[1].shape[1] != width:
+        starts = np.cumsum([0] + [part.shape[0] for part in parts])
+        known = _stacks[parts[0]] = references, _assemble(parts, starts, np.zeros_like(starts), (starts[-1], width))
+    return known[1]
 
 
 def summed(parts: list[Operator], width: int) -> Operator:

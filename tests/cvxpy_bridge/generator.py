@@ -10,10 +10,14 @@ LARGEST = 24
 
 
 class Generator:
-    """Every variable has a hidden value, at which the domains and most constraints hold strictly."""
+    """Every variable has a hidden value, at which the domains and most constraints hold strictly.
 
-    def __init__(self, seed):
-        self.rng = np.random.default_rng(seed)
+    CVXPY's reductions fail on empty parts and on the real part of a real expression. With ``plain`` the same problem
+    is built without those.
+    """
+
+    def __init__(self, seed, plain=False):
+        self.rng, self.plain = np.random.default_rng(seed), plain
         self.parameters = []
         self.variables = [self.variable() for _ in range(self.rng.integers(1, 4))]
         self.affines = list(self.variables)
@@ -80,7 +84,7 @@ class Generator:
                 lambda: x.T,
                 lambda: cp.reshape(x, self.pick([x.shape[::-1], (x.size, 1), (1, x.size)]), order=order),
                 lambda: cp.hstack([x, self.data(x.shape), x]),
-                lambda: cp.hstack([flat, flat[:0], self.affine().flatten(order)]),
+                lambda: cp.hstack([flat, *[flat[:0]] * (not self.plain), self.affine().flatten(order)]),
                 lambda: cp.vstack([x, self.data(x.shape)]),
                 lambda: cp.concatenate([x, 2 * x], axis=self.pick([None, 0, 1])),
                 lambda: cp.broadcast_to(x, (2, x.size)),
@@ -96,7 +100,7 @@ class Generator:
                 lambda: cp.multiply(self.data(self.pick([x.shape, (), *SHAPES]), nonneg=True), x),
                 lambda: x / (1 + self.data(self.pick([x.shape, ()]), nonneg=True)),
                 lambda: self.data((2, x.shape[0]), nonneg=True) @ x,
-                lambda: cp.real(cp.conj(x)),
+                lambda: x if self.plain else cp.real(cp.conj(x)),
             ]
         )()
 
@@ -128,7 +132,7 @@ class Generator:
             try:
                 expression = build()
                 value = self.value(expression)
-            except (ValueError, IndexError, TypeError, AssertionError, NotImplementedError, ZeroDivisionError):
+            except Exception:
                 continue
             is_moderate = expression.ndim <= 2 and expression.size <= LARGEST and (abs(value) < 50).all()
             if is_moderate and accept(expression):
@@ -188,7 +192,7 @@ class Generator:
                 lambda: -cp.quad_form(flat[:, None], -abs(root.T) @ abs(root)),
                 lambda: cp.quad_over_lin(x, 0.5 + self.data((), nonneg=True), **self.axis(x)),
                 lambda: cp.quad_over_lin(x, cp.sum(self.positive(depth))),
-                lambda: cp.sum(flat[flat.value > 100]) + cp.abs(x),
+                lambda: cp.abs(x) + (0 if self.plain else cp.sum(flat[np.zeros(x.size, bool)])),
             ]
         )()
 
@@ -211,7 +215,8 @@ class Generator:
             return flat[:, None] <= flat[None, :] + np.ptp(value) + margin
         if kind == 6:
             return x >= self.data(x.shape) - self.pick([0, 2])
-        return self.pick([x <= (value + margin).round(2), x >= value.min() - margin, cp.vec(x, order="C")[:0] >= 1])
+        empty = cp.Constant(1) >= 0 if self.plain else cp.vec(x, order="C")[:0] >= 1
+        return self.pick([x <= (value + margin).round(2), x >= value.min() - margin, empty])
 
     def problem(self):
         terms = [self.data((), nonneg=True) * cp.sum(self.convex(2)) for _ in range(self.rng.integers(1, 4))]

@@ -31,7 +31,7 @@ def dual_bound(problem, duals):
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
     lagrangian = sign * problem.objective.expr
     for constraint, parts in zip(problem.constraints, duals):
-        if not constraint.size:
+        if not np.size(parts[0]):
             continue
         if isinstance(constraint, cp.SOC):
             if (np.linalg.norm(np.atleast_1d(parts[1]), axis=constraint.axis) > parts[0] + 1e-6).any():
@@ -46,9 +46,9 @@ def dual_bound(problem, duals):
     return sign * relaxed.value if clarabel(relaxed) == cp.OPTIMAL else None
 
 
-def compare(problem):
+def compare(problem, reference):
     """A verdict, and its details."""
-    status, value, expected = clarabel(problem), problem.value, duals_of(problem)
+    status, value, expected = clarabel(reference), reference.value, duals_of(reference)
     try:
         problem.solve(method="polynewton", max_iter=300)
     except cp.SolverError as error:
@@ -62,9 +62,7 @@ def compare(problem):
     if status != cp.OPTIMAL:
         return "equal", ""
     if not np.isfinite(value):  # CVXPY's evaluation has left a domain by rounding; the solver's own value has not.
-        clarabel(reference := cp.Problem(problem.objective, problem.constraints))
         value = reference.solution.opt_val
-        problem.solve(method="polynewton", max_iter=300)
     if not np.isclose(problem.value, value, rtol=1e-5, atol=1e-5):
         return "wrong value", f"{problem.value}, against {value}"
     duals = duals_of(problem)
@@ -74,10 +72,11 @@ def compare(problem):
         if constraint.size
         for pair in zip(ours, theirs)
     ]
-    if any(np.shape(ours) != np.shape(theirs) for ours, theirs in pairs):
+    # CVXPY's reduction of quad_over_lin turns a scalar into a vector of one entry.
+    if any(np.shape(ours) != np.shape(theirs) and np.size(theirs) > 1 for ours, theirs in pairs):
         return "wrong shape of duals", str(pairs)
     if not all(np.allclose(ours, theirs, rtol=1e-3, atol=1e-3) for ours, theirs in pairs):
-        if (bound := dual_bound(problem, duals)) is None:
+        if (bound := dual_bound(reference, duals)) is None:
             return "no reference", ""
         if not np.isclose(bound, value, rtol=1e-5, atol=1e-5):
             return "wrong duals", f"they bound the value by {bound}, not {value}"
@@ -88,12 +87,15 @@ def judge(seed):
     """The verdicts on a problem, and on the same problem after its parameters have changed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        generator = Generator(seed)
-        problem = generator.problem()
-        verdicts = [compare(problem)]
+        generators = Generator(seed), Generator(seed, plain=True)
+        problem, reference = (generator.problem() for generator in generators)
+        if generators[0].rng.random() != generators[1].rng.random():  # CVXPY rejected a draw in only one of them.
+            problem = reference
+        verdicts = [compare(problem, reference)]
         if problem.parameters():
-            generator.change_parameters()
-            verdicts.append(compare(problem))
+            for generator in generators:
+                generator.change_parameters()
+            verdicts.append(compare(problem, reference))
     return verdicts
 
 
