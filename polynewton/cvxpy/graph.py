@@ -5,7 +5,6 @@ CVXPY's own traversals recurse, and visit a shared expression once for each path
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -160,8 +159,8 @@ def dense(value: Any) -> Any:
 
 def _fill_caches(expression: Any) -> None:
     """CVXPY remembers these answers, so asking from the leaves up keeps its recursion short."""
-    for question in ("constant", "complex", "imag", "nonneg", "nonpos", "convex", "concave", "affine"):
-        operator.methodcaller(f"is_{question}")(expression)
+    for question in ("constant", "nonneg", "nonpos", "convex", "concave", "affine"):
+        getattr(expression, f"is_{question}")()
 
 
 def _evaluate(vertices: Iterable[Vertex]) -> set[Vertex]:

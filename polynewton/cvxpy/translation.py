@@ -191,7 +191,9 @@ def _unrepeated(vertex: Vertex) -> Vertex:
 
 
 def _check_supported(vertex: Vertex) -> None:
-    if vertex.expression.is_complex():
+    is_variable = isinstance(vertex.expression, cp.Variable)
+    # An atom with a variable is complex only through its arguments, which are checked first.
+    if vertex.expression.is_complex() if is_variable else not vertex.varies and np.iscomplexobj(vertex.value):
         raise Unsupported("complex numbers")
     if vertex.ndim > _MOST_DIMENSIONS:
         raise Unsupported("more than two dimensions")

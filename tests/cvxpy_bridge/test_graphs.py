@@ -47,7 +47,9 @@ def test_the_matrix_of_a_recurrence_grows_linearly():
 
 
 @pytest.mark.parametrize(
-    ("step", "at_zero"), [(lambda s: cp.abs(s) / 2 + 0.5, 1.0), (lambda s: cp.maximum(s / 2, 0.25) + 1, 2.0)], ids=["abs", "maximum"]
+    ("step", "at_zero"),
+    [(lambda s: cp.abs(s) / 2 + 0.5, 1.0), (lambda s: cp.maximum(s / 2, 0.25) + 1, 2.0)],
+    ids=["abs", "maximum"],
 )
 def test_deeply_nested_atoms_are_solved(step, at_zero):
     x = cp.Variable()
