@@ -229,7 +229,7 @@ DOMAINS: dict[str, Callable[[Any], dict[int, float]]] = {
     **dict.fromkeys(("log", "entr"), lambda atom: {0: 0.0}),
     **dict.fromkeys(("kl_div", "rel_entr"), lambda atom: {0: 0.0, 1: TINY}),
     "log1p": lambda atom: {0: -1.0},
-    "Power": lambda atom: {0: 0.0} if _confines_base(atom) else {},
+    "Power": lambda atom: {0: 0.0} if _confines_base(atom) or atom.p.value % 1 else {},
     "quad_over_lin": lambda atom: {} if atom.args[1].is_constant() else {1: _LEAST_DENOMINATOR},
 }
 """For an atom that is not defined everywhere: the least value of each confined argument, by its position."""

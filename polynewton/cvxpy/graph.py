@@ -17,6 +17,8 @@ from polynewton.cvxpy.errors import MissingValue, NotDCP, Refusal
 
 _SHALLOW = 30
 """CVXPY's recursive methods are safe on an expression of this depth."""
+_TAKE_SPARSE = ("MulExpression", "QuadForm")
+"""These atoms, and affine ones of constants, keep a sparse argument sparse. CVXPY evaluates others wrongly on it."""
 _PRINTABLE = 200
 """A message quotes this many characters, of an expression of at most this many operations."""
 
@@ -47,6 +49,8 @@ class Vertex:
         """CVXPY's value of this atom for values of its arguments."""
         if not self.size:
             return np.zeros(self.shape)
+        if type(self.expression).__name__ not in _TAKE_SPARSE and (self.varies or not self.expression.is_atom_affine()):
+            values = [value if type(value) is np.ndarray else dense(value) for value in values]
         value = self.expression.numeric(values)
         if type(value) is np.ndarray and value.shape == self.shape:
             return value
@@ -164,7 +168,7 @@ def _fill_caches(expression: Any) -> None:
 
 
 def _evaluate(vertices: Iterable[Vertex]) -> set[Vertex]:
-    changed = set()
+    changed: set[Vertex] = set()
     with np.errstate(all="ignore"):
         for vertex in vertices:
             if isinstance(vertex.expression, cp.Parameter):

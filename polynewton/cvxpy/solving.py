@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import time
 import weakref
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -35,6 +37,8 @@ def solve(problem: Any, solver: Any = None, *, algorithm: str = "auto", tol: flo
     started = time.perf_counter()
     _remove_cvxpys_keywords(problem, solver, options)
     translation, checker = _translated(problem)
+    if options.get("x0") is not None:
+        options["x0"] = _start(translation, options["x0"])
     with translation.in_cvxpys_terms():
         result = translation.problem.solve(algorithm, tol=tol, **options)
     # CVXPY's rules have shown the problem convex, even where ours could not.
@@ -75,6 +79,13 @@ def _translated(problem: Any) -> tuple[Translation, Checker]:
         kept[0].update(kept[0].graph.refresh())
     _kept[problem] = kept
     return kept
+
+
+def _start(translation: Translation, x0: Any) -> Any:
+    """An array is the start of the user's only variable, also where the translation has added others."""
+    names = [translation.names[vertex] for vertex in translation.graph.variables if vertex.size]
+    is_alone = len(names) == 1 and np.size(x0) != sum(map(math.prod, translation.variables.values()))
+    return {names[0]: x0} if is_alone and not isinstance(x0, Mapping) else x0
 
 
 def _point(translation: Translation, result: Result) -> Point:

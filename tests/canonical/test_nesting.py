@@ -120,3 +120,12 @@ def test_smooth_models_that_are_not_convex_are_not_called_so(text):
 def test_what_no_method_fits_is_refused_with_a_caret(text):
     with pytest.raises(pn.ModelError, match=r"(?s)convex.*\^"):
         pn.Problem(text, variables={"x": 3})
+
+
+@pytest.mark.parametrize(
+    "model", ["sum_squares(x + 2) subject to w@log(x) >= 0", "sum_squares(x + 2) subject to log(x)[0] >= 0"]
+)
+def test_entries_without_weight_stay_in_the_domain_of_a_nested_atom(model):
+    data = {"w": [100.0, 0.0]} if "w" in model else {}
+    result = pn.Problem(model, data, variables={"x": 2}).solve()
+    assert result.status == "optimal" and result.x == pytest.approx([1, 0], abs=1e-7)

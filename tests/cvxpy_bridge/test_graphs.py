@@ -6,6 +6,7 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import polynewton as pn
 from polynewton.cvxpy import atoms, translate
@@ -37,6 +38,18 @@ def test_a_long_recurrence_has_the_value_and_duals_of_its_state_space_form():
     assert problem.solve(method="polynewton") == pytest.approx(reference.solve(solver=cp.CLARABEL), rel=1e-7)
     bounds = [own for own in reference.constraints if isinstance(own, cp.constraints.Inequality)]
     assert np.allclose([own.dual_value for own in problem.constraints], [own.dual_value for own in bounds], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::polynewton.ConvergenceWarning")
+def test_a_start_is_given_for_the_users_variable_alone():
+    problem = storage(20)
+    problem.solve(method="polynewton", x0=np.full(20, 0.01), max_iter=0)
+    assert np.allclose(problem.variables()[0].value, 0.01)
+
+
+def test_sparse_constants_are_evaluated_as_their_entries():
+    X, identity = cp.Variable((2, 2)), sp.eye_array(2)
+    assert solved(cp.sum_squares(X) + cp.sum(cp.maximum(X, identity)), [X - identity >= 0]) == pytest.approx(4)
 
 
 def test_the_matrix_of_a_recurrence_grows_linearly():
