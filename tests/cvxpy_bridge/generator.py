@@ -18,10 +18,10 @@ class Generator:
 
     def __init__(self, seed, plain=False):
         self.rng, self.plain = np.random.default_rng(seed), plain
-        self.parameters = []
+        self.parameters, self.rejected = [], []
         self.variables = [self.variable() for _ in range(self.rng.integers(1, 4))]
         self.affines = list(self.variables)
-        self.convexes = []
+        self.convexes, self.states = [], []
 
     def pick(self, items):
         return items[self.rng.integers(len(items))]
@@ -122,8 +122,9 @@ class Generator:
 
     def recurrence(self, x):
         state, rate = x, self.data((), nonneg=True) / 40
-        for _ in range(self.pick([2, 5, 14] if self.chance(0.5) else [2])):
-            self.affines.append(state := 0.8 * state + cp.multiply(rate, x) + 0.1)
+        for _ in range(self.pick([3, 12]) if isinstance(x, cp.Variable) else 1):
+            state = 0.8 * state + cp.multiply(rate, x) + 0.1
+            self.states.append(state)
         return state
 
     def attempt(self, build, accept):
@@ -132,11 +133,12 @@ class Generator:
             try:
                 expression = build()
                 value = self.value(expression)
-            except Exception:
-                continue
-            is_moderate = expression.ndim <= 2 and expression.size <= LARGEST and (abs(value) < 50).all()
-            if is_moderate and accept(expression):
-                return expression
+                is_moderate = expression.ndim <= 2 and expression.size <= LARGEST and (abs(value) < 50).all()
+                if is_moderate and accept(expression):
+                    return expression
+            except Exception:  # CVXPY refuses shapes with errors of many types.
+                pass
+            self.rejected.append(self.rng.random())
 
     def affine(self):
         x = self.pick(self.affines)
@@ -221,6 +223,7 @@ class Generator:
     def problem(self):
         terms = [self.data((), nonneg=True) * cp.sum(self.convex(2)) for _ in range(self.rng.integers(1, 4))]
         constraints = [self.constraint() for _ in range(self.rng.integers(0, 4))]
+        constraints += [state <= self.value(state) + 0.5 for state in self.states]
         if constraints and self.chance(0.1):
             constraints.append(self.pick(constraints))
         if self.chance(0.1):  # A loop, with enough terms and constraints of one form to be joined.

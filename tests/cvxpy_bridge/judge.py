@@ -16,7 +16,7 @@ HARMLESS = ("equal", "no reference", "refused", "uncertified")
 def clarabel(problem):
     """Clarabel's status. CVXPY's reductions fail on some odd shapes, and then there is none."""
     try:
-        problem.solve(solver=cp.CLARABEL, canon_backend="SCIPY", ignore_dpp=True)
+        problem.solve(solver=cp.CLARABEL, canon_backend="SCIPY", ignore_dpp=True, warm_start=False)
     except Exception:
         return None
     return problem.status
@@ -89,7 +89,7 @@ def judge(seed):
         warnings.simplefilter("ignore")
         generators = Generator(seed), Generator(seed, plain=True)
         problem, reference = (generator.problem() for generator in generators)
-        if generators[0].rng.random() != generators[1].rng.random():  # CVXPY rejected a draw in only one of them.
+        if generators[0].rejected != generators[1].rejected:  # CVXPY rejected a draw in only one of them.
             problem = reference
         verdicts = [compare(problem, reference)]
         if problem.parameters():
