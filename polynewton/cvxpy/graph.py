@@ -5,6 +5,7 @@ CVXPY's own traversals recurse, and visit a shared expression once for each path
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -189,7 +190,9 @@ def _evaluate(vertices: Iterable[Vertex]) -> set[Vertex]:
 def _fixed_value(vertex: Vertex) -> Any:
     values = [argument.value for argument in vertex.arguments[: len(vertex.expression.args)]]
     try:
-        return vertex.compute(values)
+        with contextlib.suppress(NotImplementedError):  # SciPy does not add a number to a sparse matrix.
+            return vertex.compute(values)
+        return vertex.compute([dense(value) for value in values])
     except (ValueError, TypeError, NotImplementedError) as error:
         raise Refusal(f"CVXPY cannot evaluate {vertex}: {error}") from None
 

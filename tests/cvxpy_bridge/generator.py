@@ -180,8 +180,8 @@ class Generator:
                 lambda: cp.scalene(x, 1, 2),
                 lambda: cp.maximum(x, self.pick([self.affine(), self.data(x.shape), 0]), *[0.1] * self.chance(0.3)),
                 lambda: -cp.minimum(x, self.affine()),
-                lambda: cp.sum_largest(x, self.pick([1, 2, 1.5, x.size, x.size + 1]), **self.axis(x)),
-                lambda: -cp.sum_smallest(x, self.pick([1, 2])),
+                lambda: cp.sum_largest(x, min(self.pick([1, 2, 1.5]), *x.shape, x.size), **self.axis(x)),
+                lambda: -cp.sum_smallest(x, min(2, x.size)),
                 lambda: cp.dotsort(x, self.data((self.rng.integers(1, x.size + 1),), nonneg=self.chance(0.5))),
                 lambda: cp.power(x, self.pick([0, 1, 2, 4])),
                 lambda: cp.power(self.positive(0), self.pick(EXPONENTS)),
@@ -220,7 +220,15 @@ class Generator:
         empty = cp.Constant(1) >= 0 if self.plain else cp.vec(x, order="C")[:0] >= 1
         return self.pick([x <= (value + margin).round(2), x >= value.min() - margin, empty])
 
+    def polyhedral_problem(self):
+        """A problem that may well be unbounded or infeasible."""
+        x, y = self.affine(), self.affine()
+        cost = cp.sum(cp.multiply(self.data(x.shape), x)) + self.pick([cp.norm1, cp.max])(y)
+        return cp.Problem(cp.Minimize(cost), [x >= self.data(x.shape), y <= self.data(y.shape)])
+
     def problem(self):
+        if self.chance(0.1):
+            return self.polyhedral_problem()
         terms = [self.data((), nonneg=True) * cp.sum(self.convex(2)) for _ in range(self.rng.integers(1, 4))]
         constraints = [self.constraint() for _ in range(self.rng.integers(0, 4))]
         constraints += [state <= self.value(state) + 0.5 for state in self.states]

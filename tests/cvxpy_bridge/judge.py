@@ -43,12 +43,12 @@ def dual_bound(problem, duals):
             excess = -constraint.expr if isinstance(constraint, cp.NonNeg) else constraint.expr
             lagrangian += cp.sum(cp.multiply(np.maximum(parts[0], 0), excess))
     relaxed = cp.Problem(cp.Minimize(lagrangian))
-    return sign * relaxed.value if clarabel(relaxed) == cp.OPTIMAL else None
+    return sign * relaxed.solution.opt_val if clarabel(relaxed) == cp.OPTIMAL else None
 
 
 def compare(problem, reference):
     """A verdict, and its details."""
-    status, value, expected = clarabel(reference), reference.value, duals_of(reference)
+    status, expected = clarabel(reference), duals_of(reference)
     try:
         problem.solve(method="polynewton", max_iter=300)
     except cp.SolverError as error:
@@ -61,8 +61,8 @@ def compare(problem, reference):
         return "wrong status", f"{problem.status}, against {status}"
     if status != cp.OPTIMAL:
         return "equal", ""
-    if not np.isfinite(value):  # CVXPY's evaluation has left a domain by rounding; the solver's own value has not.
-        value = reference.solution.opt_val
+    # CVXPY's evaluation of the point can leave a domain by rounding, and can be wrong on a sparse variable.
+    value = reference.solution.opt_val
     if not np.isclose(problem.value, value, rtol=1e-5, atol=1e-5):
         return "wrong value", f"{problem.value}, against {value}"
     duals = duals_of(problem)
