@@ -21,7 +21,7 @@ class Generator:
         self.parameters, self.rejected = [], []
         self.variables = [self.variable() for _ in range(self.rng.integers(1, 4))]
         self.affines = list(self.variables)
-        self.convexes, self.states = [], []
+        self.convexes, self.state_bounds = [], []
 
     def pick(self, items):
         return items[self.rng.integers(len(items))]
@@ -124,7 +124,7 @@ class Generator:
         state, rate = x, self.data((), nonneg=True) / 40
         for _ in range(self.pick([3, 12]) if isinstance(x, cp.Variable) else 1):
             state = 0.8 * state + cp.multiply(rate, x) + 0.1
-            self.states.append(state)
+            self.state_bounds.append(state <= self.value(state) + 0.5)
         return state
 
     def attempt(self, build, accept):
@@ -231,7 +231,7 @@ class Generator:
             return self.polyhedral_problem()
         terms = [self.data((), nonneg=True) * cp.sum(self.convex(2)) for _ in range(self.rng.integers(1, 4))]
         constraints = [self.constraint() for _ in range(self.rng.integers(0, 4))]
-        constraints += [state <= self.value(state) + 0.5 for state in self.states]
+        constraints += self.state_bounds
         if constraints and self.chance(0.1):
             constraints.append(self.pick(constraints))
         if self.chance(0.1):  # A loop, with enough terms and constraints of one form to be joined.

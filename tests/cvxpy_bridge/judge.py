@@ -57,6 +57,8 @@ def compare(problem, reference):
         return "uncertified", f"{problem.status}, against {status}"
     if status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         return "no reference", ""
+    if status == cp.UNBOUNDED and clarabel(cp.Problem(cp.Minimize(0), reference.constraints)) == cp.INFEASIBLE:
+        status = cp.INFEASIBLE  # Clarabel's "unbounded" only says that the dual is infeasible.
     if problem.status != status:
         return "wrong status", f"{problem.status}, against {status}"
     if status != cp.OPTIMAL:
