@@ -63,9 +63,10 @@ def compare(problem, reference):
         return "wrong status", f"{problem.status}, against {status}"
     if status != cp.OPTIMAL:
         return "equal", ""
-    # CVXPY's evaluation of the point can leave a domain by rounding, and can be wrong on a sparse variable.
+    # CVXPY has two values, and either can be off: its evaluation of the point can leave a domain by rounding, and
+    # the solver's value can lack a constant term.
     value = reference.solution.opt_val
-    if not np.isclose(problem.value, value, rtol=1e-5, atol=1e-5):
+    if not np.isclose(problem.value, [value, reference.value], rtol=1e-5, atol=1e-5).any():
         return "wrong value", f"{problem.value}, against {value}"
     duals = duals_of(problem)
     pairs = [
