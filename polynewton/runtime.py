@@ -11,6 +11,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Protocol
 
+from polynewton.threads import Watch, watching
+
+_watch: ContextVar[Watch | None] = ContextVar("watch", default=None)
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _counter: ContextVar[Counter | None] = ContextVar("counter", default=None)
 
@@ -34,10 +37,23 @@ def deadline(seconds: float | None) -> Iterator[None]:
         _deadline.reset(token)
 
 
+@contextmanager
+def sharing_the_machine() -> Iterator[None]:
+    """Make `checkpoint` give up BLAS's extra threads, until the block ends, if other programs need the cores."""
+    with watching() as watch:
+        token = _watch.set(watch)
+        try:
+            yield
+        finally:
+            _watch.reset(token)
+
+
 def checkpoint() -> None:
     """Raise `OutOfTime` if the deadline has passed. Every long loop calls this."""
     if time.perf_counter() > _deadline.get():
         raise OutOfTime
+    if (watch := _watch.get()) is not None:
+        watch.look()
 
 
 class Counter(Protocol):

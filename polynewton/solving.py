@@ -22,6 +22,7 @@ from polynewton.instance import Instance, located
 from polynewton.program.iterate import Iterate
 from polynewton.progress import progress_bar
 from polynewton.result import CERTIFIED, Progress, Result
+from polynewton.runtime import sharing_the_machine
 
 _ADVICE = {
     "optimal_inaccurate": "Try rescaling the data, another method from problem.canonical.methods, or a larger tol.",
@@ -78,7 +79,7 @@ class Solver:
     def solve(self, instance: Instance, settings: Settings) -> Result:
         started, form = time.perf_counter(), instance.form
         plan = settings.plan(form)
-        with located(instance.syntax), _observer(form, settings) as observe:
+        with located(instance.syntax), sharing_the_machine(), _observer(form, settings) as observe:
             driver = Driver(Iterate.at(form.program, *self._start(form, settings)), plan, Journal(observe))
             try:
                 driver.solve()

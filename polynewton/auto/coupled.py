@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterator
 
+import numpy as np
+
 from polynewton.methods.interior_point.method import obstacle
 from polynewton.program.iterate import Iterate
+from polynewton.program.program import Program
 from polynewton.steps.augmented_lagrangian import augmented_lagrangian
 from polynewton.steps.coupled_newton import coupled_newton_steps
 from polynewton.steps.graph_denoising import as_graph, denoise
@@ -15,6 +18,12 @@ _WARM_STEPS = 3
 _NEAR = 1e-3
 """From a point with this error, the method of multipliers can begin with a stiff penalty."""
 _SOFT_PENALTY, _STIFF_PENALTY = 10.0, 1e3
+_LARGE = 2000
+"""Below this many variables the active set method on a dense factor is quick enough."""
+_STENCIL = 60
+"""The most multiplications for each variable in a product with a Hessian that counts as a stencil."""
+_STIFF = 1e-2
+"""The share of its diagonal below which the curvature along the constants means slow sweeps."""
 
 
 def has_coupled_terms(start: Iterate) -> bool:
@@ -29,8 +38,35 @@ def has_duals(start: Iterate) -> bool:
     return any(y.any() for y in start.duals)
 
 
-def fits_interior_point(start: Iterate) -> bool:
-    return obstacle(start.program) is None
+def needs_interior_point(start: Iterate) -> bool:
+    """With an exact prox it is the fallback, unless it has had its turn already."""
+    return obstacle(start.program) is None and not start.program.remembered(_is_stiff_and_sparse)
+
+
+def is_stiff_and_sparse(start: Iterate) -> bool:
+    return start.program.remembered(_is_stiff_and_sparse)
+
+
+def _is_stiff_and_sparse(program: Program) -> bool:
+    """Whether it is a large quadratic of differences with bounds, as obstacle and contact problems are.
+
+    Information crosses such a model one neighbour a sweep, and its active set moves as slowly. The sign is that the
+    Hessian nearly annihilates the constants.
+    """
+    penalty, terms = program.penalty, program.smooth.terms
+    if (
+        program.coupled
+        or program.size < _LARGE
+        or not (program.convex and program.smooth.quadratic and penalty.entrywise)
+    ):
+        return False
+    if not all(term.operator.explicit and term.operator.cost <= _STENCIL * program.size for term in terms):
+        return False
+    hessian = program.smooth.at(np.zeros(program.size)).hessian
+    if not hessian.explicit or hessian.cost > _STENCIL * program.size or not np.all(hessian.diagonal > 0):
+        return False
+    is_stiff = hessian.apply(np.ones(program.size)).sum() < _STIFF * hessian.diagonal.sum()
+    return bool(is_stiff and penalty.polyhedral and penalty.constrained)
 
 
 def denoise_graph(start: Iterate, tol: float) -> Iterator[Iterate]:

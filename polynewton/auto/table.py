@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from polynewton.auto import coupled, working_set
+from polynewton.auto import coupled, small_active_set, working_set
 from polynewton.auto.nonconvex import route as nonconvex
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
@@ -11,6 +11,13 @@ from polynewton.program.program import Program
 
 STAGES = (
     # Convex, with an exact prox.
+    Stage(
+        "interior_point",
+        coupled.is_stiff_and_sparse,
+        alone(interior_point),
+        "the Hessian is sparse and nearly singular, so a few factorisations beat many sweeps",
+        proves_infeasibility=True,
+    ),
     Stage(
         "working_set",
         working_set.applies,
@@ -24,10 +31,11 @@ STAGES = (
         alone(coupled.denoise_graph),
         "it denoises on a graph: a grid is split into chains, and flows within the plateaus finish exactly",
     ),
+    Stage("small_active_set", small_active_set.applies, alone(small_active_set.follow_active_set)),
     Stage("warm_start", coupled.has_duals, alone(coupled.newton_from_warm_start)),
     Stage(
         "interior_point",
-        coupled.fits_interior_point,
+        coupled.needs_interior_point,
         alone(interior_point),
         "there are coupled terms: an interior point phase finds their subspace, and Newton steps finish on it",
         proves_infeasibility=True,

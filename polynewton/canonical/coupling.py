@@ -13,6 +13,7 @@ from polynewton.canonical.pieces import LimitPiece, PenaltyPiece
 from polynewton.errors import ModelError
 from polynewton.language.stacking import stacked
 from polynewton.operators import Operator, Select, widen
+from polynewton.operators.flattening import flattened
 from polynewton.operators.structured import Differences
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.cones import Ball, Cones
@@ -23,9 +24,9 @@ from polynewton.program.program import Coupled
 
 def as_term(piece: PenaltyPiece | LimitPiece, width: int) -> Coupled:
     if isinstance(piece, PenaltyPiece):
-        return Coupled(piece.penalty, widen(piece.argument.operator, width), piece.argument.offset)
+        return Coupled(piece.penalty, widen(flattened(piece.argument.operator), width), piece.argument.offset)
     curve = TreeCurve(piece.curve, width) if piece.curve else None
-    return Coupled(box(piece.core.shape[0], piece.lower, piece.upper), widen(piece.core, width), 0.0, curve)
+    return Coupled(box(piece.core.shape[0], piece.lower, piece.upper), widen(flattened(piece.core), width), 0.0, curve)
 
 
 def couple(state: Assembly) -> None:

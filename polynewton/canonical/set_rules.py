@@ -12,6 +12,7 @@ from polynewton.canonical.batching import MANY
 from polynewton.canonical.pieces import LimitPiece, LossPiece
 from polynewton.canonical.structure import centre_of, selected
 from polynewton.operators import Select
+from polynewton.operators.flattening import flattened
 from polynewton.operators.stored import as_select
 from polynewton.penalties.blocks import Centred
 from polynewton.penalties.budget import Budget
@@ -29,7 +30,7 @@ def bounds(state: Assembly) -> None:
     accepted: list[tuple[LimitPiece, Array]] = []
     lower, upper = tightest(state.size, [])
     for piece in state.limits:
-        select = None if piece.curve else as_select(piece.core)
+        select = None if piece.curve else as_select(flattened(piece.core))
         if select is None or not everywhere(select.scale != 0):
             continue
         own = (piece.divided(select.scale), select.index)

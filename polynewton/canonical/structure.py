@@ -11,6 +11,7 @@ from polynewton.arrays import Array, Values, collapse, everywhere, is_constant, 
 from polynewton.canonical.pieces import PenaltyPiece
 from polynewton.compiling import compiled
 from polynewton.operators import Operator, Select
+from polynewton.operators.flattening import flattened
 from polynewton.operators.stored import Dense, Sparse, as_select, short_rows
 from polynewton.operators.structured import Differences
 
@@ -56,7 +57,7 @@ def edges_of(core: Operator) -> Edges | None:
         if everywhere(core.heads.scale == core.tails.scale) and (core.heads.index != core.tails.index).all():
             return Edges(core.heads.index, core.tails.index, core.heads.scale)
         return None
-    rows = None if isinstance(core, Select) else short_rows(core, 2)
+    rows = None if isinstance(core, Select) else short_rows(flattened(core), 2)
     if rows is None or rows.nnz != 2 * rows.shape[0] or (rows.data[::2] != -rows.data[1::2]).any():
         return None
     return Edges(rows.indices[1::2].astype(np.intp), rows.indices[::2].astype(np.intp), collapse(rows.data[1::2]))
@@ -68,7 +69,7 @@ def row_counts(core: Operator) -> Array | None:
         return spread(core.scale != 0, core.shape[0]).astype(int)
     if isinstance(core, Differences) or not core.explicit or (not isinstance(core, Sparse) and core.cost > 1e6):
         return None
-    if isinstance(core, Dense):
+    if isinstance(core := flattened(core), Dense):
         return np.count_nonzero(core.array, axis=1)
     matrix = core.array if isinstance(core, Sparse) else core.sparse()
     if not matrix.data.all():

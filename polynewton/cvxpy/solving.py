@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,22 +13,15 @@ import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from polynewton.arrays import Array, largest, spread
+from polynewton.arrays import Array
 from polynewton.cvxpy.checking import Checker, Point
 from polynewton.cvxpy.errors import NotDPP, Refusal
 from polynewton.cvxpy.graph import Graph
 from polynewton.cvxpy.translation import Translation
-from polynewton.language import algebra
-from polynewton.language.tree import is_affine
 from polynewton.result import Result
 
 _WITHOUT_EFFECT = ("ignore_dpp", "canon_backend", "bibtex", "qcp", "nlp")
 """CVXPY's keywords that do not change the solution of a problem that follows the DCP rules."""
-_FARKAS_TOLERANCE = 1e-6
-"""In a proof of infeasibility, the rows must cancel to this fraction of the contradiction."""
-
-_kept: weakref.WeakKeyDictionary[Any, tuple[Translation, Checker]] = weakref.WeakKeyDictionary()
-"""For each CVXPY problem, its translation, which also remembers the last solution."""
 
 
 def solve(problem: Any, solver: Any = None, *, algorithm: str = "auto", tol: float = 1e-8, **options: Any) -> float:
@@ -44,7 +36,7 @@ def solve(problem: Any, solver: Any = None, *, algorithm: str = "auto", tol: flo
     # CVXPY's rules have shown the problem convex, even where ours could not.
     status = cp.OPTIMAL if result.status == "stationary" else result.status
     if status in (cp.INFEASIBLE, cp.UNBOUNDED):
-        point, value, has_duals = {}, result.value, status == cp.INFEASIBLE and _proves_infeasibility(result)
+        point, value, has_duals = {}, result.value, status == cp.INFEASIBLE
     else:
         point, has_duals = _point(translation, result), bool(translation.graph.variables)
         value = checker.confirm(point, result.value, tol) if status == cp.OPTIMAL else checker.objective(point)
@@ -111,22 +103,6 @@ def _duals(translation: Translation, duals: list[Array]) -> dict[int, Any]:
     shares = {key: sum(parts) / len(parts) for key, parts in listed.items()}
     empty = {own.id: np.zeros(own.shape) for own, _ in translation.graph.constraints if own.id not in shares}
     return {key: share if np.ndim(share) else float(share) for key, share in shares.items()} | empty
-
-
-def _proves_infeasibility(result: Result) -> bool:
-    """Whether the duals combine affine constraints into a contradiction, as in Farkas's lemma."""
-    model = result._instance.form.model
-    slope, constant = np.zeros(model.size), 0.0
-    for constraint, dual in zip(model.constraints, result.duals):
-        (comparison,), weights = constraint.comparisons, dual.ravel()
-        if not weights.any():
-            continue
-        if not is_affine(comparison.difference) or not (comparison.equality or weights.min() >= 0):
-            return False
-        rows = algebra.as_affine(comparison.difference, model.size)
-        slope += rows.operator.adjoint(weights)
-        constant += weights[weights != 0] @ spread(rows.offset, rows.size)[weights != 0]
-    return bool(largest(slope) < _FARKAS_TOLERANCE * constant)
 
 
 def _unpack(problem: Any, graph: Graph, solution: Any) -> None:

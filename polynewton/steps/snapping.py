@@ -10,7 +10,7 @@ from polynewton.penalties.base import Proximable
 from polynewton.penalties.separable import Separable
 from polynewton.program.equilibration import equilibration_at
 from polynewton.program.iterate import Iterate
-from polynewton.program.program import Coupled
+from polynewton.program.program import Coupled, Program
 from polynewton.systems.face import Face
 
 _ROUNDING = 1e-13
@@ -36,17 +36,28 @@ def snap_coupled(
     """The same with coupled terms, for the duals too. The noise is relative to the iterate or its origin."""
     program, units = iterate.program, equilibration_at(origin)
     radius = noise * max(units.primal(iterate.x), units.primal(origin.x)) * units.scale
-    x = program.penalty.snap(np.where(np.abs(iterate.x) <= radius, 0.0, iterate.x), radius)
-    anchored = np.ones(len(x), bool)
+    anchored = np.ones(program.size, bool)
     anchored[slice(None) if face is None else face.members] = False
+    x = _snap(program, iterate.x, radius, anchored, noise)
+    floor = noise * max(units.dual(iterate.point, iterate.duals), units.dual(origin.point, origin.duals))
+    duals = [np.where(np.abs(y * rows) <= floor, 0.0, y) for y, rows in zip(iterate.duals, units.rows)]
+    return Iterate(program, program.smooth.at(x), duals, polished=True)
+
+
+def snap_point(program: Program, x: Array, origin: Array, is_fixed: Array) -> Array:
+    """The same for the point alone, where all variables have one scale. The fixed entries are exact already."""
+    radius = np.full(len(x), _COUPLED_ROUNDING * max(largest(x), largest(origin)))
+    return _snap(program, x, radius, is_fixed.copy(), _COUPLED_ROUNDING)
+
+
+def _snap(program: Program, original: Array, radius: Array, anchored: Array, noise: float) -> Array:
+    x = program.penalty.snap(np.where(np.abs(original) <= radius, 0.0, original), radius)
     for term in program.coupled:
         _anchor_single_entries(term, x, anchored, radius)
     x = _tie(x, anchored, _TIE_MULTIPLE * noise, radius)
     if program.floors is not None:  # Nothing may be rounded onto the edge of a domain.
-        x = np.where(x > program.floors, x, iterate.x)
-    floor = noise * max(units.dual(iterate.point, iterate.duals), units.dual(origin.point, origin.duals))
-    duals = [np.where(np.abs(y * rows) <= floor, 0.0, y) for y, rows in zip(iterate.duals, units.rows)]
-    return Iterate(program, program.smooth.at(program.penalty.project(x)), duals, polished=True)
+        x = np.where(x > program.floors, x, original)
+    return program.penalty.project(x)
 
 
 def _anchor_single_entries(term: Coupled, x: Array, anchored: Array, radius: Array) -> None:

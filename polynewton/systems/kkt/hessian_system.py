@@ -20,8 +20,8 @@ _LEAST_TOLERANCE = 1e-9
 """Conjugate gradients cannot do better than their preconditioner's rounding."""
 _NO_WEIGHT = 1e-200
 """A row with less weight than this is left out, since its inverse weight could overflow."""
-_SMALL_DENSE = 600
-"""A dense quadratic stays dense when extra variables pad it to this order, or to twice its own."""
+_SMALL_DENSE, _MOST_PADDING = 600, 1.25
+"""A dense quadratic stays dense when extra variables pad it to this order, or to that multiple of its own."""
 _TALL, _FULL = 2.0, 0.2
 """A Gram term this many times taller than wide, with this share of nonzeros, is formed instead of joining the rows."""
 
@@ -125,7 +125,7 @@ def _padded(squares: list[Matrix], diagonal: Array, scale: Array, width: int) ->
         return diagonal_matrix(np.concatenate([diagonal * scale**2, np.zeros(width - size)]))
     quadratic = add_matrices([*squares, diagonal_matrix(diagonal)] if diagonal.any() else squares)
     quadratic = scale_columns(scale_rows(quadratic, scale), scale)
-    if is_dense(quadratic) and width <= max(2 * size, _SMALL_DENSE):
+    if is_dense(quadratic) and width <= max(_MOST_PADDING * size, _SMALL_DENSE):
         return np.pad(quadratic, (0, width - size))
     quadratic = sp.csr_array(quadratic)
     quadratic.resize((width, width))

@@ -1,0 +1,31 @@
+"""Small sums and products of operators as one stored matrix, since their calls cost more than their arithmetic."""
+
+from __future__ import annotations
+
+import weakref
+
+from polynewton.operators.base import Operator, Select
+from polynewton.operators.stored import Dense, Sparse
+from polynewton.operators.structured import Differences
+
+_LARGEST_DENSE = 20_000
+"""Up to this many entries a dense product takes less time than a call of a sparse one."""
+_MOST_WORK = 100_000
+"""Beyond this many multiplications a product, an operator's own structure is the better form."""
+
+_flattened: weakref.WeakKeyDictionary[Operator, Operator] = weakref.WeakKeyDictionary()
+"""An operator outlives updates of other data, so its matrix is made once for all solves."""
+
+
+def flattened(operator: Operator) -> Operator:
+    """The operator as a stored matrix, if it is small and made of several parts."""
+    is_simple = isinstance(operator, Select | Dense | Sparse | Differences)
+    if is_simple or not operator.explicit or operator.cost > _MOST_WORK:
+        return operator
+    if (stored := _flattened.get(operator)) is None:
+        matrix = operator.sparse()
+        if matrix.nnz > operator.cost:  # A product of thin factors, or a running sum, is cheaper as it is.
+            return operator
+        is_tiny = operator.shape[0] * operator.shape[1] <= _LARGEST_DENSE
+        stored = _flattened[operator] = Dense(matrix.toarray()) if is_tiny else Sparse(matrix)
+    return stored
