@@ -8,7 +8,7 @@ import numpy as np
 
 from polynewton.arrays import Array, collapse, everywhere, is_constant, spread
 from polynewton.operators import Select
-from polynewton.presolve.base import Pair, Reduction, counted, row_count, scattered
+from polynewton.presolve.base import NEGLIGIBLE, Pair, Reduction, counted, row_count, scattered
 from polynewton.presolve.epigraphs import Floors, may_have_floors, own_floor
 from polynewton.presolve.rows import keep_rows, rows_of
 from polynewton.presolve.structure import peel_scale, reads
@@ -77,8 +77,9 @@ class SquaredSlacks(Reduction):
         return None
 
     def recover_point(self, x: Array) -> Array:
-        full, slack = self._substitution.expand(x), np.maximum(self._loss.argument(self._operator.apply(x)), 0.0)
-        full[self._floors.columns] = self._sign * slack + 0.0
+        full, floor = self._substitution.expand(x), self._loss.argument(self._operator.apply(x))
+        sizes = np.abs(self._loss.scale) * self._operator.magnitude(np.abs(x)) + np.abs(self._loss.offset)
+        full[self._floors.columns] = np.where(floor > NEGLIGIBLE * sizes, self._sign * floor, 0.0)
         return full
 
     def recover(self, pair: Pair) -> Pair:

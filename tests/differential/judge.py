@@ -50,7 +50,10 @@ def _fault(case, result):
     status, theirs = _reference(problem, variable)
     best, their_violation = (np.inf, np.inf) if theirs is None else _evaluate(problem, variable, theirs)
     if result.status == "infeasible":
-        return "Clarabel found a feasible point" if their_violation < 1e-9 or status == "unbounded" else None
+        if status == "unbounded":  # That only says that the dual is infeasible, and the model may be so too.
+            status, _ = _reference(cp.Problem(cp.Minimize(0), problem.constraints), variable)
+            return None if status == "infeasible" else "Clarabel found a feasible point"
+        return "Clarabel found a feasible point" if their_violation < 1e-9 else None
     if result.status == "unbounded":
         bounded = status == "infeasible" or (
             status == "optimal" and np.abs(theirs).max() < 1e4 and not _falls(problem, variable)

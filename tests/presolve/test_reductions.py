@@ -147,7 +147,7 @@ def test_a_contradiction_is_left_for_the_solver_to_prove(constraints):
     assert both(FIT, constraints)[0].solve().status == "infeasible"
 
 
-@pytest.mark.parametrize("seed", [5049, 5413, 5645, 6201])
+@pytest.mark.parametrize("seed", [5049, 5413, 5645, 6441])
 def test_the_rounding_of_a_reduction_is_not_taken_for_a_contradiction(seed):
     verdict = judge(seed)
     assert verdict.settled and verdict.fault is None
