@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,6 +23,9 @@ from polynewton.result import Result
 
 _WITHOUT_EFFECT = ("ignore_dpp", "canon_backend", "bibtex", "qcp", "nlp")
 """CVXPY's keywords that do not change the solution of a problem that follows the DCP rules."""
+
+_kept: weakref.WeakKeyDictionary[Any, tuple[Translation, Checker]] = weakref.WeakKeyDictionary()
+"""For each CVXPY problem, its translation, which also remembers the last solution."""
 
 
 def solve(problem: Any, solver: Any = None, *, algorithm: str = "auto", tol: float = 1e-8, **options: Any) -> float:
