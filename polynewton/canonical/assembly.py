@@ -17,6 +17,7 @@ from polynewton.penalties.separable import Kink, Separable
 from polynewton.program.program import Coupled
 
 _MOST_KINKS = 8
+"""The prox makes a pass over all entries for each layer of kinks, so further ones stay coupled."""
 
 TAKEN = "another term already has the prox of some of these entries, and no rule merges the two"
 

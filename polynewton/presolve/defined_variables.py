@@ -16,6 +16,8 @@ from polynewton.presolve.variables import has_kink, nonlinear_operators, tidied,
 from polynewton.program.program import Coupled, Program
 from polynewton.smooth.losses import Elementwise, Linear
 
+_LEAST_SHARE = 0.1
+"""Removing a smaller share of the equalities saves less than it costs to rewrite every operator."""
 _LEAST_PIVOT = 1e-3
 """A coefficient below this share of the largest in its row would magnify errors. One of size 1 is always taken."""
 
@@ -54,7 +56,8 @@ class DefinedVariables(Reduction):
         if not (table.lower == table.upper).any():
             return None
         entries = _pivots(program, table)
-        return cls(program, entries) if 0 < len(entries) < program.size else None
+        is_worthwhile = len(entries) >= _LEAST_SHARE * np.count_nonzero(table.lower == table.upper)
+        return cls(program, entries) if is_worthwhile and len(entries) < program.size else None
 
     def recover_point(self, x: Array) -> Array:
         full, columns = self._substitution.expand(x), self._substitution.removed

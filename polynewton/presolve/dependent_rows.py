@@ -14,8 +14,8 @@ from polynewton.program.program import Program
 
 _PEELING_ROUNDS = 20
 """A row with a variable of its own is independent. Setting such rows aside frees others, this many times over."""
-_WORK_PER_ENTRY = 20_000
-"""The cube of the number of rows may be this multiple of their nonzeros: about the time of a few Newton steps."""
+_WORK_PER_ENTRY, _FREE_WORK = 3_000, 3e7
+"""The cube of the number of rows may be this multiple of the nonzeros, plus this much: about one Newton step."""
 _LEAST_PIVOT = 1e-11
 """A unit row whose squared distance from the span of others is below this is tested for lying in it."""
 _MOST_WEIGHT = 1e3
@@ -35,7 +35,7 @@ class DependentRows(RowRemoval):
     def apply(cls, program: Program) -> Reduction | None:
         table = rows_of(program)
         rows = _entangled_equalities(table)
-        if len(rows) < 3 or float(len(rows)) ** 3 > _WORK_PER_ENTRY * table.matrix.nnz:
+        if len(rows) < 3 or float(len(rows)) ** 3 > _WORK_PER_ENTRY * table.matrix.nnz + _FREE_WORK:
             return None
         matrix = table.matrix[rows]
         matrix = scale_rows(matrix, 1.0 / (first_norms := row_norms(matrix)))
