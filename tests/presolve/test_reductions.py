@@ -112,7 +112,8 @@ def test_a_solution_maps_forward_to_a_solution(case):
 
 
 def test_residual_variables_leave_a_lasso_on_the_users_own_matrix():
-    problem = both("0.5*sum_squares(u) + 9*norm1(w)", ["u == B@w - 1"])[0]
+    model, design = "0.5*sum_squares(r) + 9*norm1(x) subject to r == A@x - 1", np.tile(DATA["B"], (2, 10))
+    problem = pn.Problem(model, A=design, variables={"x": 1200, "r": 360})
     assert problem.canonical.methods.auto == "working_set"
     program = problem.canonical._form.program
     (term,) = presolve(program).reduced.smooth.terms
