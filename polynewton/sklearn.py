@@ -28,11 +28,26 @@ __all__ = ["Classifier", "Regressor"]
 _INPUT = {"accept_sparse": ("csr", "csc"), "dtype": np.float64}
 _OWN_NAMES = ("alpha", "w", "W", "_X", "_y", "_s", "_t")
 _SHORT_NAMES = {"l1": "alpha*norm1(w)", "l2": "alpha*sum_squares(w)/2"}
-"""scikit-learn's names of penalties. `SelectFromModel` keeps the nonzero coefficients only if the penalty is "l1"."""
+"""scikit-learn's names of penalties."""
+_NEARLY_ZERO = 1e-100
+"""A penalty is sparse if its prox sends coefficients of this size to zero."""
 _NO_LOSS = "0*sum({}) + sum_squares(_t)"
 """With one class left the penalty alone decides the coefficients, and the intercept only needs some value."""
 _CERTAIN = 1e30
 """Stands for the infinite intercept of a class without weight, so that scores stay finite."""
+
+
+class _SparsePenalty(str):
+    """The text of a penalty that sets coefficients to zero.
+
+    scikit-learn's `SelectFromModel` keeps the nonzero coefficients only if ``estimator.penalty == "l1"``, and
+    otherwise those above the mean. There is no tag for this, so a fitted estimator's penalty also equals ``"l1"``.
+    """
+
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return other in (str(self), "l1")
 
 
 class _LinearModel(BaseEstimator):
@@ -40,7 +55,7 @@ class _LinearModel(BaseEstimator):
 
     def __init__(
         self,
-        penalty: str = "l1",
+        penalty: str = "alpha*norm1(w)",
         alpha: float = 1.0,
         *,
         data: Mapping[str, Any] | None = None,
@@ -51,6 +66,19 @@ class _LinearModel(BaseEstimator):
     ) -> None:
         self.penalty, self.alpha, self.data, self.fit_intercept = penalty, alpha, data, fit_intercept
         self.method, self.tol, self.max_iter = method, tol, max_iter
+
+    @property
+    def penalty(self) -> str:
+        given = vars(self)["penalty"]
+        return _SparsePenalty(given) if vars(self).get("_sparse_penalty") == given else given
+
+    @penalty.setter
+    def penalty(self, value: str) -> None:
+        vars(self)["penalty"] = value
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, as they were given."""
+        return super().get_params(deep) | {"penalty": vars(self)["penalty"]}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -65,14 +93,19 @@ class _LinearModel(BaseEstimator):
         variables: dict[str, Shape] = {"W" if outputs else "w": (X.shape[1], *outputs)}
         prediction = f"_X@{next(iter(variables))}" + " + _t" * bool(self.fit_intercept)
         variables |= {"_t": outputs} if self.fit_intercept else {}
-        penalty, constraints = _spell_out(self.penalty, outputs)
+        penalty, constraints = _spell_out(given := vars(self)["penalty"], outputs)
         model = f"{loss.replace('{}', f'({prediction})')} + {penalty}"
         model += f"\nsubject to {', '.join(constraints)}" if constraints else ""
         design = admit("X", X)
         if hasattr(self, "feature_names_in_"):
             design = replace(design, labels=(None, Labels("X", self.feature_names_in_)))
         data = {**(self.data or {}), "alpha": self.alpha, "_X": design, "_y": y, "_s": weights / weights.sum()}
-        result = Problem(model, data, variables=variables).solve(self.method, tol=self.tol, max_iter=self.max_iter)
+        problem = Problem(model, data, variables=variables)
+        nearly_zero = problem.canonical.prox_map(
+            {name: np.full(shape, _NEARLY_ZERO) for name, shape in variables.items()}
+        )
+        self._sparse_penalty = None if nearly_zero["W" if outputs else "w"].all() else given
+        result = problem.solve(self.method, tol=self.tol, max_iter=self.max_iter)
         self.n_iter_, self.status_ = result.iterations, result.status
         return result["W" if outputs else "w"].T, result["_t"] if self.fit_intercept else np.zeros(outputs)
 
@@ -176,7 +209,7 @@ class Classifier(ClassifierMixin, _LinearModel):
 
     def __init__(
         self,
-        penalty: str = "l1",
+        penalty: str = "alpha*norm1(w)",
         alpha: float = 0.01,
         *,
         data: Mapping[str, Any] | None = None,

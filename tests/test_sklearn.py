@@ -99,6 +99,15 @@ def test_select_from_model_keeps_the_nonzero_coefficients_as_for_the_lasso():
     assert ours.get_support().sum() == 7
 
 
+def test_select_from_model_knows_which_penalties_are_sparse():
+    features, target = load_diabetes(return_X_y=True)
+    sparse, ridge = (
+        SelectFromModel(Regressor(text, 0.1)).fit(features, target) for text in ("alpha*sum(abs(w))", "l2")
+    )
+    assert sparse.get_support().sum() == 7 and sparse.estimator_.get_params()["penalty"] == "alpha*sum(abs(w))"
+    assert ridge.threshold_ == pytest.approx(np.abs(ridge.estimator_.coef_).mean())
+
+
 def test_l2_is_short_for_half_the_sum_of_squares():
     assert np.allclose(Regressor("l2", 0.1).fit(X, Y).coef_, linear_model.Ridge(0.1 * len(X)).fit(X, Y).coef_)
 

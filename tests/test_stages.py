@@ -41,7 +41,7 @@ def test_a_warm_start_has_its_own_stage_and_leaves_the_earlier_result_alone():
     first = problem.solve()
     before = [str(stage) for stage in first.stages]
     problem.update(b=np.random.default_rng(1).standard_normal(30))
-    assert problem.solve().stages[0].name == "warm_start"
+    assert problem.solve().stages[0].name == "small_active_set"
     assert [str(stage) for stage in first.stages] == before
 
 

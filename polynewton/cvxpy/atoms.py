@@ -7,31 +7,23 @@ gets the translation and the atom's vertex, and returns a node of the vertex's s
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from polynewton.arrays import TINY
 from polynewton.cvxpy.errors import Unsupported
 from polynewton.cvxpy.graph import Vertex
+from polynewton.cvxpy.graph_writer import BROADCASTS, GraphWriter
 from polynewton.language.syntax import Node
 
-if TYPE_CHECKING:
-    from polynewton.cvxpy.translation import Translation
-
-Rule = Callable[["Translation", Vertex], Node]
+Rule = Callable[[GraphWriter, Vertex], Node]
 
 _LEAST_DENOMINATOR = 1e-12
 """At the apex of its cone ``quad_over_lin`` is rounding over rounding. With this denominator it is about zero."""
 
 
-def name_of(atom: Any) -> str:
-    """The key in the tables. Subclasses have other values than their bases, except those that round an exponent."""
-    name = type(atom).__name__.removesuffix("Approx")
-    return "Wrap" if name.endswith("_wrap") else {"power": "Power", "trace": "Trace"}.get(name, name)
-
-
-def _same(model: Translation, vertex: Vertex) -> Node:
+def _same(model: GraphWriter, vertex: Vertex) -> Node:
     return model.node(vertex.arguments[0])
 
 
@@ -39,7 +31,7 @@ def _elementwise(name: str) -> Rule:
     return lambda model, vertex: model.call(name, *model.operands(vertex.arguments, vertex.shape))
 
 
-def _magnitude(model: Translation, argument: Vertex) -> Node:
+def _magnitude(model: GraphWriter, argument: Vertex) -> Node:
     """The argument of an even function. Under the DCP rules a convex one is nonnegative and a concave one nonpositive.
 
     CVXPY may know that from an attribute, which is a constraint here, so the sign is written down.
@@ -52,7 +44,7 @@ def _magnitude(model: Translation, argument: Vertex) -> Node:
 def _reduction(name: str, even: bool = False, option: str | None = None) -> Rule:
     """Without an axis CVXPY's classes work on all the entries; its induced norms are built from those with one."""
 
-    def rule(model: Translation, vertex: Vertex) -> Node:
+    def rule(model: GraphWriter, vertex: Vertex) -> Node:
         atom, argument = vertex.expression, vertex.arguments[0]
         node = _magnitude(model, argument) if even else model.node(argument)
         options = [] if option is None else [model.number(getattr(atom, option))]
@@ -68,7 +60,7 @@ def _reduction(name: str, even: bool = False, option: str | None = None) -> Rule
     return rule
 
 
-def _pnorm(model: Translation, vertex: Vertex) -> Node:
+def _pnorm(model: GraphWriter, vertex: Vertex) -> Node:
     if vertex.expression.p < 1:
         raise Unsupported("the atom pnorm with p < 1")
     return _reduction("norm", even=True, option="p")(model, vertex)
@@ -85,7 +77,7 @@ def _confines_base(power: Any) -> bool:
     return not is_even and power.args[0].is_affine()
 
 
-def _power(model: Translation, vertex: Vertex) -> Node:
+def _power(model: GraphWriter, vertex: Vertex) -> Node:
     base, exponent = vertex.arguments[0], float(vertex.expression.p.value)
     if not base.varies:
         is_parameter = bool(vertex.expression.p.parameters())
@@ -96,12 +88,12 @@ def _power(model: Translation, vertex: Vertex) -> Node:
     return model.call("power", _magnitude(model, base) if exponent > 1 else model.node(base), model.number(exponent))
 
 
-def _huber(model: Translation, vertex: Vertex) -> Node:
+def _huber(model: GraphWriter, vertex: Vertex) -> Node:
     threshold = model.node(model.graph[vertex.expression.M])
     return model.call("huber", _magnitude(model, vertex.arguments[0]), threshold)
 
 
-def _quad_over_lin(model: Translation, vertex: Vertex) -> Node:
+def _quad_over_lin(model: GraphWriter, vertex: Vertex) -> Node:
     top, bottom = vertex.arguments
     denominator = model.reshape(model.node(bottom), ()) if bottom.shape else model.node(bottom)
     if not bottom.varies:
@@ -122,25 +114,25 @@ def _quad_over_lin(model: Translation, vertex: Vertex) -> Node:
     return model.reshape(bound, vertex.shape) if vertex.shape else bound
 
 
-def _quad_form(model: Translation, vertex: Vertex) -> Node:
+def _quad_form(model: GraphWriter, vertex: Vertex) -> Node:
     vector, matrix = vertex.arguments
     form = model.call("quad_form", model.flat(vector, _magnitude(model, vector)), model.node(matrix))
     return model.reshape(form, vertex.shape) if vertex.shape else form
 
 
-def _multiply(model: Translation, vertex: Vertex) -> Node:
+def _multiply(model: GraphWriter, vertex: Vertex) -> Node:
     left, right = model.operands(vertex.arguments, vertex.shape)
     if vertex.ndim == 2:  # The language's '*' refuses a vector beside a matrix.
         return model.call("multiply", left, right)
     return model.binary(left, "*", right)
 
 
-def _divide(model: Translation, vertex: Vertex) -> Node:
+def _divide(model: GraphWriter, vertex: Vertex) -> Node:
     top, bottom = model.operands(vertex.arguments, vertex.shape)
     return model.binary(top, "/", bottom)
 
 
-def _matrix_product(model: Translation, vertex: Vertex) -> Node:
+def _matrix_product(model: GraphWriter, vertex: Vertex) -> Node:
     left, right = vertex.arguments
     if not (left.ndim and right.ndim):
         return _multiply(model, vertex)
@@ -148,12 +140,12 @@ def _matrix_product(model: Translation, vertex: Vertex) -> Node:
     return product if vertex.shape == left.shape[:-1] + right.shape[1:] else model.reshape(product, vertex.shape)
 
 
-def _transpose(model: Translation, vertex: Vertex) -> Node:
+def _transpose(model: GraphWriter, vertex: Vertex) -> Node:
     is_plain = vertex.expression.axes is None
     return model.transpose(_same(model, vertex)) if is_plain else _rearrangement(model, vertex)
 
 
-def _rearrangement(model: Translation, vertex: Vertex) -> Node:
+def _rearrangement(model: GraphWriter, vertex: Vertex) -> Node:
     """CVXPY itself moves the entries' numbers, so its order and its indexing are followed exactly.
 
     The numbers start at one, so a zero marks an entry that the atom fills with zero.
@@ -171,23 +163,23 @@ def _rearrangement(model: Translation, vertex: Vertex) -> Node:
     return model.take(parts[0] if len(parts) == 1 else model.call("hstack", *parts), numbers)
 
 
-def _trace(model: Translation, vertex: Vertex) -> Node:
+def _trace(model: GraphWriter, vertex: Vertex) -> Node:
     (matrix,) = vertex.arguments
     return model.call("sum", model.take(model.flat(matrix), np.arange(0, matrix.size, matrix.shape[0] + 1)))
 
 
-def _kron(model: Translation, vertex: Vertex) -> Node:
+def _kron(model: GraphWriter, vertex: Vertex) -> Node:
     left, right = (np.arange(factor.size).reshape(factor.shape) for factor in vertex.arguments)
     positions = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
     first, second = (model.take(model.flat(factor), own) for factor, own in zip(vertex.arguments, positions))
     return model.binary(first, "*", second)
 
 
-def _convolution(model: Translation, vertex: Vertex) -> Node:
+def _convolution(model: GraphWriter, vertex: Vertex) -> Node:
     return model.reshape(model.call("convolve", *map(model.flat, vertex.arguments)), vertex.shape)
 
 
-def _cumsum(model: Translation, vertex: Vertex) -> Node:
+def _cumsum(model: GraphWriter, vertex: Vertex) -> Node:
     (argument,), axis = vertex.arguments, vertex.expression.axis
     if axis is None or not argument.ndim:
         return model.reshape(model.call("cumsum", model.flat(argument)), vertex.shape)
@@ -196,7 +188,6 @@ def _cumsum(model: Translation, vertex: Vertex) -> Node:
 
 _ELEMENTWISE = "exp log log1p logistic entr kl_div rel_entr maximum minimum"
 _MOVING = "index special_index reshape Hstack Vstack Concatenate upper_tri diag_mat diag_vec"
-BROADCASTS = ("Promote", "broadcast_to")
 
 RULES: dict[str, Rule] = {
     **{name: _elementwise(name) for name in _ELEMENTWISE.split()},

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array, largest, signs
-from polynewton.cvxpy.atoms import DOMAINS, name_of
+from polynewton.cvxpy.atoms import DOMAINS
 from polynewton.cvxpy.constraints import CONSTRAINTS
 from polynewton.cvxpy.errors import Refusal
 from polynewton.cvxpy.graph import Graph, Vertex, dense
+from polynewton.cvxpy.graph_writer import name_of
 
 _LEAST_SLACK = 1e-6
 _SLACK_OVER_TOL = 100.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,10 +12,8 @@ import numpy as np
 from polynewton.arrays import Array
 from polynewton.cvxpy.errors import Unsupported
 from polynewton.cvxpy.graph import Vertex, dense
+from polynewton.cvxpy.graph_writer import GraphWriter
 from polynewton.language.syntax import Node
-
-if TYPE_CHECKING:
-    from polynewton.cvxpy.translation import Translation
 
 DualReader = Callable[[list[Array]], Array]
 """From all our duals to the array that a CVXPY constraint's ``save_dual_value`` takes."""
@@ -27,7 +25,7 @@ class Relation:
 
     symbol: str
 
-    def write(self, model: Translation, constraint: Any, arguments: list[Vertex]) -> DualReader:
+    def write(self, model: GraphWriter, constraint: Any, arguments: list[Vertex]) -> DualReader:
         left, right, *_ = *model.operands(arguments, constraint.shape), model.number(0)
         position = model.require(left, self.symbol, right)
         return lambda duals: duals[position]
@@ -41,7 +39,7 @@ class Relation:
 class SecondOrderCones:
     """``norm(vector) <= head`` for each row or column."""
 
-    def write(self, model: Translation, constraint: Any, arguments: list[Vertex]) -> DualReader:
+    def write(self, model: GraphWriter, constraint: Any, arguments: list[Vertex]) -> DualReader:
         """A copy of the vectors, whose equality has the part of the dual that the norm does not tell at the apex."""
         heads, vectors = arguments
         if not vectors.size:
@@ -74,11 +72,11 @@ CONSTRAINTS: dict[str, Relation | SecondOrderCones] = {
 }
 
 
-def _sign(symbol: str) -> Callable[[Translation, Vertex, Node], Any]:
+def _sign(symbol: str) -> Callable[[GraphWriter, Vertex, Node], Any]:
     return lambda model, vertex, node: model.require(node, symbol, model.number(0))
 
 
-def _bounds(model: Translation, vertex: Vertex, node: Node) -> None:
+def _bounds(model: GraphWriter, vertex: Vertex, node: Node) -> None:
     for bound, symbol in zip(vertex.expression.bounds, (">=", "<=")):
         if isinstance(bound, cp.Expression):
             model.require(node, symbol, model.node(model.graph[bound]))
@@ -86,21 +84,21 @@ def _bounds(model: Translation, vertex: Vertex, node: Node) -> None:
             model.require(node, symbol, model.datum(dense(bound)))
 
 
-def _symmetric(model: Translation, vertex: Vertex, node: Node) -> None:
+def _symmetric(model: GraphWriter, vertex: Vertex, node: Node) -> None:
     if vertex.size > 1:
         order, entries = vertex.shape[0], model.flat(vertex, node)
         rows, columns = np.triu_indices(order, 1)
         model.require(model.take(entries, rows * order + columns), "==", model.take(entries, columns * order + rows))
 
 
-def _pattern(model: Translation, vertex: Vertex, node: Node) -> None:
+def _pattern(model: GraphWriter, vertex: Vertex, node: Node) -> None:
     variable, is_zero = vertex.expression, np.ones(vertex.shape, bool)
     is_zero[np.diag_indices(len(is_zero)) if variable.attributes["diag"] else tuple(variable.sparse_idx)] = False
     if is_zero.any():
         model.require(model.take(model.flat(vertex, node), np.flatnonzero(is_zero)), "==", model.number(0))
 
 
-ATTRIBUTES: dict[str, Callable[[Translation, Vertex, Node], Any]] = {
+ATTRIBUTES: dict[str, Callable[[GraphWriter, Vertex, Node], Any]] = {
     **dict.fromkeys(("nonneg", "pos"), _sign(">=")),
     **dict.fromkeys(("nonpos", "neg"), _sign("<=")),
     "bounds": _bounds,
@@ -109,7 +107,7 @@ ATTRIBUTES: dict[str, Callable[[Translation, Vertex, Node], Any]] = {
 }
 
 
-def write_attributes(model: Translation, vertex: Vertex, node: Node) -> None:
+def write_attributes(model: GraphWriter, vertex: Vertex, node: Node) -> None:
     """Add the constraints that a variable's attributes stand for."""
     given = [key for key, value in vertex.expression.attributes.items() if value is not None and value is not False]
     for key in given:

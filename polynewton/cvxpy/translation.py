@@ -9,12 +9,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from polynewton.arrays import Shape
-from polynewton.cvxpy.atoms import BROADCASTS, RULES, name_of
+from polynewton.cvxpy.atoms import RULES
 from polynewton.cvxpy.constraints import CONSTRAINTS, DualReader, write_attributes
 from polynewton.cvxpy.errors import Refusal, Unsupported
 from polynewton.cvxpy.graph import Graph, Vertex, dense
-from polynewton.cvxpy.writer import Writer
+from polynewton.cvxpy.graph_writer import GraphWriter, name_of
 from polynewton.errors import ModelError
 from polynewton.language.syntax import Node
 from polynewton.problem import Problem
@@ -27,7 +26,7 @@ _MOST_REPEATED = 8
 recurrence. Substituting them all would cost the square of the number of steps, or two to that power."""
 
 
-class Translation(Writer):
+class Translation(GraphWriter):
     """Expressions keep their shapes, so CVXPY's column-major order matters only where entries are rearranged.
 
     Parameters
@@ -38,16 +37,13 @@ class Translation(Writer):
     """
 
     def __init__(self, graph: Graph, split: bool = True) -> None:
-        super().__init__()
-        self.graph, self._split = graph, split
+        super().__init__(graph)
+        self._split = split
         self.names: dict[Vertex, str] = {}
         """The name of each variable, and of each datum that changes with the parameters."""
-        self.denominators: list[tuple[Vertex, Vertex]] = []
-        """Atoms with the argument, free of variables, that must be positive."""
         self.readers: list[tuple[Any, DualReader]] = []
         self._written: dict[Vertex, Node] = {}
         self._nesting: dict[Vertex, tuple[int, int]] = {}
-        self._implied: list[Node] = []
         objective = self.node(graph.objective)
         for constraint, arguments in graph.constraints:
             self._constraint(constraint, arguments)
@@ -98,27 +94,6 @@ class Translation(Writer):
                 needed = reversed(vertex.arguments) if vertex.varies else ()
                 waiting += [(argument, False) for argument in needed if argument.varies]
         return self._written[root]
-
-    def flat(self, vertex: Vertex, node: Node | None = None) -> Node:
-        """The entries of a vertex, or of a node of its shape, as a vector in row-major order."""
-        node = node or self.node(vertex)
-        return node if vertex.ndim == 1 else self.reshape(node, (vertex.size,))
-
-    def broadcast(self, vertex: Vertex, shape: Shape) -> Node:
-        positions = np.arange(vertex.size).reshape(vertex.shape if vertex.size > 1 else ())
-        return self.take(self.flat(vertex), np.broadcast_to(positions, shape))
-
-    def operands(self, vertices: list[Vertex], shape: Shape) -> list[Node]:
-        """The operands of an elementwise operation. The language broadcasts them if one has the result's shape."""
-        vertices = [_unrepeated(vertex) for vertex in vertices]
-        nodes = [self.node(vertex) for vertex in vertices]
-        if all(vertex.shape != shape for vertex in vertices):
-            nodes[0] = self.broadcast(vertices[0], shape)
-        return nodes
-
-    def imply(self, left: Node, relation: str, right: Node) -> None:
-        """Add a constraint after the user's, whose duals then keep their positions."""
-        self._implied.append(self.comparison(left, relation, right))
 
     def _write(self, vertex: Vertex) -> Node:
         try:
@@ -182,12 +157,6 @@ class Translation(Writer):
         for atom, denominator in self.denominators:
             if not dense(denominator.value).item() > 0:
                 raise Refusal(f"The denominator of {atom} must be positive.")
-
-
-def _unrepeated(vertex: Vertex) -> Vertex:
-    """The argument, if the vertex only broadcasts it."""
-    repeats = name_of(vertex.expression) in BROADCASTS and vertex.arguments[0].ndim <= vertex.ndim
-    return vertex.arguments[0] if repeats else vertex
 
 
 def _check_supported(vertex: Vertex) -> None:

@@ -15,10 +15,13 @@ from polynewton.runtime import Breakdown
 from polynewton.smooth.function import Point
 from polynewton.steps.coupled_newton import coupled_newton_steps
 from polynewton.steps.snapping import snap_coupled, snap_rounding
+from polynewton.systems.factors import unit_scale
 from polynewton.systems.reduced import ReducedSystem
 
 _MOST_STEPS = 3
 """On the right face Newton's method converges quadratically, so more steps would mean that the face is wrong."""
+_MOST_CAUCHY_STEPS = 20
+"""Each of them is another draw of the rounding errors."""
 _CONVERGED = 1e-14
 """A residual at the level of rounding."""
 _CLEAR_DECREASE = 1e-9
@@ -68,6 +71,8 @@ class Polish:
                 break
             if best is not iterate and best.certificate.residual <= _CONVERGED:
                 break
+        if not coupled and iterate.passes(self.tol) and not best.passes(self.tol):
+            return next((trial for trial in _cauchy_steps(best) if trial.passes(self.tol)), best)
         return best
 
     @staticmethod
@@ -123,6 +128,28 @@ def _face_steps(iterate: Iterate) -> Iterator[Iterate]:
             return
         iterate = replace(iterate, point=point, estimate=None, wants_polish=False)
         yield iterate
+
+
+def _cauchy_steps(iterate: Iterate) -> Iterator[Iterate]:
+    """Scaled gradient steps along the face.
+
+    Rounding a Newton point leaves an error along the stiffest direction, which can be large in the gradient although
+    it is nothing in the objective. These steps spread its correction over all entries, so that their last bits can
+    take it up.
+    """
+    program, penalty = iterate.program, iterate.program.penalty
+    for _ in range(_MOST_CAUCHY_STEPS):
+        point = iterate.point
+        face = penalty.face(point.x, -point.gradient)
+        system, rhs = (
+            ReducedSystem(point.hessian, face),
+            face.reduce(penalty.subgradient_residual(point.x, -point.gradient)),
+        )
+        direction = face.project(rhs * unit_scale(system.diagonal) ** 2)
+        if not (curvature := direction @ system.apply(direction)) > 0:
+            return
+        x = penalty.project(point.x + face.expand(direction * (direction @ rhs / curvature)))
+        yield (iterate := replace(iterate, point=program.smooth.at(x)))
 
 
 def face_newton(point: Point, penalty: Proximable, careful: bool = False) -> Array:

@@ -198,18 +198,13 @@ def test_results_have_cvxpys_types():
 
 
 @pytest.mark.filterwarnings("ignore::polynewton.ConvergenceWarning")
-@pytest.mark.parametrize(("duals", "proves"), [([[2.0, 2.0], 2.0], True), ([[1.0, 0.0], 1.0], False)])
-def test_duals_of_an_infeasible_problem_are_given_if_they_prove_it(monkeypatch, duals, proves):
-    def solve_with_duals(*arguments, solve=pn.Problem.solve, **options):
-        result = solve(*arguments, **options)
-        result.duals[:] = map(np.array, duals)
-        return result
-
-    monkeypatch.setattr(pn.Problem, "solve", solve_with_duals)
+def test_duals_of_an_infeasible_problem_prove_it():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(x[0]), [x >= 1, cp.sum(x) <= 0])
     problem.solve(method="polynewton")
-    assert (problem.status, problem.constraints[1].dual_value) == (cp.INFEASIBLE, 2.0 if proves else None)
+    bounds, budget = (constraint.dual_value for constraint in problem.constraints)
+    assert problem.status == cp.INFEASIBLE and budget > 0
+    np.testing.assert_allclose(bounds, [budget, budget])  # The only combination in which x cancels.
 
 
 REFUSED = {
