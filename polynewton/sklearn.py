@@ -70,11 +70,11 @@ class _LinearModel(BaseEstimator):
     @property
     def penalty(self) -> str:
         given = vars(self)["penalty"]
-        return _SparsePenalty(given) if vars(self).get("_sparse_penalty") == given else given
+        return _SparsePenalty(given) if isinstance(given, str) and vars(self).get("_sparse_penalty") == given else given
 
     @penalty.setter
     def penalty(self, value: str) -> None:
-        vars(self)["penalty"] = value
+        self.__dict__["penalty"] = value
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, as they were given."""
