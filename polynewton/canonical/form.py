@@ -19,6 +19,7 @@ from polynewton.canonical.rules import RULES
 from polynewton.errors import ModelError, Span
 from polynewton.language.checks import within_resources
 from polynewton.language.data import admit
+from polynewton.language.labels import check_axes
 from polynewton.language.model import Model
 from polynewton.language.syntax import normalise_name
 from polynewton.language.tree import Affine, Constant, Expr
@@ -60,14 +61,14 @@ class Form:
         shapes = self.model.variables
         if not isinstance(value, Mapping):
             wanted = next(iter(shapes.values())) if len(shapes) == 1 else (self.model.size,)
-            return _read(value, name, wanted)
+            return self._read(value, name, wanted, next(iter(shapes)) if len(shapes) == 1 else "")
         given = {normalise_name(str(key)): item for key, item in value.items()}
         if set(given) - set(shapes) or (default is None and set(shapes) - set(given)):
             raise ModelError(
                 f"{name} has values for {', '.join(given) or 'nothing'}, but the variables are {', '.join(shapes)}."
             )
         values = {**({} if default is None else self.unpack(default)), **given}
-        return np.concatenate([_read(values[key], f"{name}[{key}]", shape) for key, shape in shapes.items()])
+        return np.concatenate([self._read(values[key], f"{name}[{key}]", shape, key) for key, shape in shapes.items()])
 
     def unpack(self, x: Array) -> dict[str, Array]:
         values, start = {}, 0
@@ -76,14 +77,14 @@ class Form:
             values[name], start = (x[start : start + size] + 0.0).reshape(shape), start + size
         return values
 
-
-def _read(value: Any, name: str, shape: Shape) -> Array:
-    datum = admit(name, value)
-    if datum.infinity or not isinstance(datum.value, Constant):
-        raise ModelError(f"{datum.infinity}." if datum.infinity else f"{name} must be an array of numbers.")
-    if datum.value.shape not in (shape, (), (math.prod(shape),)):
-        raise ModelError(f"{name} has the shape {datum.value.shape}, but {shape} is needed.")
-    return np.array(spread(datum.value.entries(datum.value.shape), math.prod(shape)))
+    def _read(self, value: Any, name: str, shape: Shape, variable: str) -> Array:
+        datum = admit(name, value)
+        if datum.infinity or not isinstance(datum.value, Constant):
+            raise ModelError(f"{datum.infinity}." if datum.infinity else f"{name} must be an array of numbers.")
+        if datum.value.shape not in (shape, (), (math.prod(shape),)):
+            raise ModelError(f"{name} has the shape {datum.value.shape}, but {shape} is needed.")
+        check_axes(datum.labels, variable, self.model.labels.get(variable, ()))
+        return np.array(spread(datum.value.entries(datum.value.shape), math.prod(shape)))
 
 
 def canonicalize(model: Model) -> Form:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -108,3 +109,11 @@ def _of_rows(name: str, rows: list[Any] | tuple[Any, ...]) -> tuple[Labels | Non
     for labels in labelled[1:]:
         labelled[0].check(labels, Rigour.OVERLAPPING)
     return (None, Labels(name, labelled[0].index, Rigour.OVERLAPPING)) if labelled else None
+
+
+def check_axes(given: Sequence[Labels | None] | None, owner: str, indexes: Sequence[Any]) -> None:
+    """Refuse a value for a variable or a datum whose labels show that its entries are in another order."""
+    if given is not None and len(given) == len(indexes):
+        for own, index in zip(given, indexes):
+            if own is not None and index is not None:
+                own.check(Labels(owner, index), Rigour.OVERLAPPING)

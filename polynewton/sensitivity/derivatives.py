@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from polynewton.driver.driver import Driver, Plan
 from polynewton.errors import ModelError, ModelWarning
 from polynewton.instance import Instance
 from polynewton.language.data import admit
+from polynewton.language.labels import Labels, check_axes
 from polynewton.language.tree import Constant
 from polynewton.program.iterate import Iterate
 from polynewton.program.local import Local
@@ -68,7 +69,7 @@ class Sensitivity:
         name, datum = self._find(name)
         form = self.instance.form
         if direction is not None:
-            change = _read_direction(direction, datum)
+            change = _read_direction(direction, datum, name, self.instance.data[name].labels or ())
             return form.unpack(self._differentiate(name, lambda motion: motion.along(change)))
         if datum.size * form.model.size > _LARGEST_JACOBIAN:
             raise ModelError(f"The Jacobian with respect to '{name}' is too large. Pass a direction, or use vjp.")
@@ -125,10 +126,11 @@ def _refusal(name: str, cause: str) -> ModelError:
     return ModelError(f"The solution is not differentiable with respect to '{name}' here: {cause}.")
 
 
-def _read_direction(direction: Any, datum: Array) -> Array:
+def _read_direction(direction: Any, datum: Array, name: str, labels: Sequence[Labels | None]) -> Array:
     given = admit("direction", direction)
     if given.infinity or not isinstance(given.value, Constant) or given.value.shape != datum.shape:
         raise ModelError(f"direction must be finite numbers in the shape of the datum, {datum.shape}.")
+    check_axes(given.labels, name, [own and own.index for own in labels])
     return given.value.array.ravel()
 
 

@@ -207,3 +207,14 @@ def test_labels_that_agree_change_the_outcome_of_no_random_model():
         text, variables = fuzz.random_model(generator), {"x": generator.choice([3, 3, (3, 3), (3, 1)])}
         if _outcome(text, fuzz.DATA, variables) is None:
             assert _outcome(text, data, variables) is None, text
+
+
+def test_arguments_that_stand_for_a_variable_or_a_datum_are_checked_too():
+    b = pd.Series([3.0, 0.5, -2.0], list("pqr"))
+    problem = pn.Problem("0.5*sum_squares(x - b) + norm1(x)", b=b)
+    result = problem.solve(x0=b)
+    assert result.sensitivity("b", b).round(6).tolist() == [3, 0, -2]
+    calls = [lambda v: problem.solve(x0=v), lambda v: result.sensitivity("b", v), lambda v: result.vjp("b", v)]
+    for call in (*calls, problem.canonical.prox_map):
+        with pytest.raises(pn.ModelError, match="disagree"):
+            call(b[::-1])
