@@ -64,7 +64,8 @@ class Operator(ABC):
 
     def sparse(self) -> Matrix:
         """All the entries in compressed rows."""
-        return sp.csr_array(self.matrix())
+        matrix = self.matrix()
+        return matrices.compress(matrix) if is_dense(matrix) else sp.csr_array(matrix)
 
     def times(self, matrix: Matrix) -> Matrix:
         """The product with a dense or sparse matrix, which reads only the columns that it needs."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import weakref
 
+import numpy as np
+
 from polynewton.operators.base import Operator, Select
 from polynewton.operators.stored import Dense, Sparse
 from polynewton.operators.structured import Differences
@@ -23,9 +25,17 @@ def flattened(operator: Operator) -> Operator:
     if is_simple or not operator.explicit or operator.cost > _MOST_WORK:
         return operator
     if (stored := _flattened.get(operator)) is None:
-        matrix = operator.sparse()
-        if matrix.nnz > operator.cost:  # A product of thin factors, or a running sum, is cheaper as it is.
+        if (stored := _stored(operator)) is None:
             return operator
-        is_tiny = operator.shape[0] * operator.shape[1] <= _LARGEST_DENSE
-        stored = _flattened[operator] = Dense(matrix.toarray()) if is_tiny else Sparse(matrix)
+        _flattened[operator] = stored
     return stored
+
+
+def _stored(operator: Operator) -> Operator | None:
+    """None if the operator is cheaper as it is, as a product of thin factors or a running sum is."""
+    height, width = operator.shape
+    if height * width > _LARGEST_DENSE:
+        matrix = operator.sparse()
+        return Sparse(matrix) if matrix.nnz <= operator.cost else None
+    array = operator.apply(np.eye(width)) if width <= height else operator.adjoint(np.eye(height)).T
+    return Dense(np.ascontiguousarray(array)) if np.count_nonzero(array) <= operator.cost else None

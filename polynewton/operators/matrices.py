@@ -28,6 +28,15 @@ def dense(matrix: Matrix) -> Array:
     return matrix if is_dense(matrix) else matrix.toarray()
 
 
+def compress(array: Array) -> Matrix:
+    """A dense matrix in compressed rows. SciPy goes by way of coordinates, which takes several times as long."""
+    rows, columns = array.shape
+    kind, is_nonzero = np.int32 if array.size < 2**31 - 1 else np.int64, array != 0
+    starts = np.concatenate([[0], np.cumsum(is_nonzero.sum(axis=1))]).astype(kind)
+    indices = np.broadcast_to(np.arange(columns, dtype=kind), array.shape)[is_nonzero]
+    return sp.csr_array((array[is_nonzero], indices, starts), shape=(rows, columns))
+
+
 def stored(matrix: Matrix) -> int:
     """The number of stored entries."""
     return matrix.size if is_dense(matrix) else matrix.nnz
@@ -57,7 +66,9 @@ def scale_rows(matrix: Matrix, scale: Values) -> Matrix:
 
 
 def scale_columns(matrix: Matrix, scale: Values) -> Matrix:
-    return scale_rows(matrix.T, scale).T
+    if uniform(scale) or is_dense(matrix) or matrix.format != "csr":
+        return scale_rows(matrix.T, scale).T
+    return with_entries(matrix, matrix.data * scale[matrix.indices])
 
 
 def row_norms(matrix: Matrix) -> Array:
@@ -67,7 +78,9 @@ def row_norms(matrix: Matrix) -> Array:
 
 def with_entries(matrix: Matrix, entries: Array) -> Matrix:
     """A compressed sparse matrix with the same pattern and other entries."""
-    return type(matrix)((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+    twin = object.__new__(type(matrix))  # SciPy's constructor would check the pattern again, at ten times the cost.
+    vars(twin).update(vars(matrix), data=entries)
+    return twin
 
 
 def add_matrices(matrices: list[Matrix]) -> Matrix:

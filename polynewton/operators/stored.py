@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, Matrix, Values, uniform
 from polynewton.operators import matrices
 from polynewton.operators.base import Operator, Select
-from polynewton.operators.matrices import blocks, is_dense, with_entries
+from polynewton.operators.matrices import blocks, compress, is_dense, with_entries
 from polynewton.operators.transposed import Transposed
 from polynewton.runtime import cached_property
 
@@ -54,6 +54,13 @@ class Dense(Operator):
 
     def matrix(self) -> Matrix:
         return self.array
+
+    def sparse(self) -> Matrix:
+        return self._compressed if self.array.size < _SMALL else compress(self.array)
+
+    @cached_property
+    def _compressed(self) -> Matrix:
+        return compress(self.array)
 
     def columns(self, index: Array) -> Matrix:
         if self.array.flags.f_contiguous:

@@ -70,6 +70,7 @@ class Newton:
             solve = self._solver(at, at.rows, scaling.inverse_weight, self.balance * at.unit, tolerance, exact)
         else:
             rotation = with_entries(cone.rotation.pattern, scaling.rotation_entries)
+            back = rotation.T
             solve = self._solver(
                 at, self._rotated(rotation, at.rows), scaling.inverse_weight, self.balance * at.unit, tolerance, exact
             )
@@ -84,7 +85,6 @@ class Newton:
             dv, moved = both[: len(top)], at.rows @ both[: len(top)]
             # The solve's error goes to the primal residual along stiff rows, and to the products along soft ones.
             error = scaling.inverse_weight * turned - rotation @ np.concatenate([moved - bottom, both[len(top) :]])
-            back = rotation.T
             du = moved + share * residuals.primal + (back @ (error * (scaling.inverse_weight < at.unit)))[: cone.size]
             dy = (back @ turned)[: cone.size]
             return State(dv, dy, *scaling.changes(target, dy, du))
