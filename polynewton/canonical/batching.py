@@ -70,7 +70,7 @@ def _parameters(node: Expr) -> object:
         case functions.QuadForm():
             factors = (node.convex or node.concave) and tree.is_affine(node.child)
             return None if factors and node.child.size <= _LARGEST_FACTORED else object()
-        case tree.Constant() | functions.External():
+        case tree.Constant() | functions.External() | functions.Likelihood():
             return object()
     return None
 

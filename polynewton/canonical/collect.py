@@ -120,6 +120,9 @@ class _Collector:
         elif isinstance(node, functions.QuadForm) and isinstance(node.child, Affine):
             loss = QuadraticForm(node.matrix, float(np.sum(weights)), node.child.offset, _is_convex(node, weights))
             operator, rule = node.child.operator, "known loss"
+        elif isinstance(node, functions.Likelihood) and isinstance(node.child, Affine):
+            loss = node.loss.placed(float(np.sum(weights)), node.child.offset)
+            operator, rule = node.child.operator, "known loss"
         elif _is_convex(node, weights) and self.epigraphs.needs_variables(node):
             self.add(self.epigraphs.smooth(node), weights, span)
             return

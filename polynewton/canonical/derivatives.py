@@ -84,6 +84,8 @@ class _Pass:
                 return [node.totals.after(operators.diagonal(self._shares(node), node.child.size))]
             case functions.QuadForm():
                 return [Dense(2.0 * node.matrix.apply(inputs[0])[None])]
+            case functions.Likelihood():
+                return [Dense(node.loss.gradient_parts(inputs[0])[0].slope[None])]
             case functions.External():
                 gradient = node.function.gradient(node.shaped(inputs[0]))
                 return [Dense(returned(node.function, "gradient", gradient, node.child.size)[None])]
@@ -152,6 +154,9 @@ class _Pass:
                 mean = node.totals.spreading.after(self.partials(node)[0].after(first))
                 centred = operators.add([first, scaled(mean, -1.0)])
                 return [WeightedGram(centred, node.totals.adjoint(cotangent) * self._shares(node))]
+            case functions.Likelihood():
+                parts = node.loss.hessian(inputs[0])
+                return [WeightedGram(part.outer.after(first), cotangent[0] * part.core) for part in parts]
             case functions.QuadForm():
                 return [WeightedGram(first, scaled(node.matrix, 2.0 * cotangent[0]))]
         assert isinstance(node, functions.External)

@@ -11,6 +11,7 @@ from polynewton.arrays import TINY, Array, Shape, returned
 from polynewton.language.tree import Expr, is_affine
 from polynewton.operators import Operator
 from polynewton.operators.structured import Totals
+from polynewton.smooth.cox import Cox
 from polynewton.smooth.kernels import Kernel, Log
 
 
@@ -90,6 +91,19 @@ class QuadForm(Expr):
     def combine(self, x: Array, inputs: list[Array]) -> Array:
         u = inputs[0]
         return np.array([u @ self.matrix.apply(u)])
+
+
+class Likelihood(Expr):
+    """A convex loss of a whole vector, which is neither rising nor falling in its entries."""
+
+    nonnegative = True
+
+    def __init__(self, loss: Cox, child: Expr) -> None:
+        self._adopt((), child)
+        self.loss, self.convex = loss, is_affine(child)
+
+    def combine(self, x: Array, inputs: list[Array]) -> Array:
+        return np.array([self.loss.value(inputs[0])])
 
 
 class External(Expr):

@@ -239,6 +239,8 @@ def _argument_shape(atom: str, fixed: dict[str, Any], want: Partial) -> Partial 
         return (want[0] + 1 - expression(next(iter(fixed.values()))).size, *want[1:])
     if atom == "quad_form" and "P" in fixed:
         return expression(fixed["P"]).shape[:1]
+    if atom == "cox" and "time" in fixed:
+        return expression(fixed["time"]).shape[:1]
     if atom == "slope" and "w" in fixed:
         return expression(fixed["w"]).shape
     axis = None if fixed.get("axis") is None else integer(fixed["axis"], "axis")

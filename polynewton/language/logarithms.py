@@ -8,7 +8,8 @@ from polynewton.arrays import Shape, Values, everywhere, is_constant, spread
 from polynewton.language import algebra
 from polynewton.language.functions import Apply, LogSumExp, Product
 from polynewton.language.nonlinear import inside, one_plus, unscale
-from polynewton.language.tree import Affine, Constant, Expr, Mapped, Total
+from polynewton.language.tree import Constant, Expr, Mapped, Total, is_affine
+from polynewton.operators import Select
 from polynewton.operators.structured import Totals
 from polynewton.smooth import kernels, powers
 
@@ -18,10 +19,7 @@ def log(argument: Expr) -> Expr:
         return log1p(rest)
     if (inner := inside(argument, kernels.Sigmoid())) is not None:
         return algebra.scale(Apply(kernels.Logistic(), algebra.scale(inner, -1.0)), -1.0)
-    if isinstance(argument, Mapped) and isinstance(argument.operator, Totals):
-        if (inner := _exponent(argument.child)) is not None:
-            return LogSumExp(argument.shape, argument.operator, inner)
-    known = _exponent(argument) or _of_reciprocal(argument) or _of_product(argument) or _of_two_exponentials(argument)
+    known = _exponent(argument) or _of_reciprocal(argument) or _of_product(argument)
     return known or Apply(kernels.Log(), argument)
 
 
@@ -43,16 +41,52 @@ def _plus_log(expression: Expr, factor: Values) -> Expr:
 
 
 def _exponent(expression: Expr) -> Expr | None:
-    """``t + log(c)``, if the expression is ``c*exp(t)`` for a positive ``c``."""
+    """The logarithm, if the expression is made of exponentials by sums, products, quotients and indexing."""
     factor, rest = unscale(expression)
-    inner = inside(rest, kernels.Exp())
-    return _plus_log(inner, factor) if inner is not None and everywhere(factor > 0) else None
+    inner = _unscaled_exponent(rest) if everywhere(factor > 0) else None
+    return inner and _plus_log(inner, factor)
+
+
+def _unscaled_exponent(node: Expr) -> Expr | None:
+    if (inner := inside(node, kernels.Exp())) is not None:
+        return inner
+    if (denominator := _denominator(node)) is not None:
+        return (inner := _exponent(denominator)) and algebra.scale(inner, -1.0)
+    if isinstance(node, Mapped) and isinstance(node.operator, Totals):
+        return (inner := _exponent(node.child)) and LogSumExp(node.shape, node.operator, inner)
+    if isinstance(node, Mapped) and isinstance(node.operator, Select) and is_constant(node.operator.scale, 1.0):
+        return (inner := _exponent(node.child)) and algebra.mapped(inner, node.operator, node.shape)
+    if not isinstance(node, Product | Total):
+        return None
+    exponents = [exponent for exponent in map(_exponent, node.children) if exponent is not None]
+    if len(exponents) < len(node.children):
+        return None
+    return _of_sum(node, exponents) if isinstance(node, Total) else algebra.add(exponents)
+
+
+def _of_sum(total: Total, exponents: list[Expr]) -> Expr | None:
+    """The logarithm of a sum of exponentials. Positive data counts as one.
+
+    ``log(exp(s) + exp(t))`` is ``s + logistic(t - s)`` for an affine ``s``, which keeps it elementwise.
+    """
+    if everywhere(total.offset > 0):
+        exponents = [_of_data(total.offset, total.shape), *exponents]
+    elif not is_constant(total.offset, 0.0):
+        return None
+    if len(exponents) == 2 and is_affine(first := exponents[0]):
+        return algebra.add([Apply(kernels.Logistic(), algebra.subtract(exponents[1], first)), first])
+    labels = np.tile(np.arange(total.size), len(exponents))
+    return LogSumExp(total.shape, Totals(len(labels), labels, total.size), algebra.concatenate(exponents))
+
+
+def _denominator(expression: Expr) -> Expr | None:
+    return inside(expression, powers.SteepPower(-1.0)) or inside(expression, powers.IntegerPower(-1.0))
 
 
 def _of_reciprocal(argument: Expr) -> Expr | None:
     """``log(c/e)`` is ``log(c) - log(e)`` for a positive ``c``."""
     factor, inner = unscale(argument)
-    denominator = inside(inner, powers.SteepPower(-1.0)) or inside(inner, powers.IntegerPower(-1.0))
+    denominator = _denominator(inner)
     if denominator is None or not everywhere(factor > 0):
         return None
     return _plus_log(algebra.scale(log(denominator), -1.0), factor)
@@ -65,19 +99,3 @@ def _of_product(argument: Expr) -> Expr | None:
             if (exponent := _exponent(first)) is not None:
                 return algebra.add([exponent, log(second)])
     return None
-
-
-def _of_two_exponentials(argument: Expr) -> Expr | None:
-    """``log(exp(s) + exp(t))`` is ``s + logistic(t - s)``. Positive data counts as an exponential."""
-    factor, total = unscale(argument)
-    if not (isinstance(total, Total) and everywhere(factor > 0)):
-        return None
-    exponents = [term for term in map(_exponent, total.children) if isinstance(term, Affine)]
-    if len(exponents) == len(total.children) == 2 and is_constant(total.offset, 0.0):
-        first: Expr = exponents[0]
-    elif len(exponents) == len(total.children) == 1 and everywhere(total.offset > 0):
-        first = _of_data(total.offset, total.shape)
-    else:
-        return None
-    excess = Apply(kernels.Logistic(), algebra.subtract(exponents[-1], first))
-    return _plus_log(algebra.add([excess, first]), factor)

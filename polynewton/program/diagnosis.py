@@ -120,7 +120,7 @@ def may_be_escaping(iterate: Iterate) -> bool:
 def _fading_rows(loss: Loss, u: Array) -> Array | None:
     """The mask of rows far out on the loss's flat tail; None if it has no such tail."""
     if not (isinstance(loss, Elementwise) and loss.kernel.escape and loss.convex):
-        return None
+        return loss.fading_rows(u)
     curvature = loss.kernel.convexity * loss.kernel.curvature(loss.argument(u))
     least_peak = _LEAST_PEAK if loss.kernel.floor == -np.inf else 0.0
     return curvature < _FADED * max(curvature.max(), least_peak)

@@ -75,6 +75,10 @@ class Loss(ABC):
         """The Fenchel-Young gap between ``u`` and a multiple of its gradient; infinite if not known."""
         return np.inf
 
+    def fading_rows(self, u: Array) -> Array | None:
+        """For a loss that is not elementwise: the mask of entries far out on a flat tail, if it has one."""
+        return None
+
     def growth(self) -> list[Growth]:
         """An upper bound on the growth along rays. The default allows no motion."""
         return [Growth(self._identity)]

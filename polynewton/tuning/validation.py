@@ -28,6 +28,9 @@ from polynewton.solving import Settings
 from polynewton.tuning.path import Grid, Path, failures, follow
 from polynewton.tuning.terms import reweighted, summands
 
+_CLEAR_CHANGE = 1e-4
+"""A relative change of a term that is this large keeps enough digits to tell how the term grows."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation(Summary):
@@ -153,7 +156,9 @@ class _Loss:
         points = _points(path)[:: max(len(path) // 4, 1)]
         for term in terms:
             once, twice = (loss._values({term.span: 1.0}, own, points) for own in (rows, np.tile(rows, 2)))
-            powers = np.log2(twice / once)
+            # Changes between points come first: they leave out what the data add alone, as risk sets do to cox.
+            changes = np.where(np.abs(once - once[0]) > _CLEAR_CHANGE * np.abs(once), once - once[0], np.nan)
+            powers = np.log2(np.append((twice - twice[0]) / changes, twice / once))
             telling = np.flatnonzero(np.isfinite(powers))
             loss.powers[term.span] = round(float(powers[telling[0]]), 6) if len(telling) else 1.0
         return loss
