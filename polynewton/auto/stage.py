@@ -26,6 +26,8 @@ class Stage:
     """Why the stage suits the program, to complete "auto takes this route because"."""
     proves_infeasibility: bool = False
     """As for a `Method`."""
+    is_exclusive: bool = False
+    """Whether the later stages are unfit for any program that this one applies to."""
 
 
 def alone(algorithm: Algorithm, **options: object) -> StageRun:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from polynewton.auto import coupled, presolved, small_active_set, working_set
+from polynewton.auto.nonconvex import dinkelbach, row_search
 from polynewton.auto.nonconvex import route as nonconvex
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
@@ -11,6 +12,21 @@ from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
 STAGES = (
+    # Not convex, and solved by a sequence of convex programs. No later stage sees these.
+    Stage(
+        "majorisation",
+        row_search.applies,
+        row_search.search_rows,
+        "a nonconvex term has no exact prox: weighted l1 models lie above it, and exchanges improve their support",
+        is_exclusive=True,
+    ),
+    Stage(
+        "dinkelbach",
+        dinkelbach.applies,
+        dinkelbach.dinkelbach,
+        "the objective is a ratio with convex level sets, and each convex program lowers the level",
+        is_exclusive=True,
+    ),
     Stage("presolve", presolved.applies, presolved.solve_reduced),
     # Convex, with an exact prox.
     Stage(

@@ -14,6 +14,7 @@ from polynewton.canonical.constraints import add_constraints
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
 from polynewton.canonical.idle_domains import keep_idle_domains
 from polynewton.canonical.pieces import LossPiece, PenaltyPiece, Pieces
+from polynewton.canonical.ratios import add_ratio, smoothed_quotient
 from polynewton.errors import ModelError, Span, locate
 from polynewton.language import algebra, functions, tree
 from polynewton.language.checks import is_finite, overflow_error
@@ -52,7 +53,9 @@ def collect(model: Model) -> Pieces:
         for comparison in constraint.comparisons:
             if comparison.difference.children:
                 keep_idle_domains(collector.epigraphs, comparison.difference)
-    collector.add(model.objective, -1.0 if model.syntax.maximize else 1.0, model.syntax.objective.span)
+    sense = -1.0 if model.syntax.maximize else 1.0
+    if not add_ratio(collector.epigraphs, algebra.scale(model.objective, sense), model.syntax.objective.span):
+        collector.add(model.objective, sense, model.syntax.objective.span)
     collector.place_linear_terms()
     return collector.pieces
 
@@ -167,6 +170,9 @@ class _Collector:
 
     def _add_nonsmooth(self, node: Expr, weights: Values, span: Span | None) -> None:
         if everywhere(weights == 0):
+            return
+        if quotient := smoothed_quotient(node):
+            self.add(quotient, weights, span)
             return
         is_penalty = isinstance(
             node, functions.Hinge | functions.Norms | functions.Sorted | functions.Sparsifier | functions.External

@@ -10,6 +10,7 @@ import numpy as np
 
 from polynewton.canonical import batching
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
+from polynewton.canonical.nonconvex_terms import limit_nonzeros
 from polynewton.canonical.pieces import DualTarget, Pieces
 from polynewton.errors import Span, locate
 from polynewton.language import algebra, stacking
@@ -38,7 +39,7 @@ def add_constraints(model: Model, epigraphs: Epigraphs) -> None:
                 epigraphs.limit(algebra.as_affine(difference, model.size), target, comparison.equality)
             elif difference.convex:
                 nonlinear.append(_Inequality(difference, target, constraint.span))
-            else:
+            elif comparison.equality or not limit_nonzeros(epigraphs, difference):
                 raise locate(why_not_convex(difference), span=constraint.span)
     _stack_linear(epigraphs.pieces)
     for batch in batching.batches(nonlinear, _Inequality.form):

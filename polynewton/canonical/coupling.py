@@ -8,6 +8,7 @@ from polynewton.arrays import Values, collapse, everywhere
 from polynewton.canonical.assembly import Assembly, tightest
 from polynewton.canonical.batching import batches
 from polynewton.canonical.difference_rules import penalty_links
+from polynewton.canonical.nonconvex_terms import sparse_rows
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece
 from polynewton.canonical.squares import curve_of
 from polynewton.errors import ModelError
@@ -18,7 +19,6 @@ from polynewton.operators.structured import Differences
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.cones import Ball, Cones
 from polynewton.penalties.separable import Kink, Separable, box
-from polynewton.penalties.sparsity import Count, Sparsity
 from polynewton.program.program import Coupled
 
 
@@ -31,11 +31,15 @@ def as_term(piece: PenaltyPiece | LimitPiece, width: int) -> Coupled:
 
 def couple(state: Assembly) -> None:
     for piece in state.penalties:
-        if not piece.penalty.convex:
-            raise _refusal(piece)
+        if piece.penalty.opaque:
+            raise ModelError(
+                "This term has no exact prox here, and no method fits it. A user's Penalty applies to entries of the "
+                "variables themselves, which no other penalty or bound may touch.",
+                piece.span,
+            )
     state.coupled = [*state.penalties, *state.limits]
     _limits(state)
-    for piece in _graph(state, state.penalties):
+    for piece in _graph(state, [piece for piece in state.penalties if piece.penalty.convex]):
         number, penalty, target = len(state.terms), piece.penalty, piece.target
         state.terms.append(as_term(piece, state.size))
         if isinstance(penalty, Cones):
@@ -43,21 +47,7 @@ def couple(state: Assembly) -> None:
         elif isinstance(penalty, Ball | Budget):
             size = penalty.radius if isinstance(penalty, Ball) else penalty.limit
             state.recovery.claim(("price", number), np.zeros(1, np.intp), target and target.times(1.0 / size))
-
-
-def _refusal(piece: PenaltyPiece) -> ModelError:
-    if not isinstance(piece.penalty, Sparsity):
-        allowed = (
-            "A user's Penalty applies to entries of the variables themselves, which no other penalty or bound may touch"
-        )
-    elif isinstance(piece.penalty.profile, Count):
-        allowed = (
-            "norm0 applies to entries of the variables, or to first differences along chains as in norm0(diff(x)); "
-            "it combines with bounds, with l1 on entries, and with norm0 on chains"
-        )
-    else:
-        allowed = "This nonconvex penalty applies to entries of the variables; it combines with bounds and with l1"
-    return ModelError(f"This term has no exact prox here, and no method fits it. {allowed}.", piece.span)
+    state.terms += sparse_rows([piece for piece in state.penalties if not piece.penalty.convex], state.size)
 
 
 def _families(limits: list[LimitPiece]) -> list[list[LimitPiece]]:

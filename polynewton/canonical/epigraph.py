@@ -174,10 +174,10 @@ class Epigraphs:
 
     def constrain(self, difference: Expr, target: DualTarget | None) -> None:
         """Add ``difference <= 0`` for a convex expression."""
-        terms, rest = _split(difference)
+        terms, rest = split_affine(difference)
         if len(terms) == 1 and self._constrain_directly(terms[0], rest, target):
             return
-        terms, rest = _split(self.smooth(difference))
+        terms, rest = split_affine(self.smooth(difference))
         linear = algebra.as_affine(rest, self.pieces.width)
         if not terms:
             self.limit(linear, target)
@@ -262,15 +262,15 @@ def _constant(values: Values, like: Expr) -> Constant:
     return Constant(spread(values, like.size).reshape(like.shape))
 
 
-def _split(expression: Expr) -> tuple[list[Expr], Expr]:
+def split_affine(expression: Expr) -> tuple[list[Expr], Expr]:
     """The terms that are not affine, and the sum of the rest."""
     if is_affine(expression):
         return [], expression
     if isinstance(expression, tree.Scaled) and isinstance(expression.child, tree.Total):
-        terms, rest = _split(expression.child)
+        terms, rest = split_affine(expression.child)
         return [algebra.scale(term, expression.factor) for term in terms], algebra.scale(rest, expression.factor)
     if not isinstance(expression, tree.Total):
         return [expression], _constant(0.0, expression)
-    parts = [_split(term) for term in expression.children]
+    parts = [split_affine(term) for term in expression.children]
     rest = algebra.add([_constant(expression.offset, expression), *(rest for _, rest in parts)])
     return [term for terms, _ in parts for term in terms], rest

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from polynewton.canonical.collect import collect
 from polynewton.canonical.coupling import as_term, couple
 from polynewton.canonical.duals import DualRecovery
 from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece, Pieces
-from polynewton.canonical.rules import RULES
+from polynewton.canonical.rules import RULES, SEPARABLE_RULES
 from polynewton.errors import ModelError, Span
 from polynewton.language.checks import within_resources
 from polynewton.language.data import admit
@@ -52,7 +52,8 @@ class Form:
 
     def value(self, x: Array, objective: float) -> float:
         """The model's objective, given the program's."""
-        if self.program.size > self.model.size and np.isfinite(objective):
+        counts_rounding = self.program.has_nonconvex_coupling  # The tree would take a rounding error for a nonzero.
+        if self.program.size > self.model.size and np.isfinite(objective) and not counts_rounding:
             return float(self.model.objective.evaluate(x)[0])
         return float(-objective if self.model.syntax.maximize else objective) + 0.0
 
@@ -90,32 +91,41 @@ class Form:
 def canonicalize(model: Model) -> Form:
     with within_resources(model.syntax.objective.span):
         pieces = collect(model)
-        state = _sort(model, pieces)
+        state = _sort(model, pieces, RULES)
+        if _needs_convex_models(state):
+            state = _sort(model, pieces := collect(model), SEPARABLE_RULES)
+        if state.penalties or state.limits:
+            couple(state)
         program = _program(pieces, state)
     parts = state.losses, state.prox, state.coupled
     return Form(model, program, *parts, state.recovery, pieces.auxiliaries, pieces.warnings, pieces.repeats)
 
 
-def _sort(model: Model, pieces: Pieces) -> Assembly:
-    """Apply the rules, and couple what is left."""
+def _sort(model: Model, pieces: Pieces, rules: Sequence[Callable[[Assembly], None]]) -> Assembly:
+    """Move into the prox part what the rules can take."""
     size, recovery = pieces.width, DualRecovery([constraint.shape for constraint in model.constraints])
     state = Assembly(size, pieces.losses, pieces.penalties, pieces.limits, recovery)
-    for rule in RULES:
+    for rule in rules:
         done = len(state.prox)
         rule(state)
         if len(state.prox) > done:
             state.settle()
-    if state.penalties or state.limits:
-        couple(state)
     return state
+
+
+def _needs_convex_models(state: Assembly) -> bool:
+    """Whether there are nonconvex terms and coupled ones. Then all the former are coupled, beside a separable prox."""
+    penalties = [piece.penalty for piece in (*state.prox, *state.penalties) if isinstance(piece, PenaltyPiece)]
+    is_known = not any(penalty.opaque for penalty in penalties)
+    return bool(state.penalties or state.limits) and is_known and not all(penalty.convex for penalty in penalties)
 
 
 def _program(pieces: Pieces, state: Assembly) -> Program:
     size, penalty = state.size, state.penalty()
     if state.terms and not penalty.convex:
         raise ModelError(
-            "No method fits this term together with a nonconvex penalty. Beside norm0, lq, mcp, scad or a user's "
-            "Penalty, a model may only have smooth terms, and penalties or constraints with an exact prox.",
+            "No method fits this term together with a user's Penalty. Beside one, a model may only have smooth "
+            "terms, and penalties or constraints with an exact prox.",
             state.coupled[0].span,
         )
     merged = [piece for piece in state.prox if isinstance(piece, PenaltyPiece | LimitPiece)]

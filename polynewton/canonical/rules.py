@@ -213,3 +213,5 @@ RULES: tuple[Callable[[Assembly], None], ...] = (
     sparsity,
     elastic_net,
 )
+SEPARABLE_RULES = (split_rows, bounds, separable)
+"""The rules that leave the prox part a sum of convex functions of single entries."""

@@ -99,6 +99,9 @@ class Driver:
                     record.reason = self._run(stage, record)
                 if self.certified or self.verdict or self._accept(self._acceptance.by_gap, stage.name):
                     return
+                if stage.is_exclusive:
+                    self.reason = record.reason
+                    break
         if self._accept(self._acceptance.last_try(self.best), "polish"):
             return
         self.reason = self._acceptance.doubt or self.reason

@@ -7,11 +7,11 @@ import numpy as np
 from polynewton.arrays import Shape, Values, everywhere, is_constant, spread
 from polynewton.language import algebra
 from polynewton.language.functions import Apply, LogSumExp, Product
-from polynewton.language.nonlinear import inside, one_plus, unscale
+from polynewton.language.nonlinear import inside, one_plus, reciprocal_of, unscale
 from polynewton.language.tree import Constant, Expr, Mapped, Total, is_affine
 from polynewton.operators import Select
 from polynewton.operators.structured import Totals
-from polynewton.smooth import kernels, powers
+from polynewton.smooth import kernels
 
 
 def log(argument: Expr) -> Expr:
@@ -50,7 +50,7 @@ def _exponent(expression: Expr) -> Expr | None:
 def _unscaled_exponent(node: Expr) -> Expr | None:
     if (inner := inside(node, kernels.Exp())) is not None:
         return inner
-    if (denominator := _denominator(node)) is not None:
+    if (denominator := reciprocal_of(node)) is not None:
         return (inner := _exponent(denominator)) and algebra.scale(inner, -1.0)
     if isinstance(node, Mapped) and isinstance(node.operator, Totals):
         return (inner := _exponent(node.child)) and LogSumExp(node.shape, node.operator, inner)
@@ -79,14 +79,10 @@ def _of_sum(total: Total, exponents: list[Expr]) -> Expr | None:
     return LogSumExp(total.shape, Totals(len(labels), labels, total.size), algebra.concatenate(exponents))
 
 
-def _denominator(expression: Expr) -> Expr | None:
-    return inside(expression, powers.SteepPower(-1.0)) or inside(expression, powers.IntegerPower(-1.0))
-
-
 def _of_reciprocal(argument: Expr) -> Expr | None:
     """``log(c/e)`` is ``log(c) - log(e)`` for a positive ``c``."""
     factor, inner = unscale(argument)
-    denominator = _denominator(inner)
+    denominator = reciprocal_of(inner)
     if denominator is None or not everywhere(factor > 0):
         return None
     return _plus_log(algebra.scale(log(denominator), -1.0), factor)

@@ -32,6 +32,11 @@ def unscale(expression: Expr) -> tuple[Values, Expr]:
     return (expression.factor, expression.child) if isinstance(expression, Scaled) else (1.0, expression)
 
 
+def reciprocal_of(expression: Expr) -> Expr | None:
+    """``e``, if the expression is ``1/e``."""
+    return inside(expression, powers.SteepPower(-1.0)) or inside(expression, powers.IntegerPower(-1.0))
+
+
 def one_plus(expression: Expr) -> Expr | None:
     """``e``, if the expression is ``1 + e``."""
     single = isinstance(expression, Total) and len(expression.children) == 1 and is_constant(expression.offset, 1.0)

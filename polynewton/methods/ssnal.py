@@ -57,7 +57,7 @@ def _solve_model(model: Quadratic, goal: float, schedule: Schedule) -> Array:
 
 
 def _obstacle(program: Program) -> str | None:
-    return None if program.coupled else needs_convex(program)
+    return None if program.coupled and not program.has_nonconvex_coupling else needs_convex(program)
 
 
 METHODS = [Method("ssnal", ssnal, _obstacle, 500)]

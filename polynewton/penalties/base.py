@@ -187,6 +187,17 @@ class Proximable(ABC):
         """The function with a weighted l1 norm in place of its nonconvex entries."""
         return self
 
+    def majorant_weights(self, x: Array, z: Array | None = None) -> Array:
+        """The weighted l1 norm that, plus a constant, touches a sparsity penalty from above at ``x``.
+
+        An infinite weight holds an entry at zero. Where several norms do so, a subgradient ``z`` chooses one.
+        """
+        raise NotImplementedError
+
+    def spare_nonzeros(self, x: Array) -> float:
+        """How many more entries may be nonzero."""
+        return np.inf
+
     def relaxed_jumps(self, gradient: Array, share: float) -> Proximable:
         """The function with total variation in place of its count of jumps.
 

@@ -222,6 +222,9 @@ class Sparsity(Proximable):
         """A weighted l1 norm about the same centre, on the same box."""
         return replace(self.base, kinks=(Kink(-weights, weights, self.centre),))
 
+    def majorant_weights(self, x: Array, z: Array | None = None) -> Array:
+        return self.weights * self.scale * np.where(self.weights > 0, self.profile.slope(self._size(x)), 0.0)
+
     def _slopes(self, x: Array) -> tuple[Array, Array]:
         """The one-sided derivatives of the nonconvex part."""
         slope = self.weights * self.scale * self.profile.slope(self._size(x))

@@ -142,6 +142,7 @@ def _paired_point(penalty: Proximable, u: Array, sizes: Array, dual: Array, reac
 
 
 def _pair(term: Coupled, x: Array, dual: Array, by_gap: bool) -> _Pair:
+    term = term.majorant(x, dual)
     penalty, u, jacobian = term.penalty, term.argument(x), term.jacobian(x)
     sizes, value = argument_sizes(term, jacobian, x, u), penalty.value(u)
     if by_gap and not penalty.polyhedral:

@@ -51,7 +51,7 @@ def diagnose(best: Iterate, certified: bool, solve: Subsolver) -> Verdict | None
     feasible = certified or _feasibility(program, best.x, solve)
     if isinstance(feasible, Verdict):
         return feasible
-    if not feasible or not program.penalty.convex:
+    if not feasible or not program.penalty.convex or program.has_nonconvex_coupling:
         return None
     rays = _Rays(program, best)
     if not certified and (rays.is_ray(best.ray) or rays.falls(solve)):

@@ -38,6 +38,10 @@ class Coupled:
         u = u if is_constant(self.offset, 0.0) else u + self.offset
         return u if self.curve is None else u + self.curve.value(self._own(x))
 
+    def majorant(self, x: Array, dual: Array) -> Coupled:
+        """A convex term that, plus a constant, touches this one from above at ``x``."""
+        return self
+
     def margin(self, x: Array) -> Array:
         """For a lower bound: how far above it the argument is."""
         assert isinstance(self.penalty, Separable)
@@ -89,7 +93,11 @@ class Program:
 
     @property
     def convex(self) -> bool:
-        return self.smooth.convex and self.penalty.convex
+        return self.smooth.convex and self.penalty.convex and not self.has_nonconvex_coupling
+
+    @cached_property
+    def has_nonconvex_coupling(self) -> bool:
+        return not all(term.penalty.convex for term in self.coupled)
 
     @property
     def polyhedral(self) -> bool:
