@@ -61,6 +61,8 @@ class Proximable(ABC):
     """Whether some part is known only by its value and prox, so that its faces and subgradients are estimates."""
     has_nonconvex_entries = False
     """Whether some entries have a nonconvex function of their own, such as l0, which `relaxed` replaces."""
+    only_counts = False
+    """Whether the function depends only on which entries are zero."""
     counts_jumps = False
     """Whether some part counts the jumps along a chain, which `relaxed_jumps` replaces."""
 

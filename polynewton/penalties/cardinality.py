@@ -16,6 +16,7 @@ class Cardinality(Proximable):
     polyhedral = False
     constrained = True
     liftable = False
+    only_counts = True
 
     def __init__(self, size: int, limit: int) -> None:
         self.size, self.limit = size, limit

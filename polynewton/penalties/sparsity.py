@@ -161,6 +161,7 @@ class Sparsity(Proximable):
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", self.base.size)
         object.__setattr__(self, "constrained", self.base.constrained)
+        object.__setattr__(self, "only_counts", self.profile.flat and self.base.is_zero)
 
     def describe(self) -> str:
         return self.profile.name + ("" if self.base.is_zero else f" + {self.base.describe()}")

@@ -14,6 +14,7 @@ from polynewton.operators import Operator, Select
 from polynewton.operators.stored import wrap
 from polynewton.operators.structured import Differences
 from polynewton.penalties.separable import Kink, Separable
+from polynewton.program.diagnosis import diagnose
 from polynewton.program.iterate import Iterate, Subsolver, Verdict
 from polynewton.program.program import Coupled, Program
 from polynewton.program.sparse_rows import pinned_l1
@@ -95,7 +96,13 @@ class Majorants:
         model = replace(self.program, penalty=penalty, coupled=coupled)
         guess = np.concatenate(start.duals[len(self.convex) :])
         duals = [*start.duals[: len(self.convex)], *(guess[index] for index in kept)]
-        outcome = self._solve(Iterate.at(model, start.x, duals), self.tol)
+        is_linear = not start.point.hessian.terms and model.polyhedral  # Its old vertex says little of the new one.
+        first = Iterate.at(model, start.x, None if is_linear else duals)
+        if is_linear and not coupled:  # Without coupled terms, no stage proves that a model is unbounded.
+            self.verdict = diagnose(first, False, self._solve)
+            if self.verdict:
+                return None
+        outcome = self._solve(first, self.tol)
         self.verdict = outcome.verdict
         return self._recover(outcome.best, weights, kept) if outcome.certified else None
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import TINY, Array, Matrix, spread
+from polynewton.arrays import TINY, Array, Matrix, length, spread
 from polynewton.auto.nonconvex.majorants import Majorants, Solution
 from polynewton.operators import identity
 from polynewton.operators.matrices import dense, is_dense, row_norms, scale_columns, scale_rows, selection
@@ -101,6 +101,8 @@ def _quadratic_model(models: Majorants, solution: Solution) -> tuple[Hessian, li
     """
     iterate, x = solution.iterate, solution.iterate.x
     hessian = models.program.lagrangian_hessian(iterate.point.hessian, x, iterate.duals).clipped()
+    if not models.program.smooth.convex:
+        hessian = Hessian(len(x), [term for term in hessian.terms if term.factored])
     active, springs = [], []
     for term, dual in zip(models.convex, iterate.duals):
         if term.penalty.constrained and term.penalty.entrywise:
@@ -117,6 +119,8 @@ def _quadratic_model(models: Majorants, solution: Solution) -> tuple[Hessian, li
 
 def _spring(term: Coupled, x: Array, slopes: Array) -> WeightedGram:
     sizes = np.abs(term.argument(x))
+    if not term.penalty.polyhedral:  # The curvature of a norm across its argument.
+        return WeightedGram(term.operator, length(slopes) / (length(sizes) or 1.0))
     return WeightedGram(term.operator, slopes / (sizes + (sizes.mean() or 1.0)))
 
 

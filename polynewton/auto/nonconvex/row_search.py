@@ -21,8 +21,8 @@ from polynewton.runtime import checkpoint
 
 _WORK, _LEAST_SOLVES, _MOST_SOLVES = 60_000, 15, 200
 """The moves from one start get this many solves over the size of the program, within these limits."""
-_PRODUCT_SHARE = 1e-4
-"""A multiplication in the smooth part adds this much to that size, in which a variable or a coupled row is one."""
+_VARIABLE_SHARE, _PRODUCT_SHARE = 0.1, 1e-4
+"""What a variable and a multiplication in the smooth part add to that size, in which a coupled row is one."""
 _SOLVES_PER_TRIAL, _LEAST_TRIALS = 25, 2
 """Of each kind of move, one is tried for so many solves that are allowed, and no fewer than the second number."""
 _LEAST_GAIN = 1e-9
@@ -66,12 +66,13 @@ def _scale(solution: Solution) -> float:
 class _Search:
     def __init__(self, models: Majorants) -> None:
         self.models, program = models, models.program
-        size = program.size + sum(term.penalty.size for term in program.coupled if not term.penalty.is_zero)
-        size -= np.count_nonzero(models.variable >= 0) * 2 * (len(program.coupled) == len(models.terms))
-        size += _PRODUCT_SHARE * sum(term.operator.cost for term in program.smooth.terms)
-        self.allowance = int(np.clip(_WORK / max(size, 1), _LEAST_SOLVES, _MOST_SOLVES))
-        is_counted = not np.isfinite(weights := models.weights(np.full(len(models.offset), _NUDGE)))[weights > 0].any()
-        self.is_exact = is_counted and program.smooth.quadratic and models.base.is_zero and not models.convex
+        rows = sum(term.penalty.size for term in models.convex) + np.count_nonzero(models.variable < 0)
+        size = (
+            rows + _VARIABLE_SHARE * program.size + _PRODUCT_SHARE * sum(t.operator.cost for t in program.smooth.terms)
+        )
+        self.allowance = int(np.clip(_WORK / size, _LEAST_SOLVES, _MOST_SOLVES))
+        self.only_counts = all(term.penalty.only_counts for term in models.terms)
+        self.is_exact = self.only_counts and program.smooth.quadratic and models.base.is_zero and not models.convex
         """Whether the model that ranks the moves is the program itself, so that it need not be doubted."""
         self.unbounded: Iterate | None = None
         self._seen: set[int] = set()
@@ -84,9 +85,10 @@ class _Search:
             yield from self._improve(own)
             return
         if (x := best_plateaus(models)) is not None and (plateaus := self._majorise(models.rows(x), start)):
-            yield from self._improve(plateaus)
-            if not start.program.smooth.terms:
+            if self.only_counts and not start.program.smooth.terms:  # No other plateaus are better.
+                yield plateaus
                 return
+            yield from self._improve(plateaus)
         zeros = np.zeros(len(models.offset))
         pinned = models.minimise(np.full(len(zeros), np.inf), start)
         for relaxed in relaxed_starts(models, start, pinned):
