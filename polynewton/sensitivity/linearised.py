@@ -18,11 +18,14 @@ from polynewton.program.equilibration import Equilibration
 from polynewton.program.local import Local
 from polynewton.program.program import Program
 from polynewton.runtime import cached_property
+from polynewton.systems.hessian import WeightedGram
 from polynewton.systems.kkt.row_system import RowSystem
 from polynewton.systems.reduced import ReducedSystem
 
 _NONCONVEX_STEP = 0.05
 """Over the curvature, a prox step short enough that a nonconvex penalty leaves a stationary point where it is."""
+_MOST_SHORTENINGS = 10
+"""For a coupled one the step is cut by that factor until it does so, but not below rounding."""
 _REGULARISATION = 1e-12
 """Dependent active rows make the system singular. This much lets it be factored, and changes no digit that counts."""
 _OFF_FACE = 1e-4
@@ -46,6 +49,25 @@ class Linearised:
         self.steps: list[Values] = list(self._equilibration.steps(self._primal_per_dual))
         if not program.penalty.convex:
             self.steps[-1] = _NONCONVEX_STEP / (self.hessian.norm() + TINY)
+        self._dual_steps = list(self.steps)
+        """A change of a term's prox residual, divided by this, is a change of its dual."""
+        for number, term in enumerate(program.coupled):
+            if not term.penalty.convex:
+                self._add_negative_curvature(number)
+
+    def _add_negative_curvature(self, number: int) -> None:
+        """The rows of a face carry only positive curvature, so that of a nonconvex term joins the Hessian."""
+        term, face, dual = self.program.coupled[number], self.faces[number], self.duals[number]
+        u, curvature = term.argument(self.x), np.zeros(face.size)
+        curvature[face.members] = face.curvature
+        self.hessian = self.hessian.plus([WeightedGram(term.operator, curvature)])
+        step = self.steps[number]
+        for _ in range(_MOST_SHORTENINGS):
+            is_fixed = np.allclose(term.penalty.prox(u + step * dual, step), u, rtol=_OFF_FACE, atol=0.0)
+            step = _NONCONVEX_STEP * step
+            if is_fixed:
+                break
+        self.steps[number], self._dual_steps[number] = step, step / (1.0 + step * curvature)
 
     def conditions(self, program: Program) -> tuple[list[tuple[Operator, Array]], list[Array]]:
         """Under other data: the parts ``operator.T @ slope`` of the stationarity residual, and the prox residuals."""
@@ -78,7 +100,7 @@ class Linearised:
         """The move of the solution that cancels these changes of the residuals, and whether it stays on the faces."""
         face, carried = self.faces[-1], -residuals[-1]
         parts = [stationarity, self.hessian.apply(carried)]
-        parts += [k.adjoint(residual / step) for k, residual, step in zip(self.jacobians, residuals, self.steps)]
+        parts += [k.adjoint(residual / step) for k, residual, step in zip(self.jacobians, residuals, self._dual_steps)]
         shifts = [residual + k.apply(carried) for k, residual in zip(self.jacobians, residuals[:-1])]
         right_side = -face.reduce(sum(parts[1:], parts[0]))
         move = carried + face.expand(self._solve(right_side, shifts)[0])
@@ -102,4 +124,4 @@ class Linearised:
         reduced, changes = self._solve(face.reduce(vector), [np.zeros(k.shape[0]) for k in coupled])
         move, changes = face.expand(reduced), changes[: len(coupled)]
         changes.append(vector - sum((k.adjoint(y) for k, y in zip(coupled, changes)), self.hessian.apply(move)))
-        return -move, [-k.apply(move) / step - y for k, step, y in zip(self.jacobians, self.steps, changes)]
+        return -move, [-k.apply(move) / step - y for k, step, y in zip(self.jacobians, self._dual_steps, changes)]

@@ -9,8 +9,10 @@ from polynewton.compiling import compiled
 from polynewton.operators import Operator, Product, Select, is_identity, matrices
 from polynewton.operators.structured import Differences
 
-_LARGEST_GRAM = 4000
-"""The Gram matrix is dense whatever the design, so with more columns than this products are cheaper."""
+_LARGEST_GRAM = 500
+"""The Gram matrix is dense whatever the design, so for a sparse one with more columns products are cheaper."""
+_DENSE_SHARE = 0.1
+"""A design counts as dense if a product with it takes this share of the multiplications of a full matrix."""
 _LARGEST_COPY = 20_000_000
 """The columns are made dense in blocks once all of them would have more entries."""
 
@@ -53,14 +55,11 @@ class Innovations(Operator):
     def __init__(self, sets: RiskSets, shares: Array, ties: Matrix | None) -> None:
         self.order, self.shares, self.ties = sets.order, shares, ties
         self.shape = (len(shares) + (0 if ties is None else ties.shape[0]), sets.size)
+        self.explicit = sets.size <= _LARGEST_GRAM
 
     @property
     def cost(self) -> float:
         return 2.0 * self.shape[0]
-
-    @property
-    def has_gram(self) -> bool:
-        return self.shape[1] <= _LARGEST_GRAM
 
     def describe(self) -> str:
         return "deviations from the means of risk sets"
@@ -96,9 +95,10 @@ class Innovations(Operator):
 class _OfDesign(Product):
     """The innovations of a design's columns. They are dense even if the design is sparse."""
 
-    @property
-    def has_gram(self) -> bool:
-        return self.right.explicit and self.shape[1] <= _LARGEST_GRAM
+    def __init__(self, left: Innovations, right: Operator) -> None:
+        super().__init__(left, right)
+        self._is_dense = right.cost >= _DENSE_SHARE * right.shape[0] * right.shape[1]
+        self.explicit = right.explicit and (self._is_dense or right.shape[1] <= _LARGEST_GRAM)
 
     def after(self, right: Operator) -> Operator:
         return self.left.after(self.right.after(right))
@@ -108,7 +108,7 @@ class _OfDesign(Product):
 
     def gram(self, weights: Values) -> Matrix:
         rows, width = self.shape
-        if rows * width <= _LARGEST_COPY:
+        if self._is_dense and rows * width <= _LARGEST_COPY:
             return matrices.gram(self.left.times(self.right.matrix()), weights)
         parts = (self.columns(np.arange(width)[block]) for block in matrices.blocks(width, rows))
         return np.hstack([self.adjoint(by_row(weights, part) * part) for part in parts])

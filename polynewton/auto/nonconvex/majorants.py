@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polynewton.arrays import Array, collapse, everywhere, spread, take
-from polynewton.operators import Operator, Select
+from polynewton.operators import Operator, Select, identity
 from polynewton.operators.stored import wrap
 from polynewton.operators.structured import Differences
 from polynewton.penalties.separable import Kink, Separable
@@ -18,6 +18,9 @@ from polynewton.program.diagnosis import diagnose
 from polynewton.program.iterate import Iterate, Subsolver, Verdict
 from polynewton.program.program import Coupled, Program
 from polynewton.program.sparse_rows import pinned_l1
+from polynewton.smooth.function import SmoothSum, SmoothTerm
+from polynewton.smooth.kernels import Square
+from polynewton.smooth.losses import Elementwise
 
 _LOOSEST_TOL, _MATRIX_FREE_TOL = 1e-8, 1e-11
 """Whatever the user's tolerance, the models are solved so closely that pinned rows are zero to rounding."""
@@ -89,7 +92,7 @@ class Majorants:
                 penalty = self._merged(penalty, weights[place], place)
             elif len(index := np.flatnonzero(weights[place])):
                 own = pinned_l1(weights[place][index])
-                coupled.append(Coupled(own, rows_of(term.operator, index), take(term.offset, index)))
+                coupled.append(Coupled(own, _rows_of(term.operator, index), take(term.offset, index)))
                 kept.append(place.start + index)
         if not everywhere(penalty.lower <= penalty.upper):
             return None
@@ -100,8 +103,10 @@ class Majorants:
         first = Iterate.at(model, start.x, None if is_linear else duals)
         if is_linear and not coupled:  # Without coupled terms, no stage proves that a model is unbounded.
             self.verdict = diagnose(first, False, self._solve)
-            if self.verdict:
-                return None
+        elif coupled and not model.convex:  # Nor does one prove it infeasible, if its loss is not convex.
+            self.verdict = self._solve(_projection(first), self.tol).verdict
+        if self.verdict:
+            return None
         outcome = self._solve(first, self.tol)
         self.verdict = outcome.verdict
         return self._recover(outcome.best, weights, kept) if outcome.certified else None
@@ -135,7 +140,14 @@ class Majorants:
         return Solution(iterate, rows, duals, bool(self.spare_nonzeros(rows).min() >= 0))
 
 
-def rows_of(operator: Operator, index: Array) -> Operator:
+def _projection(start: Iterate) -> Iterate:
+    """The start of a convex program with the same constraints: the squared distance in place of the loss."""
+    size = start.program.size
+    distance = SmoothTerm(Elementwise(size, Square(), offset=-start.x), identity(size))
+    return Iterate.at(replace(start.program, smooth=SmoothSum(size, [distance]), domains=[]), start.x, start.duals)
+
+
+def _rows_of(operator: Operator, index: Array) -> Operator:
     """Some rows of an operator. Those of a graph stay a graph."""
     if len(index) == operator.shape[0]:
         return operator

@@ -12,6 +12,8 @@ from polynewton.program.iterate import Iterate
 
 _SHARES = (0.1, 0.01, 0.0)
 """The weights of the first l1 norms, as shares of the one that makes every row zero."""
+_SMALL = 200
+"""With more variables than this and than data, the solution without a penalty is costly and tells nothing."""
 _REWEIGHTINGS = 4
 """Reweighting settles the support in about this many rounds."""
 _SMOOTHING = 0.3
@@ -33,7 +35,9 @@ def relaxed_starts(models: Majorants, start: Iterate, pinned: Solution | None) -
     else:
         full = 1.0
     full = full or 1.0
-    for share in _SHARES:
+    program = models.program
+    is_underdetermined = program.size > max(_SMALL, sum(term.loss.size for term in program.smooth.terms))
+    for share in _SHARES[: -1 if is_underdetermined and (pinned or plain) else None]:
         found = plain if plain and not share else models.minimise(share * full * units, start)
         if found:
             start = found.iterate
