@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from polynewton.auto import coupled, small_active_set, working_set
+from polynewton.auto import conic, coupled, small_active_set, working_set
 from polynewton.auto.nonconvex import route as nonconvex
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
@@ -10,6 +10,15 @@ from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
 STAGES = (
+    # Smooth convex constraints. Their conic form is presolved in its turn.
+    Stage("warm_start", conic.comes_first_and_is_warm, alone(coupled.newton_from_warm_start)),
+    Stage(
+        "conic_form",
+        conic.comes_first,
+        conic.solve_conic_form,
+        "there are smooth convex constraints: the interior point method takes them as exponential and power cones",
+        proves_infeasibility=True,
+    ),
     # Convex, with an exact prox.
     Stage(
         "interior_point",
@@ -40,6 +49,7 @@ STAGES = (
         "there are coupled terms: an interior point phase finds their subspace, and Newton steps finish on it",
         proves_infeasibility=True,
     ),
+    Stage("conic_form", conic.is_fallback, conic.solve_conic_form, proves_infeasibility=True),
     Stage(
         "ssnal",
         coupled.has_coupled_terms,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from polynewton.arrays import Values
+from polynewton.canonical.conic_tree import PointwiseTree
 from polynewton.canonical.derivatives import TreeCurve
 from polynewton.language import functions, tree
 from polynewton.language.tree import Affine, Expr, walk
@@ -24,7 +25,8 @@ def composed_loss(node: Expr, weights: Values, convex: bool, width: int) -> tupl
     if simple and len({leaf.core for leaf in leaves}) == 1 and all(isinstance(part, _POINTWISE) for part in walk(node)):
         parameters: list[Values] = []
         leaf, shared = leaves[0], len(leaves) == 1
-        kernel = Composition(_formula(node, parameters, shared), parameters, int(node.convex) - int(node.concave))
+        convexity = int(node.convex) - int(node.concave)
+        kernel = Composition(_formula(node, parameters, shared), parameters, convexity, PointwiseTree(node, shared))
         scale, offset = (leaf.scale, leaf.offset) if shared else (1.0, 0.0)
         loss = Elementwise(node.size, kernel, weights, scale, offset, convex=convex)
         return loss, leaf.core, "differentiated by SymPy"

@@ -8,11 +8,13 @@ import numpy as np
 
 from polynewton import operators
 from polynewton.arrays import Array, returned, spread
+from polynewton.canonical.conic_tree import TreeBounds, is_quadratic
 from polynewton.language import functions, tree
 from polynewton.language.tree import Expr, walk
 from polynewton.operators import Operator, scaled, widen
 from polynewton.operators.stored import Dense
 from polynewton.operators.structured import Symmetric
+from polynewton.smooth.conic import ConicBuilder, Rows
 from polynewton.smooth.curves import Curve
 from polynewton.smooth.losses import GradientPart
 from polynewton.smooth.user import hidden_gradient_sizes
@@ -26,6 +28,7 @@ class TreeCurve(Curve):
         self.root, self.width, self.size = root, width, root.size
         cores = dict.fromkeys(node.core for node in walk(root) if isinstance(node, tree.Affine))
         self.inputs = [widen(core, width) for core in cores]
+        self.is_quadratic = is_quadratic(root)
         self._last: _Pass | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -55,6 +58,9 @@ class TreeCurve(Curve):
         state = self._at(x)
         visits = state.descend(self.root, weights, np.zeros(self.size), with_cancelled=False)
         return [term for node, cotangent, _ in visits for term in state.curvature(node, cotangent)]
+
+    def conic_bound(self, builder: ConicBuilder, x: Rows, side: int) -> Rows:
+        return TreeBounds(builder, x).bound(self.root, side)
 
 
 class _Pass:

@@ -130,7 +130,7 @@ def power(base: Expr, exponent: float, positive: bool = False) -> Expr:
     return Apply(_power_kernel(exponent, positive, base), base)
 
 
-def _roots_of_form(form: QuadForm) -> Expr | None:
+def roots_of_form(form: QuadForm) -> Expr | None:
     """A vector whose sum of squares is the form, if that is positive semidefinite and cheap to factor."""
     if not (form.nonnegative and isinstance(form.child, Affine) and form.child.size <= _MOST_FACTORED):
         return None
@@ -149,7 +149,7 @@ def _squares(node: Expr, owner: Array, weights: Values, constant: Array) -> list
     """
     if (argument := inside(node, kernels.Square())) is not None:
         return [(owner, algebra.scale(argument, np.sqrt(weights)))]
-    if isinstance(node, QuadForm) and (roots := _roots_of_form(node)):
+    if isinstance(node, QuadForm) and (roots := roots_of_form(node)):
         return [(owner.repeat(roots.size), algebra.scale(roots, math.sqrt(np.max(weights))))]
     if isinstance(node, Scaled) and everywhere(node.factor >= 0):
         return _squares(node.child, owner, weights * node.factor, constant)

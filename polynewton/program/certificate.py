@@ -55,7 +55,7 @@ class Certificate:
     """Whether the zeros, ties and active rows were found to be exact."""
     support: Array | None = None
     """For a point that is judged by its gap: one nearby at which the penalty has the subgradient."""
-    _bound: _DualBound | None = None
+    _bound: _DualBound | _KnownGap | None = None
 
     @property
     def residual(self) -> float:
@@ -114,10 +114,38 @@ def certify_by_gap(program: Program, point: Point, duals: list[Array]) -> Certif
     return _measure(program, point, pairs, None, by_gap=True)
 
 
+def certify_by_reformulation(program: Program, point: Point, other: Certificate, difference: float) -> Certificate:
+    """Carry over the certificate of a reformulation whose first variables and coupled terms are the program's.
+
+    That proves a lower bound on the optimal value. So the point must also meet the program's own constraints, and its
+    objective must be finite, with a small ``difference`` from the reformulation's.
+    """
+    x, count = point.x, len(program.coupled)
+    if not _is_finite(point):
+        return _refusal(point, other.duals[:count])
+    violations = [violation(term, x) for term in program.coupled if term.curve]
+    noise = np.nan_to_num(point.value_noise(), nan=0.0, posinf=0.0)
+    disagreement = max(abs(difference) - noise, 0.0) / (other.scale + TINY)
+    return Certificate(
+        other.stationarity,
+        float(np.max([other.infeasibility, *violations])),
+        min(other.complementarity + disagreement, 1.0),
+        other.scale,
+        other.duals[:count],
+        other.arguments[:count],
+        other.subgradient[: len(x)],
+        support=None if other.support is None else other.support[: len(x)],
+        _bound=None if other.gap is None else _KnownGap(other.gap + abs(difference)),
+    )
+
+
 def violation(term: Coupled, x: Array) -> float:
     """How far a constraint is violated, relative to the size of its terms."""
     u = term.argument(x)
-    return _distance(term.penalty, u, term.penalty.project(u), argument_sizes(term, term.jacobian(x), x, u))
+    sizes = argument_sizes(term, term.jacobian(x), x, u)
+    if not np.isfinite(sizes.sum()):  # A curve has no slope on the edge of its domain.
+        sizes = np.where(np.isfinite(sizes), sizes, argument_sizes(term, term.operator, x, u))
+    return _distance(term.penalty, u, term.penalty.project(u), sizes)
 
 
 def _is_finite(point: Point) -> bool:
@@ -239,6 +267,14 @@ def _prox_gain(program: Program, point: Point, step: Values | None) -> float:
     target = program.penalty.prox(point.x - step * point.gradient, step)
     move = target - point.x
     return program.penalty.value(point.x) - program.penalty.value(target) - move @ (point.gradient + 0.5 * move / step)
+
+
+@dataclass(frozen=True)
+class _KnownGap:
+    value: float
+
+    def gap(self) -> float:
+        return self.value
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from polynewton.arrays import Array
-from polynewton.program.certificate import Certificate, certify, certify_by_gap
+from polynewton.program.certificate import Certificate, certify, certify_by_gap, certify_by_reformulation
 from polynewton.program.program import Program
 from polynewton.runtime import cached_property
 from polynewton.smooth.function import Point
@@ -42,6 +42,8 @@ class Iterate:
     """Whether a Newton step on the face has already made the zeros and ties exact."""
     by_gap: bool = False
     """Whether the point is to be judged by its duality gap, which does not need exact zeros and ties."""
+    reformulated: Iterate | None = None
+    """The same point in an exact reformulation with more variables, to be judged there for want of a gradient."""
     ray: Array | None = None
     """A direction along which the objective seems to fall for ever. The driver has it checked."""
     verdict: Verdict | None = None
@@ -63,6 +65,9 @@ class Iterate:
 
     @cached_property
     def certificate(self) -> Certificate:
+        if (other := self.reformulated) and np.array_equal(other.x[: len(self.x)], self.x):
+            difference = self.objective - other.objective
+            return certify_by_reformulation(self.program, self.point, other.certificate, difference)
         if self.by_gap:
             return certify_by_gap(self.program, self.point, self.duals)
         return certify(self.program, self.point, self.duals, self.step)

@@ -8,6 +8,7 @@ import numpy as np
 
 from polynewton.arrays import Array, Values, inner, spread
 from polynewton.operators import Operator
+from polynewton.smooth.conic import ConicBuilder, NoConicForm, Rows
 from polynewton.smooth.losses import GradientPart, Growth, Loss
 from polynewton.systems.hessian import WeightedGram
 
@@ -19,6 +20,8 @@ class Curve(ABC):
     size: int
     inputs: list[Operator]
     """The map is constant along directions that all of these send to zero."""
+    is_quadratic = False
+    """Whether the map is known to have a constant Hessian."""
 
     @abstractmethod
     def value(self, x: Array) -> Array: ...
@@ -33,6 +36,10 @@ class Curve(ABC):
     @abstractmethod
     def hessian(self, x: Array, weights: Array) -> list[WeightedGram]:
         """The Hessian of ``weights @ value``."""
+
+    def conic_bound(self, builder: ConicBuilder, x: Rows, side: int) -> Rows:
+        """Affine rows that cones keep above the map of ``x`` (below it if the side is -1), and let touch it."""
+        raise NoConicForm
 
 
 class WeightedCurve(Loss):
@@ -56,3 +63,6 @@ class WeightedCurve(Loss):
 
     def growth(self) -> list[Growth]:
         return [Growth(operator) for operator in self.curve.inputs]
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        return self.curve.conic_bound(builder, u, 1 if (self.weights >= 0).all() else -1).total(self.weights)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import TINY, Array, Values
+from polynewton.smooth.conic import ConicBuilder, NoConicForm, Rows
 from polynewton.smooth.formulas import EXP, HUBER, LOGISTIC, Formula
 
 
@@ -66,6 +67,10 @@ class Kernel(ABC):
         """The kernel as compiled code can evaluate it, if it is convex and has such a form."""
         return None
 
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        """Affine rows that cones keep above a convex kernel of ``u``, or below a concave one, and let touch it."""
+        raise NoConicForm
+
 
 @dataclass(frozen=True)
 class Square(Kernel):
@@ -84,6 +89,9 @@ class Square(Kernel):
 
     def symbolic(self, sympy: Any, argument: Any) -> Any:
         return argument**2
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        return builder.above_power(u, 2.0)
 
 
 @dataclass(frozen=True)
@@ -114,6 +122,12 @@ class Huber(Kernel):
 
     def compiled_formula(self) -> Formula:
         return Formula(HUBER, float(self.threshold))
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        inside, beyond = builder.variables(len(u)), builder.variables(len(u))
+        builder.nonnegative(beyond - (u - inside))
+        builder.nonnegative(beyond + (u - inside))
+        return builder.above_power(inside, 2.0) + beyond * (2.0 * self.threshold)
 
 
 def _sigmoid(u: Array) -> Array:
@@ -151,6 +165,11 @@ class Logistic(Kernel):
     def compiled_formula(self) -> Formula:
         return Formula(LOGISTIC)
 
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        bound = builder.variables(len(u))
+        builder.nonnegative(-builder.above_exp(u - bound) - builder.above_exp(-bound) + 1.0)
+        return bound
+
 
 @dataclass(frozen=True)
 class Sigmoid(Kernel):
@@ -187,6 +206,9 @@ class Exp(Kernel):
     def symbolic(self, sympy: Any, argument: Any) -> Any:
         return sympy.exp(argument)
 
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        return builder.above_exp(u)
+
 
 @dataclass(frozen=True)
 class Log(Kernel):
@@ -209,6 +231,9 @@ class Log(Kernel):
     def conjugate(self, y: Array) -> Array:
         return np.where(y < 0, self.floor * y - 1.0 - np.log(np.abs(y)), np.inf)
 
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        return -builder.above_relative_entropy(1.0, u + -self.floor)
+
 
 @dataclass(frozen=True)
 class Entropy(Kernel):
@@ -226,6 +251,9 @@ class Entropy(Kernel):
 
     def conjugate(self, y: Array) -> Array:
         return np.exp(y - 1.0)
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        return -builder.above_relative_entropy(u, 1.0)
 
 
 @dataclass(frozen=True)

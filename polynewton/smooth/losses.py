@@ -11,6 +11,7 @@ from polynewton.arrays import Array, Values, inner, is_constant, spread
 from polynewton.operators import Operator, identity, scaled
 from polynewton.operators.stored import wrap
 from polynewton.runtime import cached_property
+from polynewton.smooth.conic import ConicBuilder, NoConicForm, Rows
 from polynewton.smooth.kernels import Kernel, Square
 from polynewton.systems.hessian import WeightedGram
 
@@ -78,6 +79,10 @@ class Loss(ABC):
     def growth(self) -> list[Growth]:
         """An upper bound on the growth along rays. The default allows no motion."""
         return [Growth(self._identity)]
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        """One affine row that cones keep above the loss of ``u``, if that is convex, and let touch it."""
+        raise NoConicForm
 
     @cached_property
     def _identity(self) -> Operator:
@@ -177,6 +182,10 @@ class Elementwise(Loss):
         if np.isfinite(self.kernel.growth).all() and self.kernel.escape:  # Both ends have an asymptote.
             escape = np.where(np.abs(left) <= np.abs(right), -1.0, 1.0) * (gain != 0)
         return [Growth(self._identity, left, right, escape)]
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        bounds = self.kernel.conic_bound(builder, u * self.scale + self.offset)
+        return bounds.total(self.weights) + u.total(self.tilt)
 
 
 @dataclass(eq=False)

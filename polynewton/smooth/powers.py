@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array, Values
+from polynewton.smooth.conic import ConicBuilder, Rows
 from polynewton.smooth.formulas import ABSOLUTE_POWER, POSITIVE_POWER, Formula
 from polynewton.smooth.kernels import Kernel, PiecewiseQuadratic
 
@@ -55,6 +56,16 @@ class SteepPower(_Power):
     def value(self, u: Array) -> Array:
         return np.where(u >= 0, u**self.exponent, np.nan)
 
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        bound = builder.variables(len(u))
+        if self.exponent < 0:
+            builder.power(bound, u, 1.0, 1.0 / (1.0 - self.exponent))
+        elif self.exponent < 1:
+            builder.power(u, 1.0, bound, self.exponent)
+        else:
+            return super().conic_bound(builder, u)
+        return bound
+
 
 class AbsolutePower(_Power):
     """``abs(u)**p`` for ``p > 1``."""
@@ -73,6 +84,9 @@ class AbsolutePower(_Power):
 
     def compiled_formula(self) -> Formula | None:
         return Formula(ABSOLUTE_POWER, float(self.exponent)) if self.exponent >= 2 else None
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        return builder.above_power(u, self.exponent)
 
 
 class PositivePower(AbsolutePower):
@@ -99,3 +113,8 @@ class PositivePower(AbsolutePower):
 
     def compiled_formula(self) -> Formula | None:
         return Formula(POSITIVE_POWER, float(self.exponent)) if self.exponent >= 2 else None
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        above = builder.variables(len(u))
+        builder.nonnegative(above - u)
+        return builder.above_power(above, self.exponent)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array, Values
+from polynewton.smooth.conic import ConicBuilder, Rows
 from polynewton.smooth.kernels import Kernel
 
 Formula = tuple[Any, ...]
@@ -23,7 +24,14 @@ Formula = tuple[Any, ...]
 class Composition(Kernel):
     name = "elementwise composition"
 
-    def __init__(self, formula: Formula, parameters: list[Values], convexity: int) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        parameters: list[Values],
+        convexity: int,
+        conic: Callable[[ConicBuilder, Rows, int], Rows],
+    ) -> None:
+        self._conic = conic
         self.formula, self.parameters, self.convexity = formula, parameters, convexity
 
     def _derivative(self, order: int, u: Array) -> Array:
@@ -38,6 +46,9 @@ class Composition(Kernel):
 
     def curvature(self, u: Array) -> Values:
         return self._derivative(2, u)
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        return self._conic(builder, u, self.convexity)
 
 
 @functools.lru_cache(maxsize=256)

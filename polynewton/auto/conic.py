@@ -1,0 +1,66 @@
+"""The stage that solves a program's conic form, in which smooth convex terms are exponential and power cones."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from polynewton.auto.coupled import has_duals
+from polynewton.methods.interior_point.method import obstacle
+from polynewton.program.conic_form import ConicForm, conic_form, needs_cones
+from polynewton.program.iterate import Iterate, Subsolver
+from polynewton.program.program import Program
+
+
+def comes_first(start: Iterate) -> bool:
+    """Whether a constraint is curved beyond a quadratic, so that its linearisations would hold only for short steps."""
+    program = start.program
+    return any(term.curve and not term.curve.is_quadratic for term in program.coupled) and _has_form(program)
+
+
+def comes_first_and_is_warm(start: Iterate) -> bool:
+    return has_duals(start) and comes_first(start)
+
+
+def is_fallback(start: Iterate) -> bool:
+    program = start.program
+    is_curved = any(term.curve for term in program.coupled) or any(map(needs_cones, program.smooth.terms))
+    return is_curved and not comes_first(start) and _has_form(program)
+
+
+def _has_form(program: Program) -> bool:
+    return obstacle(program) is None and conic_form(program) is not None
+
+
+def solve_conic_form(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterate, None, str]:
+    form = conic_form(start.program)
+    assert form is not None
+
+    def recover(conic: Iterate) -> Iterate:
+        """Later stages begin at the best point and need a gradient there, so the start stands for any without one."""
+        own = form.recover(conic)
+        return own if own.program.is_inside(own.x) else start
+
+    outcome = solve(Iterate.at(form.program), tol, recover)
+    if verdict := outcome.verdict:
+        multipliers = verdict.multipliers and verdict.multipliers[: len(start.program.coupled)]
+        yield replace(recover(outcome.best), estimate=1.0, verdict=replace(verdict, multipliers=multipliers))
+    yield from _hand_over(form, outcome.best, outcome.certified, tol)
+    return "its solution did not hold for the model itself" if outcome.certified else "the conic form was not solved"
+
+
+def _hand_over(form: ConicForm, conic: Iterate, is_certified: bool, tol: float) -> Iterator[Iterate]:
+    """Offer the point to the original's own certificate, then to its polish, and last with the conic certificate."""
+    repaired = form.into_domain(replace(conic, estimate=None, wants_polish=False))
+    own = form.recover(repaired)
+    if own.program.is_inside(own.x) and np.isfinite(own.objective):
+        if (final := replace(own, polished=conic.polished)).passes(tol):
+            yield final
+        yield replace(own, estimate=conic.error, wants_polish=True)
+        if (final := replace(own, by_gap=True)).passes(tol):
+            yield final
+    for witness in (repaired, replace(repaired, by_gap=True)) if is_certified else ():
+        if (final := replace(own, by_gap=True, reformulated=witness)).passes(tol):
+            yield final
