@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from polynewton.auto import conic, coupled, small_active_set, working_set
+from polynewton.auto import conic, coupled, presolved, small_active_set, working_set
 from polynewton.auto.nonconvex import route as nonconvex
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
+from polynewton.presolve.pipeline import presolve
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
@@ -19,6 +20,7 @@ STAGES = (
         "there are smooth convex constraints: the interior point method takes them as exponential and power cones",
         proves_infeasibility=True,
     ),
+    Stage("presolve", presolved.applies, presolved.solve_reduced),
     # Convex, with an exact prox.
     Stage(
         "interior_point",
@@ -85,6 +87,7 @@ STAGES = (
 
 
 def first_stage(program: Program) -> Stage:
-    """The stage that a solve without a warm start begins with."""
-    start = Iterate.at(program)
+    """The stage that a solve without a warm start begins with, once presolve is done."""
+    reductions = presolve(program)
+    start = Iterate.at(reductions.reduced if reductions else program)
     return next(stage for stage in STAGES if stage.applies(start))
