@@ -41,7 +41,7 @@ def solve_conic_form(start: Iterate, tol: float, solve: Subsolver) -> Generator[
     def recover(conic: Iterate) -> Iterate:
         """Later stages begin at the best point and need a gradient there, so the start stands for any without one."""
         own = form.recover(conic)
-        return own if own.program.is_inside(own.x) else start
+        return own if _has_gradient(own) else start
 
     outcome = solve(Iterate.at(form.program), tol, recover)
     if verdict := outcome.verdict:
@@ -53,14 +53,19 @@ def solve_conic_form(start: Iterate, tol: float, solve: Subsolver) -> Generator[
 
 def _hand_over(form: ConicForm, conic: Iterate, is_certified: bool, tol: float) -> Iterator[Iterate]:
     """Offer the point to the original's own certificate, then to its polish, and last with the conic certificate."""
-    repaired = form.into_domain(replace(conic, estimate=None, wants_polish=False))
-    own = form.recover(repaired)
-    if own.program.is_inside(own.x) and np.isfinite(own.objective):
+    error, conic = conic.error, replace(conic, estimate=None, wants_polish=False)
+    witnesses = [conic, form.into_domain(conic)]
+    own = next((point for point in map(form.recover, witnesses) if _has_gradient(point)), None)
+    if own is not None:
         if (final := replace(own, polished=conic.polished)).passes(tol):
             yield final
-        yield replace(own, estimate=conic.error, wants_polish=True)
+        yield replace(own, estimate=error, wants_polish=True)
         if (final := replace(own, by_gap=True)).passes(tol):
             yield final
-    for witness in (repaired, replace(repaired, by_gap=True)) if is_certified else ():
-        if (final := replace(own, by_gap=True, reformulated=witness)).passes(tol):
+    for witness in (*witnesses, replace(witnesses[-1], by_gap=True)) if is_certified else ():
+        if (final := replace(form.recover(witness), by_gap=True, reformulated=witness)).passes(tol):
             yield final
+
+
+def _has_gradient(iterate: Iterate) -> bool:
+    return bool(np.isfinite(iterate.point.value)) and iterate.program.is_inside(iterate.x)

@@ -88,6 +88,6 @@ STAGES = (
 
 def first_stage(program: Program) -> Stage:
     """The stage that a solve without a warm start begins with, once presolve is done."""
-    reductions = presolve(program)
+    reductions = None if conic.comes_first(Iterate.at(program)) else presolve(program)
     start = Iterate.at(reductions.reduced if reductions else program)
     return next(stage for stage in STAGES if stage.applies(start))
