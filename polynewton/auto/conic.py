@@ -17,21 +17,27 @@ from polynewton.program.program import Program
 def comes_first(start: Iterate) -> bool:
     """Whether a constraint is curved beyond a quadratic, so that its linearisations would hold only for short steps."""
     program = start.program
-    return any(term.curve and not term.curve.is_quadratic for term in program.coupled) and _has_form(program)
+    is_curved = any(term.curve and not term.curve.is_quadratic for term in program.coupled)
+    return is_curved and obstacle(program) is None and _has_form(program)
 
 
 def comes_first_and_is_warm(start: Iterate) -> bool:
     return has_duals(start) and comes_first(start)
 
 
-def is_fallback(start: Iterate) -> bool:
-    program = start.program
-    is_curved = any(term.curve for term in program.coupled) or any(map(needs_cones, program.smooth.terms))
-    return is_curved and not comes_first(start) and _has_form(program)
+def follows_interior_point(start: Iterate) -> bool:
+    return obstacle(start.program) is None and not comes_first(start) and _has_form(start.program)
+
+
+def follows_multipliers(start: Iterate) -> bool:
+    """Whether only matrix-free terms stood in the way, which are small enough to be written out as a last resort."""
+    return obstacle(start.program) is not None and _has_form(start.program)
 
 
 def _has_form(program: Program) -> bool:
-    return obstacle(program) is None and conic_form(program) is not None
+    is_curved = any(term.curve for term in program.coupled) or any(map(needs_cones, program.smooth.terms))
+    form = conic_form(program) if is_curved else None
+    return form is not None and obstacle(form.program) is None
 
 
 def solve_conic_form(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterate, None, str]:

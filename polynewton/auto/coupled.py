@@ -26,8 +26,9 @@ _STIFF = 1e-2
 """The share of its diagonal below which the curvature along the constants means slow sweeps."""
 
 
-def has_coupled_terms(start: Iterate) -> bool:
-    return bool(start.program.coupled)
+def fits_multipliers(start: Iterate) -> bool:
+    terms = start.program.coupled
+    return bool(terms) and not any(term.penalty.has_iterative_prox for term in terms)
 
 
 def is_graph_denoising(start: Iterate) -> bool:

@@ -51,13 +51,14 @@ STAGES = (
         "there are coupled terms: an interior point phase finds their subspace, and Newton steps finish on it",
         proves_infeasibility=True,
     ),
-    Stage("conic_form", conic.is_fallback, conic.solve_conic_form, proves_infeasibility=True),
+    Stage("conic_form", conic.follows_interior_point, conic.solve_conic_form, proves_infeasibility=True),
     Stage(
         "ssnal",
-        coupled.has_coupled_terms,
+        coupled.fits_multipliers,
         alone(coupled.multipliers),
         "there are coupled terms that are matrix-free, beside a nonconvex loss, or too large to write as rows",
     ),
+    Stage("conic_form", conic.follows_multipliers, conic.solve_conic_form, proves_infeasibility=True),
     # Not shown convex, with an exact prox. Exactly one of these applies.
     Stage(
         "pgipn",

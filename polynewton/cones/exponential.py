@@ -12,7 +12,7 @@ from polynewton.arrays import EPS, Array
 from polynewton.compiling import compiled
 from polynewton.cones.triples import Triple
 
-CENTRE = (0.556409619469370, 1.258967884768947, -1.051383945322714)
+CENTRE = (0.5564096186043385, 1.2589678864644602, -1.051383943750229)
 """The point that is its own `shadow`."""
 _MOST_NEWTON_STEPS = 50
 """A backstop: the iteration converges monotonically, in about four steps."""

@@ -36,7 +36,7 @@ from polynewton.cones.triples import (
 
 EXPONENTIAL = 0.0
 """The exponent that stands for the exponential cone, which is a limit of power cones."""
-_NEIGHBOURHOOD = 1e-2
+_NEIGHBOURHOOD = 1e-4
 """A point is central if no cone's own barrier parameter, as its shadows measure it, is below this share of the mean."""
 _ON_PATH = 1e-8
 """Closer to the central path than this, the shadows differ from the point only by rounding, and are not fitted."""

@@ -55,6 +55,10 @@ class Proximable(ABC):
     """Whether the function is infinite somewhere."""
     liftable = True
     """Whether `lift` gives a form of moderate size."""
+    block_size = 1
+    """This many consecutive entries are in the same units, and can only be scaled together."""
+    has_iterative_prox = False
+    """Whether the prox finds a root for each block, which makes it too slow for a method that lives on it."""
     entrywise = False
     """Whether the function is a sum over single entries. Then it offers `values` and `box`."""
     opaque = False

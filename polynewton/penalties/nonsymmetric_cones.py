@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import Array, Values
+from polynewton.arrays import EPS, Array, Values
 from polynewton.cones.nonsymmetric import EXPONENTIAL, Nonsymmetric
 from polynewton.operators.matrices import selection
 from polynewton.penalties.base import ON_BOUNDARY, Proximable
@@ -40,7 +40,8 @@ class NonsymmetricCones(Proximable):
     """
 
     polyhedral = False
-    constrained = True
+    constrained = has_iterative_prox = True
+    block_size = 3
 
     def __init__(self, exponents: Array) -> None:
         self.exponents, self.size = exponents, 3 * len(exponents)
@@ -92,10 +93,14 @@ class NonsymmetricCones(Proximable):
         boundary, rows = self._boundary(x), z.reshape(-1, 3)
         residual = rows - _push(boundary, rows)[:, None] * boundary.normal
         residual[:, :2] = np.where(boundary.at_floor, np.maximum(rows[:, :2], 0.0), residual[:, :2])
-        at_apex = np.flatnonzero(~x.reshape(-1, 3).any(axis=1))
-        projected = np.array(rows[at_apex], float)
-        project_rows(self.exponents[at_apex], projected)
-        residual[at_apex] = projected
+        # At the apex every polar vector is a normal. Beside an edge, so are those of rays too close to tell from it.
+        edges = np.flatnonzero(boundary.at_floor.any(axis=1))
+        points, projected = x.reshape(-1, 3)[edges], np.array(rows[edges], float)
+        project_rows(self.exponents[edges], projected)
+        polar = rows[edges] - projected
+        lengths = np.linalg.norm(points, axis=1) * np.linalg.norm(polar, axis=1)
+        is_normal = np.abs(np.einsum("ij,ij->i", points, polar)) <= EPS * lengths
+        residual[edges[is_normal]] = projected[is_normal]
         return residual.ravel()
 
     def face(self, x: Array, z: Array) -> Face:

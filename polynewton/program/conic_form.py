@@ -23,6 +23,8 @@ from polynewton.smooth.conic import ConicBuilder, NoConicForm, Rows
 from polynewton.smooth.function import SmoothSum, SmoothTerm
 from polynewton.smooth.losses import Linear
 
+_HARMLESS = 1e-9
+"""An argument that falls short by less than this share of itself changes a logarithm too little to need repair."""
 _INWARD = 1e-15
 """A repaired triple is moved this share of its size into its cone, so that rounding does not take it out again."""
 
@@ -49,7 +51,7 @@ class ConicForm:
         u, matrix = cones.argument(conic.x), cones.operator.sparse()
         near = cones.penalty.project(u)
         inward = _INWARD * cones.penalty.pool(np.abs(near)) * centres(cones.penalty.exponents).ravel()
-        shortfall = np.where(near > u, near - u + inward, 0.0)
+        shortfall = np.where(near - u > _HARMLESS * np.abs(near), near - u + inward, 0.0)
         rows = np.flatnonzero((shortfall > 0) & (np.diff(matrix.indptr) == 1) & (np.arange(len(u)) % 3 < 2))
         columns, moves = matrix.indices[matrix.indptr[rows]], shortfall[rows] / matrix.data[matrix.indptr[rows]]
         order, x = np.argsort(np.abs(moves)), conic.x.copy()
@@ -69,7 +71,7 @@ def needs_cones(term: SmoothTerm) -> bool:
 
 
 def _derive(program: Program) -> ConicForm | None:
-    if not program.convex or program.assumed or not all(term.explicit for term in program.coupled):
+    if not program.convex or program.assumed:
         return None
     builder = ConicBuilder(program.size)
     x = Rows.of(identity(program.size))
@@ -79,7 +81,7 @@ def _derive(program: Program) -> ConicForm | None:
             for term in program.smooth.terms
             if needs_cones(term)
         ]
-        curves = [term.curve.conic_bound(builder, x, 1) if term.curve else None for term in program.coupled]
+        arguments = [_affine_argument(term, builder, x) for term in program.coupled]
     except NoConicForm:
         return None
     if not (builder.exponential_cones or builder.power_cones):
@@ -92,7 +94,7 @@ def _derive(program: Program) -> ConicForm | None:
     conic = Program(
         SmoothSum(width, smooth),
         Separable(width) if program.penalty.is_zero else penalty,
-        [*(_flattened(term, curve, width) for term, curve in zip(program.coupled, curves)), *_constraints(builder)],
+        [*(_flattened(term, rows, width) for term, rows in zip(program.coupled, arguments)), *_constraints(builder)],
         program.constant + sum(float(cost.offset[0]) for cost in costs),
         parts=[_flattened(term, None, width) for term in program.parts],
         ridge=0.0 if is_constant(program.ridge, 0.0) else _padded(spread(program.ridge, program.size), width),
@@ -108,12 +110,18 @@ def _widened_loss(term: SmoothTerm, width: int) -> SmoothTerm:
     return replace(term, operator=widen(term.operator, width))
 
 
-def _flattened(term: Coupled, bound: Rows | None, width: int) -> Coupled:
-    """The term over all the variables, with the affine bound on its curve in place of the curve."""
-    if bound is None:
+def _affine_argument(term: Coupled, builder: ConicBuilder, x: Rows) -> Rows | None:
+    """The term's argument, with an affine bound in place of its curve; None if it is affine and stored already."""
+    if term.curve is None and term.explicit:
+        return None
+    rows = Rows.of(term.operator, term.offset)
+    return rows + term.curve.conic_bound(builder, x, 1) if term.curve else rows
+
+
+def _flattened(term: Coupled, argument: Rows | None, width: int) -> Coupled:
+    if argument is None:
         return replace(term, operator=widen(term.operator, width))
-    rows = Rows.of(term.operator, term.offset) + bound
-    return Coupled(term.penalty, wrap(rows.widened(width)), rows.offset)
+    return Coupled(term.penalty, wrap(argument.widened(width)), argument.offset)
 
 
 def _constraints(builder: ConicBuilder) -> list[Coupled]:

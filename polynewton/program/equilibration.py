@@ -59,6 +59,10 @@ def column_scale(program: Program, x: Array) -> Array:
             weighted_rows.append((np.sqrt(jacobian.column_squares()), _CURVATURE_WEIGHT))
         elif not isinstance(jacobian, Select):
             rows = jacobian.sparse()
+            if (block := term.penalty.block_size) > 1:  # Rows that share their units are fitted as one.
+                rows = sp.csr_array(
+                    (rows.data, rows.indices, rows.indptr[::block].copy()), (rows.shape[0] // block, size)
+                )
             entries = np.where(np.isfinite(rows.data), np.abs(rows.data), 0.0)
             logs.append(with_entries(rows, np.log(np.where(entries > 0, entries, 1.0))))
             patterns.append(with_entries(rows, 1.0 * (entries > 0)))

@@ -11,6 +11,9 @@ from polynewton.arrays import Array, Matrix, Values, spread
 from polynewton.operators import Operator
 from polynewton.operators.matrices import scale_rows, selection
 
+_MOST_PROBED_ENTRIES = 100_000
+"""A matrix-free operator up to this size is cheap to write out by products."""
+
 
 class NoConicForm(Exception):
     """A function cannot be written with exponential and power cones."""
@@ -69,7 +72,7 @@ class Rows:
 
 
 def _entries(operator: Operator) -> Matrix:
-    if not operator.explicit:
+    if not operator.explicit and operator.shape[0] * operator.shape[1] > _MOST_PROBED_ENTRIES:
         raise NoConicForm
     return sp.csr_array(operator.sparse())
 

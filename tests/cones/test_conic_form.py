@@ -51,7 +51,8 @@ def test_a_smooth_constraint_gives_clarabels_value_and_dual(constraint):
 
 
 @pytest.mark.parametrize(
-    "objective", ["sum(exp(exp(A@x)) + 2*logistic(-A@x))", "sum(exp(2*x + x**2))", "log_sum_exp(A@x) - sum(log(x + 1)) + 3"]
+    "objective",
+    ["sum(exp(exp(A@x)) + 2*logistic(-A@x))", "sum(exp(2*x + x**2))", "log_sum_exp(A@x) - sum(log(x + 1)) + 3"],
 )
 def test_the_conic_form_of_an_objective_has_the_value_that_newtons_method_finds(objective):
     from polynewton.driver.driver import Driver, Plan

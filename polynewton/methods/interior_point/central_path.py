@@ -87,7 +87,10 @@ class CentralPath:
         residual = min(at.primal_error, at.dual_error) if self.growth > DIVERGING else at.infeasibility
         reach = np.sqrt(at.primal_size * at.dual_size / (at.gap + TINY))
         tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * residual * reach, _TIGHTEST_SOLVE))
-        solve = self.newton.factor(at, scaling, _ITERATIVE_SOLVE if self._is_iterative else tolerance, exact=False)
+        # Nonsymmetric cones often have no strictly complementary solution for the polish to find, so the path itself
+        # must reach the tolerance, which takes solves without the bias of a regularisation.
+        exact = not self.cone.is_symmetric and at.error < _NEAR_THE_END
+        solve = self.newton.factor(at, scaling, _ITERATIVE_SOLVE if self._is_iterative else tolerance, exact=exact)
         plain = solve(at, 1.0, -state.s)
         needs_tau = self.is_embedded and abs(at.along(plain)) > _NEGLIGIBLE_TAU * (self.kappa + at.gap)
         shrinking = solve(at, 1.0, -2.0 * state.s) if needs_tau else None
