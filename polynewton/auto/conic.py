@@ -9,16 +9,28 @@ import numpy as np
 
 from polynewton.auto.coupled import has_duals
 from polynewton.methods.interior_point.method import obstacle
+from polynewton.operators import Select
 from polynewton.program.conic_form import ConicForm, conic_form, needs_cones
 from polynewton.program.iterate import Iterate, Subsolver
 from polynewton.program.program import Program
+from polynewton.smooth.function import SmoothTerm
 
 
 def comes_first(start: Iterate) -> bool:
-    """Whether a constraint is curved beyond a quadratic, so that its linearisations would hold only for short steps."""
+    """Whether the interior point method is needed, and local models of a term would hold only for short steps.
+
+    That is so for a constraint that is curved beyond a quadratic, and for a loss with a cusp. The loss must be one of
+    single entries, since cones on the rows of a matrix cost more than its Gram matrix.
+    """
     program = start.program
     is_curved = any(term.curve and not term.curve.is_quadratic for term in program.coupled)
-    return is_curved and obstacle(program) is None and _has_form(program)
+    has_cusp = bool(program.coupled) and any(map(_has_cusp_in_single_entries, program.smooth.terms))
+    return (is_curved or has_cusp) and obstacle(program) is None and _has_form(program)
+
+
+def _has_cusp_in_single_entries(term: SmoothTerm) -> bool:
+    loss = term.loss.as_elementwise()
+    return loss is not None and loss.kernel.has_cusp and isinstance(term.operator, Select)
 
 
 def comes_first_and_is_warm(start: Iterate) -> bool:

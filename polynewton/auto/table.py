@@ -17,7 +17,7 @@ STAGES = (
         "conic_form",
         conic.comes_first,
         conic.solve_conic_form,
-        "there are smooth convex constraints: the interior point method takes them as exponential and power cones",
+        "the interior point method takes the smooth convex terms as exponential and power cones",
         proves_infeasibility=True,
     ),
     Stage("presolve", presolved.applies, presolved.solve_reduced),

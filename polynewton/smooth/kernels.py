@@ -42,6 +42,10 @@ class Kernel(ABC):
     escape = 0
     """The direction in which the kernel approaches its asymptote from above for ever, if there is one."""
     quadratic: PiecewiseQuadratic | None = None
+    has_cusp = False
+    """Whether the curvature is infinite at a point inside the domain, around which Newton steps oscillate."""
+    has_data = False
+    """Whether it holds data for each entry, so that it applies only to all entries at once."""
 
     @abstractmethod
     def value(self, u: Array) -> Array: ...

@@ -184,8 +184,13 @@ class Elementwise(Loss):
         return [Growth(self._identity, left, right, escape)]
 
     def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
-        bounds = self.kernel.conic_bound(builder, u * self.scale + self.offset)
-        return bounds.total(self.weights) + u.total(self.tilt)
+        # The bound on an entry without weight would cost nothing, and could run away.
+        weights = spread(self.weights, self.size)
+        rows = np.flatnonzero((weights != 0) | self.kernel.has_data)
+        if not len(rows):
+            return u.total(self.tilt)
+        bounds = self.kernel.conic_bound(builder, (u * self.scale + self.offset)[rows])
+        return bounds.total(weights[rows]) + u.total(self.tilt)
 
 
 @dataclass(eq=False)

@@ -72,6 +72,10 @@ class AbsolutePower(_Power):
 
     convexity, even, nonnegative = 1, True, True
 
+    @property
+    def has_cusp(self) -> bool:  # type: ignore[override]
+        return self.exponent < 2
+
     def value(self, u: Array) -> Array:
         return np.abs(u) ** self.exponent
 

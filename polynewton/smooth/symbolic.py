@@ -23,6 +23,7 @@ Formula = tuple[Any, ...]
 
 class Composition(Kernel):
     name = "elementwise composition"
+    has_data = True
 
     def __init__(
         self,
