@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from polynewton.auto import coupled, presolved, small_active_set, working_set
+from polynewton.auto import conic, coupled, presolved, small_active_set, working_set
 from polynewton.auto.nonconvex import dinkelbach, row_search
 from polynewton.auto.nonconvex import route as nonconvex
 from polynewton.auto.stage import Stage, alone
@@ -26,6 +26,15 @@ STAGES = (
         dinkelbach.dinkelbach,
         "the objective is a ratio with convex level sets, and each convex program lowers the level",
         is_exclusive=True,
+    ),
+    # Smooth convex constraints. Their conic form is presolved in its turn.
+    Stage("warm_start", conic.comes_first_and_is_warm, alone(coupled.newton_from_warm_start)),
+    Stage(
+        "conic_form",
+        conic.comes_first,
+        conic.solve_conic_form,
+        "the interior point method takes the smooth convex terms as exponential and power cones",
+        proves_infeasibility=True,
     ),
     Stage("presolve", presolved.applies, presolved.solve_reduced),
     # Convex, with an exact prox.
@@ -58,12 +67,14 @@ STAGES = (
         "there are coupled terms: an interior point phase finds their subspace, and Newton steps finish on it",
         proves_infeasibility=True,
     ),
+    Stage("conic_form", conic.follows_interior_point, conic.solve_conic_form, proves_infeasibility=True),
     Stage(
         "ssnal",
-        coupled.has_coupled_terms,
+        coupled.fits_multipliers,
         alone(coupled.multipliers),
         "there are coupled terms that are matrix-free, beside a nonconvex loss, or too large to write as rows",
     ),
+    Stage("conic_form", conic.follows_multipliers, conic.solve_conic_form, proves_infeasibility=True),
     # Not shown convex, with an exact prox. Exactly one of these applies.
     Stage(
         "pgipn",
@@ -94,6 +105,6 @@ STAGES = (
 
 def first_stage(program: Program) -> Stage:
     """The stage that a solve without a warm start begins with, once presolve is done."""
-    reductions = presolve(program)
+    reductions = None if conic.comes_first(Iterate.at(program)) else presolve(program)
     start = Iterate.at(reductions.reduced if reductions else program)
     return next(stage for stage in STAGES if stage.applies(start))

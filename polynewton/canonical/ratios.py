@@ -41,7 +41,7 @@ def add_ratio(epigraphs: Epigraphs, objective: Expr, span: Span) -> bool:
 
 
 def smoothed_quotient(node: Expr) -> Expr | None:
-    """A smooth term over a Euclidean norm, written so that it is smooth: where the norm has its kink, it is infinite."""
+    """A smooth term over a Euclidean norm, as a smooth term. At the norm's kink it is not finite anyway."""
     if (parts := _quotient(node)) is None:
         return None
     numerator, (factor, norm) = parts[0], unscale(parts[1])

@@ -252,6 +252,7 @@ def test_jumps_nonzeros_and_bounds_merge():
 @pytest.mark.parametrize(
     "rest", ["norm0(G@x)", "norm0(diff(x, 2))", "mcp(diff(x), 1, 3)", "norm0(x) + tv(x)", "norm0(x) + norm1(G@x)"]
 )
-def test_a_nonconvex_term_without_a_prox_is_refused(rest):
-    with pytest.raises(pn.ModelError, match="[Nn]o method fits"):
-        pn.Problem(f"{LOSS} + {rest}", DATA)
+def test_a_nonconvex_term_without_a_prox_stays_coupled_and_is_solved(rest):
+    problem = pn.Problem(f"{LOSS} + {rest}", DATA)
+    assert any("nonconvex" in term.rule for term in problem.canonical.coupled)
+    assert problem.canonical.methods == ("auto",) and problem.solve().status == "stationary"

@@ -12,9 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
+from tests.differential.likelihoods import IN_CVXPY, cox, likelihood
 from tests.differential.presolvable import degenerate_program, spelling
 
 FIRST_PRESOLVABLE = 5000
+FIRST_LIKELIHOOD = 1000
+"""From this seed on, one model in ten has a Cox or a log-softmax loss."""
 
 # In a template, M is a design, K an operator and C a constraint matrix; b, y, n, k, c fit their rows.
 LOSSES = [
@@ -89,11 +92,19 @@ CONSTRAINTS = [
 ATOMS = {
     **{name: getattr(cp, name) for name in re.findall(r"(\w+)\(", " ".join(LOSSES + PENALTIES)) if hasattr(cp, name)},
     "cumsum": cp.cumsum,
+    "cox": cox,
+    "log_sum_exp": cp.log_sum_exp,
     "quad_form": lambda x, P: cp.quad_form(x, cp.psd_wrap(P)),
     "slope": lambda x, w: cp.dotsort(cp.abs(x), w),
     "group_norm": lambda x, g: sum(cp.norm2(x[np.flatnonzero(g == label)]) for label in set(g)),
     "pairwise_norm1": lambda x: sum(cp.norm1(x[i] - x[i:]) for i in range(x.size)),
 }
+
+
+def _read(text, names):
+    for written, known in IN_CVXPY.items():
+        text = text.replace(written, known)
+    return eval(text, names)
 
 
 @dataclass
@@ -112,8 +123,8 @@ class Case:
     def for_cvxpy(self):
         x = cp.Variable(self.size)
         names = {**ATOMS, **self.data, "x": x}
-        constraints = [eval(text, names) for text in self.constraints]
-        return cp.Problem(cp.Minimize(eval(self.objective, names)), constraints), x
+        constraints = [_read(text, names) for text in self.constraints]
+        return cp.Problem(cp.Minimize(_read(self.objective, names)), constraints), x
 
     def for_polynewton(self):
         text = f"weight*({self.objective})" + " subject to " * bool(self.constraints) + ", ".join(self.constraints)
@@ -215,6 +226,9 @@ def _draw_presolvable(rng, is_linear):
 def draw(seed):
     """From `FIRST_PRESOLVABLE` on, of every four seeds one is a spelling and one a degenerate program."""
     rng = np.random.default_rng(seed)
+    if seed >= FIRST_LIKELIHOOD and seed % 10 == 7:
+        objective, constraints, data, size = likelihood(rng, design)
+        return Case(objective, constraints, data, size, np.ones(size), 10.0 ** rng.choice([0, 0, -6, 6]))
     if seed >= FIRST_PRESOLVABLE and seed % 4 < 2:
         return _draw_presolvable(rng, is_linear=seed % 4 == 1)
     size = int(rng.choice([1, 2, 3, 5, 8, 13, 20, 40], p=[0.03, 0.05, 0.07, 0.2, 0.25, 0.2, 0.15, 0.05]))

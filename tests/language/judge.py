@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 import polynewton as pn
+from tests.differential.likelihoods import cox
 
 
 def _flat(x):
@@ -39,6 +40,7 @@ _SHARED = """sum mean diff cumsum multiply convolve sum_squares square power qua
 entr log_sum_exp exp log log1p sqrt norm1 norm_inf abs pos neg maximum minimum max min sum_largest dotsort tv norm2
 norm mixed_norm"""
 ATOMS = {name: getattr(cp, name) for name in _SHARED.split()} | {
+    "cox": cox,
     "reshape": lambda x, shape, order="C": cp.reshape(x, shape, order=order),
     "hstack": _stack(cp.hstack),
     "vstack": _stack(cp.vstack),

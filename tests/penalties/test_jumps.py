@@ -134,6 +134,7 @@ def test_the_dual_of_a_bound_takes_up_the_pull_of_its_whole_plateau():
     assert result.duals[0] == pytest.approx([0.0, 3.0, 0.0])
 
 
-def test_counting_the_rows_of_another_matrix_is_refused():
-    with pytest.raises(pn.ModelError, match="no exact prox"):
-        pn.Problem("sum_squares(x - v) + norm0(B@x)", v=np.arange(4.0), B=np.arange(12.0).reshape(3, 4))
+def test_counting_the_rows_of_another_matrix_is_solved():
+    # Making any row zero costs over 10 in squared distance, and at most 3 can be saved.
+    result = pn.Problem("sum_squares(x - v) + norm0(B@x)", v=np.arange(4.0), B=np.arange(12.0).reshape(3, 4)).solve()
+    assert result.status == "stationary" and result.value == pytest.approx(3.0)

@@ -86,6 +86,8 @@ def respond(models: Majorants, solution: Solution, slopes: Array) -> Response:
 def _likeliest(is_zero: Array, slopes: Array, count: int) -> Array:
     """The pinned rows with the steepest slopes, and first those next to a free row, to which a jump may move."""
     pinned, is_beside = np.flatnonzero(is_zero), ~(np.roll(is_zero, 1) & np.roll(is_zero, -1))
+    if len(pinned) <= count:
+        return pinned
     steepest = pinned[np.argsort(-np.abs(slopes[pinned]))]
     return (
         np.union1d(steepest[: count - count // 2], steepest[is_beside[steepest]][: count // 2])

@@ -18,7 +18,7 @@ _REWEIGHTINGS = 4
 """Reweighting settles the support in about this many rounds."""
 _SMOOTHING = 0.3
 """A zero is weighted as if it were this share of the mean nonzero, so that it can come back."""
-_MOST_TRIMMINGS, _PRICE_GROWTH = 25, 3.0
+_MOST_TRIMMINGS, _PRICE_GROWTH = 12, 3.0
 """The price of the rows beyond a limit grows by this factor. After so many rounds, no price will make them zero."""
 
 
