@@ -49,7 +49,7 @@ class Cardinality(Proximable):
         return Face(self.size, np.flatnonzero(x))
 
     def spare_nonzeros(self, x: Array) -> float:
-        return self.limit - np.count_nonzero(x)
+        return self.limit - int(np.count_nonzero(x))
 
     def majorant_weights(self, x: Array, z: Array | None = None) -> Array:
         """With ``z``, a support that is not full is filled up, so that the subgradient must vanish on all of it."""

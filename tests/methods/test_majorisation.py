@@ -150,7 +150,7 @@ def test_a_model_without_a_solution_is_not_called_stationary(model, status):
     with pytest.warns(pn.ConvergenceWarning):
         result = pn.Problem(model, DATA).solve()
     assert result.status == status
-    assert result.stages[-1].name != "ssnal"
+    assert "ssnal" not in [stage.name for stage in result.stages]
 
 
 @pytest.mark.parametrize("limit", ["norm0(x) >= 2", "norm0(x) == 2", "mcp(x, 1, 3) <= 2", "norm0(x) <= sum(x)"])

@@ -21,6 +21,8 @@ _MOST_ENTRIES = 2_000_000
 """The rows that are examined are as many as keep each dense block of responses within this size."""
 _LARGEST_DENSE, _SMALL = 2500, 200
 """A dense system of a larger order costs more than the solves that it guides. A small one is always made dense."""
+_LARGEST_SPARSE, _STENCIL = 100_000, 60
+"""Nor is a larger sparse one factored. A Hessian is sparse if a product takes so many multiplications a variable."""
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-9, 1e-13
 """They let flat directions and dependent rows be factored, and show as a huge compliance or stiffness."""
 
@@ -54,7 +56,8 @@ def respond(models: Majorants, solution: Solution, slopes: Array) -> Response:
     free = free[np.argsort(np.abs(rows[free]))[: min(most, int(np.sqrt(_MOST_ENTRIES)))]]
     pinned = _likeliest(is_zero, slopes, min(most, _MOST_ENTRIES // max(len(free), 1)))
     is_stored = hessian.explicit and all(term.explicit for term in program.coupled)
-    if not (is_stored and len(members)) or (order > _LARGEST_DENSE and hessian.cost > _LARGEST_DENSE * order**0.5 * 10):
+    is_affordable = order <= _LARGEST_DENSE or (order <= _LARGEST_SPARSE and hessian.cost <= _STENCIL * program.size)
+    if not (is_stored and is_affordable and len(members)):
         return _without_refit(models, hessian, free, pinned)
 
     matrix = sp.vstack([term.operator.sparse() for term in models.terms], format="csr")
@@ -89,11 +92,7 @@ def _likeliest(is_zero: Array, slopes: Array, count: int) -> Array:
     if len(pinned) <= count:
         return pinned
     steepest = pinned[np.argsort(-np.abs(slopes[pinned]))]
-    return (
-        np.union1d(steepest[: count - count // 2], steepest[is_beside[steepest]][: count // 2])
-        if (len(pinned) > count)
-        else pinned
-    )
+    return np.union1d(steepest[: count - count // 2], steepest[is_beside[steepest]][: count // 2])
 
 
 def _quadratic_model(models: Majorants, solution: Solution) -> tuple[Hessian, list[Matrix]]:

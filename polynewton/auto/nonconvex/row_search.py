@@ -138,7 +138,8 @@ class _Search:
 
     def settle(self, current: Solution, tol: float) -> Iterator[Iterate]:
         """Reweight until the weights are those of their own solution, with Anderson's acceleration."""
-        models, history = self.models, []
+        models = self.models
+        history: list[tuple[Array, Array]] = []
         for _ in range(_MOST_ROUNDS):
             yield current.iterate if current.iterate.passes(tol) else _provisional(current, tol)
             rows = self._filled(current)
