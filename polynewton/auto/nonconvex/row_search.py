@@ -21,6 +21,8 @@ from polynewton.runtime import checkpoint
 
 _WORK, _LEAST_SOLVES, _MOST_SOLVES = 60_000, 15, 200
 """The moves from one start get this many solves over the size of the program, within these limits."""
+_MOST_CURVED_SOLVES = 60
+"""The limit where the models are not quadratic programs, so that each takes many Newton steps."""
 _VARIABLE_SHARE, _PRODUCT_SHARE = 0.1, 1e-4
 """What a variable and a multiplication in the smooth part add to that size, in which a coupled row is one."""
 _SOLVES_PER_TRIAL, _LEAST_TRIALS = 25, 2
@@ -29,6 +31,8 @@ _LEAST_GAIN = 1e-9
 """A move must gain this share of the objective's scale, so that the errors of the solves cannot make it cycle."""
 _ROUGH_GAIN, _ROUGH_ROUNDS = 1e-4, 8
 """During the search, reweighting ends at this relative gain or after so many rounds."""
+_SAME_MINIMUM = 1e-3
+"""Two such rough points with the same signs are one minimum if their objectives are this close."""
 _MOST_ROUNDS, _MEMORY = 300, 8
 """The limit on the last reweightings, and how many of them Anderson's acceleration combines."""
 _NUDGE = 1e-100
@@ -71,11 +75,15 @@ class _Search:
             rows + _VARIABLE_SHARE * program.size + _PRODUCT_SHARE * sum(t.operator.cost for t in program.smooth.terms)
         )
         self.allowance = int(np.clip(_WORK / size, _LEAST_SOLVES, _MOST_SOLVES))
+        if not (program.smooth.quadratic and all(term.penalty.polyhedral and not term.curve for term in models.convex)):
+            self.allowance = min(self.allowance, _MOST_CURVED_SOLVES)
         self.only_counts = all(term.penalty.only_counts for term in models.terms)
         self.is_exact = self.only_counts and program.smooth.quadratic and models.base.is_zero and not models.convex
         """Whether the model that ranks the moves is the program itself, so that it need not be doubted."""
         self.unbounded: Iterate | None = None
         self._seen: set[int] = set()
+        self._explored: dict[int, float] = {}
+        """For each pattern of signs whose neighbours have been tried, the objective at that time."""
 
     def solutions(self, start: Iterate) -> Iterator[Solution]:
         """Feasible points. Relaxations are used unless the start is the user's own and leads to one."""
@@ -125,8 +133,11 @@ class _Search:
         last_solve = models.solves + self.allowance
         while True:
             yield (current := self._descend(current))
-            if models.solves >= last_solve:
+            pattern = hash(np.sign(current.rows).astype(np.int8).tobytes())
+            is_new = current.objective < self._explored.get(pattern, np.inf) - _SAME_MINIMUM * _scale(current)
+            if models.solves >= last_solve or not is_new:
                 return
+            self._explored[pattern] = current.objective
             least = _LEAST_GAIN * _scale(current)
             for rows in Moves(models, current).proposals(trials, least if self.is_exact else -np.inf):
                 found = self._majorise(rows, current.iterate)
