@@ -76,7 +76,7 @@ class _Search:
         )
         self.allowance = int(np.clip(_WORK / size, _LEAST_SOLVES, _MOST_SOLVES))
         if not (program.smooth.quadratic and all(term.penalty.polyhedral and not term.curve for term in models.convex)):
-            self.allowance = min(self.allowance, _MOST_CURVED_SOLVES)
+            self.allowance = min(self.allowance, _MOST_CURVED_SOLVES if program.smooth.convex else _LEAST_SOLVES)
         self.only_counts = all(term.penalty.only_counts for term in models.terms)
         self.is_exact = self.only_counts and program.smooth.quadratic and models.base.is_zero and not models.convex
         """Whether the model that ranks the moves is the program itself, so that it need not be doubted."""
