@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from polynewton.auto import coupled, small_active_set, working_set
+from polynewton.auto import coupled, dense_quadratic, fenchel_dual, residual_norm, small_active_set, working_set
 from polynewton.auto.nonconvex import route as nonconvex
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
@@ -10,6 +10,12 @@ from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
 STAGES = (
+    Stage(
+        "pairwise_descent",
+        dense_quadratic.applies,
+        alone(dense_quadratic.descend),
+        "it is a dense quadratic with one equality: entries move in pairs, and Newton steps finish on the free ones",
+    ),
     # Convex, with an exact prox.
     Stage(
         "interior_point",
@@ -32,6 +38,18 @@ STAGES = (
         "it denoises on a graph: a grid is split into chains, and flows within the plateaus finish exactly",
     ),
     Stage("small_active_set", small_active_set.applies, alone(small_active_set.follow_active_set)),
+    Stage(
+        "dual_ascent",
+        fenchel_dual.applies,
+        alone(fenchel_dual.ascend),
+        "piecewise linear losses stand beside a ridge, so the dual is smooth on a box and is solved row by row",
+    ),
+    Stage(
+        "residual_norm",
+        residual_norm.applies,
+        alone(residual_norm.solve_by_squares),
+        "the one coupled term is a norm, a ball or an equality, which its square with the right weight replaces",
+    ),
     Stage("warm_start", coupled.has_duals, alone(coupled.newton_from_warm_start)),
     Stage(
         "interior_point",

@@ -168,6 +168,14 @@ class Proximable(ABC):
         """``left`` and ``right``, if the function is ``sum(max(left*x, right*x))``."""
         return None
 
+    def euclidean(self) -> tuple[float, float] | None:
+        """``(weight, 0)`` if the function is ``weight * norm2(x)``, and ``(0, radius)`` if it is a ball."""
+        return None
+
+    def hyperplane(self) -> tuple[Proximable, Array, float] | None:
+        """The rest of the function, ``normal`` and ``level``, if it includes the constraint ``normal @ x == level``."""
+        return None
+
     def kink_offsets(self, x: Array) -> Array:
         """Each entry minus the nearest place where its own slope jumps; infinity if it has none."""
         return np.full(self.size, np.inf)

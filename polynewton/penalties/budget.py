@@ -134,6 +134,9 @@ class Budget(Proximable):
     def restrict(self, index: Array) -> Proximable:
         return Budget(self.bounds.restrict(index), self.left[index], self.right[index], self.limit, self.exact)
 
+    def hyperplane(self) -> tuple[Proximable, Array, float] | None:
+        return (self.bounds, self.right, self.limit) if self.exact else None
+
     def lift(self) -> Lift:
         size, every = self.size, np.arange(self.size)
         if self.linear:

@@ -41,6 +41,9 @@ class Ball(Proximable):
     def support_point(self, z: Array) -> Array:
         return z * (self.radius / (length(z) or 1.0))
 
+    def euclidean(self) -> tuple[float, float]:
+        return 0.0, self.radius
+
     def _active(self, x: Array) -> bool:
         return length(x) >= self.radius * (1 - ON_BOUNDARY)
 

@@ -86,6 +86,9 @@ class GroupNorm(Proximable):
     def polar(self, z: Array) -> float:
         return float((self.norms(z) / np.maximum(self.weights, TINY)).max())
 
+    def euclidean(self) -> tuple[float, float] | None:
+        return (float(self.weights[0]), 0.0) if len(self.weights) == 1 and self.weights[0] > 0 else None
+
     def select(self, x: Array, violation: Array, count: int) -> Array:
         chosen = np.zeros(len(self.weights), bool)
         groups = max(1, count * len(self.weights) // self.size)

@@ -1,0 +1,140 @@
+"""The stage for piecewise linear losses beside a ridge: coordinate ascent on the Fenchel dual.
+
+If the rest of the objective is separable and strongly convex, the dual is smooth on a box, and one pass over a
+row updates its dual. A few variables, such as an intercept, may lack the curvature.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from polynewton.arrays import TINY, Array, collapse, largest, length, spread
+from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, interior_point_cost
+from polynewton.operators.matrices import scale_columns
+from polynewton.operators.stored import wrap
+from polynewton.operators.submatrix import stacked, submatrix
+from polynewton.penalties.separable import Separable
+from polynewton.program.iterate import Iterate
+from polynewton.program.program import Program
+from polynewton.runtime import checkpoint
+from polynewton.steps.dual_ascent import DualAscent, Losses
+from polynewton.steps.quadratic.coordinate import KNOT, LEFT, RIGHT, table_of, with_one_kink
+
+_MOST_FREE_SHARE = 0.1
+"""Each variable without curvature ties all the duals together, so only this share of them may be so."""
+_FREE_WEIGHT = 0.1
+"""Their proximal term is such that they add this share to the rows' squared lengths, and hardly shorten the steps."""
+_SHORTEST_ROWS = 8
+"""Shorter rows, such as differences, pass information on so slowly that a sparse factorisation wins."""
+_ROUND_REDUCTION = 0.1
+"""A round cuts the largest violation to this share, before the rows that dropped out are looked at again."""
+_ROUND_SWEEPS = 8
+"""The most work of a round, in sweeps of all the rows, or else the work so far if that is more."""
+_MOST_ROUND_WORK = 2e8
+"""After about this many multiplications a round ends, so that a time limit or an interrupt is seen."""
+_SWEEP_PACE = 40.0
+"""A multiplication in a sweep takes as long as this many in a dense matrix product."""
+_BUDGET_SHARE = 0.5
+"""The stage may use this share of the time that a factorisation would need for the rows that are still in doubt."""
+_EXACT = 1e-13
+"""Rows that miss their kinks by this share of the arguments' size are on them."""
+
+
+def applies(start: Iterate) -> bool:
+    program = start.program
+    if not program.coupled or not program.convex or program.domains or not program.smooth.quadratic:
+        return False
+    for term in program.coupled:
+        loss = term.penalty
+        if term.curve or not term.explicit or not isinstance(loss, Separable):
+            return False
+        if loss.constrained or not loss.polyhedral or not loss.kinks:
+            return False
+    entries = sum(term.operator.cost for term in program.coupled)
+    if entries < LEAST_ENTRIES or not with_one_kink(program.penalty):
+        return False
+    if not all(part.is_diagonal for part in start.point.hessian.terms):
+        return False
+    if np.count_nonzero(_curvature(start) <= 0) > _MOST_FREE_SHARE * program.size:
+        return False
+    longest = max(np.count_nonzero(t.operator.adjoint(np.eye(1, t.penalty.size)[0])) for t in program.coupled)
+    return bool(longest >= _SHORTEST_ROWS)
+
+
+def _curvature(start: Iterate) -> Array:
+    return start.point.hessian.diagonal + cast(Separable, start.program.penalty).ridge
+
+
+def ascend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
+    """One iterate a round. It hands over once a factorisation on the rows near their kinks would cost less."""
+    program = start.program
+    ascent, scale = _scaled(start)
+    ends = np.cumsum([term.penalty.size for term in program.coupled])[:-1]
+    rows, violation, estimate = np.arange(len(ascent.y)), np.inf, np.inf
+    while True:
+        checkpoint()
+        most_work = min(max(_ROUND_SWEEPS * ascent.sweep_work, ascent.work // 2), _MOST_ROUND_WORK)
+        ascent.ascend(rows, _ROUND_REDUCTION * violation, most_work)
+        u = ascent.arguments()
+        slack = ascent.losses.slack(u, ascent.y)
+        drift = length(ascent.x[ascent.free] - ascent.centre) * np.sqrt(ascent.squares.mean())
+        violation = max(-slack.min(), drift, 0.0)
+        rows = np.flatnonzero(slack <= violation)
+        estimate = violation / (np.abs(u).mean() + np.abs(ascent.offset).mean() + np.abs(ascent.losses.knots).mean() + TINY)
+        point = program.smooth.at(program.penalty.project(_unscaled(program, ascent.x, scale)))
+        iterate = Iterate(program, point, np.split(ascent.y.copy(), ends), estimate=min(estimate, 1.0))
+        if estimate <= _EXACT:
+            yield replace(iterate, estimate=None, polished=True)
+            return "rounding errors remain"
+        if tol >= LOOSE_TOLERANCE and ascent.losses.gap(u, ascent.y) <= tol * abs(iterate.objective):
+            iterate = replace(iterate, estimate=None, by_gap=True)
+        yield iterate
+        doubtful = len(rows) if estimate > 0.1 else min(len(rows), 2 * np.count_nonzero(slack <= 0))
+        budget = _BUDGET_SHARE * interior_point_cost(doubtful, program.size, ascent.sweep_work * doubtful / len(u))
+        if _SWEEP_PACE * ascent.work > budget:
+            return "a factorisation is cheaper from here"
+
+
+def _scaled(start: Iterate) -> tuple[DualAscent, Array]:
+    """The ascent in variables of unit curvature, and the scale that turns those into the program's."""
+    program, penalty = start.program, cast(Separable, start.program.penalty)
+    matrix = stacked([submatrix(term.operator) for term in program.coupled])
+    curvature = _curvature(start)
+    free = np.flatnonzero(curvature <= 0)
+    if len(free):
+        squares = wrap(matrix).column_squares()
+        others = squares[curvature > 0] @ (1.0 / curvature[curvature > 0])
+        curvature[free] = np.where(squares[free] > 0, len(free) * squares[free] / (_FREE_WEIGHT * others + TINY), 1.0)
+    scale = 1.0 / np.sqrt(curvature)
+    table = None
+    if penalty.kinks or penalty.constrained:
+        table = table_of(penalty)
+        table[[LEFT, RIGHT]] *= scale
+        table[KNOT:] /= scale
+    offset = np.concatenate([spread(term.offset, term.penalty.size) for term in program.coupled])
+    target, losses = -scale * program.smooth.at(np.zeros(program.size)).gradient, _losses(program)
+    ascent = DualAscent(scale_columns(matrix, collapse(scale)), offset, losses, target, table, free)
+    ascent.start(np.clip(np.concatenate(start.duals), losses.slopes[:, 0], losses.slopes[:, -1]), (start.x / scale)[free])
+    return ascent, scale
+
+
+def _unscaled(program: Program, x: Array, scale: Array) -> Array:
+    """Scaling there and back can move an entry off its kink by rounding."""
+    x = scale * x
+    return program.penalty.snap(x, _EXACT * np.abs(x))
+
+
+def _losses(program: Program) -> Losses:
+    """Terms with fewer knots than others repeat their last one."""
+    pieces = [(cast(Separable, term.penalty).pieces, term.penalty.size) for term in program.coupled]
+    count = max(len(knots) for (knots, _), _ in pieces)
+
+    def table(parts: list[Array], width: int, size: int) -> Array:
+        return np.column_stack([spread(parts[min(k, len(parts) - 1)], size) for k in range(width)]).astype(float)
+
+    knots = np.vstack([table(own, count, size) for (own, _), size in pieces])
+    return Losses(knots, np.vstack([table(own, count + 1, size) for (_, own), size in pieces]))
