@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from polynewton.auto import coupled, dense_quadratic, fenchel_dual, residual_norm, small_active_set, working_set
 from polynewton.auto.nonconvex import route as nonconvex
+from polynewton.auto.screening import rounds as screening
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
 from polynewton.program.iterate import Iterate
@@ -49,6 +50,12 @@ STAGES = (
         residual_norm.applies,
         alone(residual_norm.solve_by_squares),
         "the one coupled term is a norm, a ball or an equality, which its square with the right weight replaces",
+    ),
+    Stage(
+        "screening",
+        screening.applies,
+        screening.solve_screened,
+        "few rows or columns matter at a solution, so the program is solved on a growing set of them",
     ),
     Stage("warm_start", coupled.has_duals, alone(coupled.newton_from_warm_start)),
     Stage(

@@ -61,6 +61,10 @@ class Proximable(ABC):
     """Whether some part is known only by its value and prox, so that its faces and subgradients are estimates."""
     has_nonconvex_entries = False
     """Whether some entries have a nonconvex function of their own, such as l0, which `relaxed` replaces."""
+    screens_rows = False
+    """Whether `primal_slack` is finite for most entries at a solution, so that `restrict` may leave them out."""
+    is_group_norm = False
+    """Whether the function is a weighted sum of the Euclidean norms of groups."""
     counts_jumps = False
     """Whether some part counts the jumps along a chain, which `relaxed_jumps` replaces."""
 
@@ -131,6 +135,20 @@ class Proximable(ABC):
     def select(self, x: Array, violation: Array, count: int) -> Array:
         """A sorted working set: the entries off their kinks, and about ``count`` of the worst violators."""
         return np.arange(self.size)
+
+    def dual_slack(self, x: Array, z: Array) -> Array:
+        """For entries that rest at a kink or a bound, how far ``z`` is inside the set of subgradients.
+
+        It is negative outside that set, and minus infinity for entries that `restrict` must keep.
+        """
+        return np.full(self.size, -np.inf)
+
+    def primal_slack(self, x: Array, z: Array) -> Array:
+        """For entries where ``z`` is the slope of a linear piece, how far ``x`` is inside that piece.
+
+        It is negative outside the piece, and minus infinity for entries that `restrict` must keep.
+        """
+        return np.full(self.size, -np.inf)
 
     def restrict(self, index: Array) -> Proximable:
         """The function of a working set from `select`, the other entries held where they are."""

@@ -70,6 +70,9 @@ class Blocks(Proximable):
     def select(self, x: Array, violation: Array, count: int) -> Array:
         return np.sort(np.concatenate([i[part.select(x[i], violation[i], count)] for i, part in self.parts]))
 
+    def dual_slack(self, x: Array, z: Array) -> Array:
+        return self._each(lambda part, index: part.dual_slack(x[index], z[index]))
+
     def restrict(self, index: Array) -> Proximable:
         position = np.full(self.size, -1)
         position[index] = np.arange(len(index))

@@ -131,6 +131,9 @@ class Budget(Proximable):
         resting = (x == 0) & self._priced(1.0).held(x)
         return worst(violation, count, ~resting)
 
+    def dual_slack(self, x: Array, z: Array) -> Array:
+        return np.where(x == 0, self._priced(self._price(x, z)).dual_slack(x, z), -np.inf)
+
     def restrict(self, index: Array) -> Proximable:
         return Budget(self.bounds.restrict(index), self.left[index], self.right[index], self.limit, self.exact)
 

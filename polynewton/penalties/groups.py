@@ -30,6 +30,7 @@ class GroupNorm(Proximable):
     """``sum(weights[j] * norm2(x[labels == j]))``, with every label from zero up in use."""
 
     polyhedral = False
+    is_group_norm = True
 
     def __init__(self, labels: Array, weights: Array) -> None:
         self.labels, self.weights, self.size = labels, weights, len(labels)
@@ -88,6 +89,10 @@ class GroupNorm(Proximable):
 
     def euclidean(self) -> tuple[float, float] | None:
         return (float(self.weights[0]), 0.0) if len(self.weights) == 1 and self.weights[0] > 0 else None
+
+    def dual_slack(self, x: Array, z: Array) -> Array:
+        is_held = (self.norms(x) == 0) & (self.weights > 0)
+        return np.where(is_held, self.weights - self.norms(z), -np.inf)[self.labels]
 
     def select(self, x: Array, violation: Array, count: int) -> Array:
         chosen = np.zeros(len(self.weights), bool)

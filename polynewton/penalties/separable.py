@@ -15,6 +15,8 @@ from polynewton.systems.face import Face
 
 _SUBGRADIENT_ROUNDING = 1e-14
 """Every entry of a computed subgradient may be wrong by this share of the largest."""
+_SLOPE_ROUNDING = 1e-12
+"""A dual this close to a slope, relative to the largest dual, is that slope."""
 
 
 @dataclass(frozen=True)
@@ -194,6 +196,25 @@ class Separable(Proximable):
 
     def select(self, x: Array, violation: Array, count: int) -> Array:
         return worst(violation, count, ~self.held(x))
+
+    @property
+    def screens_rows(self) -> bool:  # type: ignore[override]
+        return self.polyhedral and not everywhere(self.lower == self.upper)
+
+    def dual_slack(self, x: Array, z: Array) -> Array:
+        left, right = self.subdifferential(x)
+        return np.where(left < right, np.minimum(z - left, right - z), -np.inf)
+
+    def primal_slack(self, x: Array, z: Array) -> Array:
+        slack = np.full(self.size, -np.inf)
+        if not self.polyhedral:
+            return slack
+        knots, slopes = self.pieces
+        noise, edges = _SLOPE_ROUNDING * largest(z), [-np.inf, *knots, np.inf]
+        for slope, start, end in zip(slopes, edges, edges[1:]):
+            inside = np.minimum(x - np.maximum(start, self.lower), np.minimum(end, self.upper) - x)
+            slack = np.where(np.abs(z - slope) <= noise, np.maximum(slack, inside), slack)
+        return slack
 
     def restrict(self, index: Array) -> Separable:
         kinks = tuple(Kink(take(k.left, index), take(k.right, index), take(k.at, index)) for k in self.kinks)

@@ -32,6 +32,17 @@ class _SortedSum(Proximable):
     def steepness(self) -> Values:
         return largest(self.weights)
 
+    @property
+    def screens_rows(self) -> bool:  # type: ignore[override]
+        return bool(self.weights.min() == 0 and 2 * np.count_nonzero(self.weights) < self.size)
+
+    def _below_weighted(self, x: Array, z: Array) -> Array:
+        """How far each entry without a weight in ``z`` is below those that have one."""
+        is_weighted = z > TIGHT * self.weights[0]
+        if not self.screens_rows or np.count_nonzero(is_weighted) < np.count_nonzero(self.weights):
+            return np.full(self.size, -np.inf)
+        return np.where(is_weighted, -np.inf, x[is_weighted].min() - x)
+
     def _blocks(self, ordered: Array) -> Array:
         """Where the ties of a sorted vector start. Equal weights hold no tie together."""
         starts = _changes(ordered)
@@ -66,6 +77,12 @@ class SortedSum(_SortedSum, Ordered):
 
     def value(self, x: Array) -> float:
         return float(self.weights @ np.sort(x)[::-1])
+
+    def primal_slack(self, x: Array, z: Array) -> Array:
+        return self._below_weighted(x, z)
+
+    def restrict(self, index: Array) -> Proximable:
+        return SortedSum(self.weights[: len(index)], self.name)
 
     def prox(self, v: Array, step: Values) -> Array:
         order = np.argsort(-v)
@@ -148,6 +165,9 @@ class SortedNorm(_SortedSum):
 
     def polar(self, z: Array) -> float:
         return float((np.cumsum(np.sort(np.abs(z))[::-1]) / np.maximum(np.cumsum(self.weights), TINY)).max())
+
+    def primal_slack(self, x: Array, z: Array) -> Array:
+        return self._below_weighted(np.abs(x), np.abs(z))
 
     def select(self, x: Array, violation: Array, count: int) -> Array:
         return worst(violation, count, x != 0) if self.weights[-1] > 0 else np.arange(self.size)

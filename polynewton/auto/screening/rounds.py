@@ -1,0 +1,125 @@
+"""The stage: when screening is likely to pay, where it starts, and its rounds."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
+
+from polynewton.auto.costs import LEAST_ENTRIES, interior_point_cost
+from polynewton.auto.screening.overlap import overlapping_term
+from polynewton.auto.screening.working_sets import Slacks, WorkingSets
+from polynewton.program.iterate import Iterate, Subsolver
+from polynewton.program.program import Program
+from polynewton.steps import graph_projection
+from polynewton.operators import Operator, Select
+from polynewton.runtime import count_inner_iterations
+from polynewton.systems.chooser import LARGEST_DENSE, dense_cost
+import os
+_ASPECT = 5
+"""A vertex has no more active rows than variables, nor free variables than rows. Screening needs this ratio."""
+_LEAST_COST = 3e9
+"""A cheaper solve takes no longer than the fixed costs of a rough solution and two rounds."""
+_BUDGET_SHARE = 1.0
+"""The rounds together may cost this share of the whole program's solve."""
+_MOST_ROUND_SHARE = 0.5
+"""A round that would cost more than this share of it is not begun."""
+_ROUGH_SHARE = float(os.environ.get("RS",0.2))
+"""The rough solution may cost this share of it."""
+_PRODUCT_PACE, _ROUGH_PER_ROW, _ROUGH_OVERHEAD = 12.0, 300.0, 2e6
+"""In an iteration of ADMM: the cost of a multiplication in a product, of each row or variable, and of the calls."""
+_ROUGH_ERROR = float(os.environ.get("RE",3e-3))
+"""At this relative residual a rough solution ranks the rows and columns well enough."""
+_LEAST_REPORTS = 3
+"""A rough solution that could not afford so many periods is not tried."""
+
+
+def _cost(program: Program) -> float:
+    """That of the interior point method, which treats the rows of a smooth loss much as it does coupled ones."""
+    operators = [term.operator for term in program.coupled] + _design(program)
+    rows = sum(operator.shape[0] for operator in operators)
+    return interior_point_cost(rows, program.size, sum(operator.cost for operator in operators))
+
+
+def _design(program: Program) -> list[Operator]:
+    return [term.operator for term in program.smooth.terms if not isinstance(term.operator, Select)]
+
+
+def _rough_periods(start: Iterate) -> int:
+    """How many periods of ADMM the budget allows, after its factorisation."""
+    program = start.program
+    rows, entries = sum(t.penalty.size for t in program.coupled), sum(t.operator.cost for t in program.coupled)
+    order = min(rows, program.size)
+    if order > LARGEST_DENSE or not graph_projection.fits(start):
+        return 0
+    setup = dense_cost(order) + entries * min(order, entries / max(rows, program.size))
+    iteration = _PRODUCT_PACE * (2 * entries + order**2) + _ROUGH_PER_ROW * (rows + program.size) + _ROUGH_OVERHEAD
+    periods = int((_ROUGH_SHARE * _cost(program) - setup) / (graph_projection.PERIOD * iteration))
+    return periods if periods >= _LEAST_REPORTS else 0
+
+
+def applies(start: Iterate) -> bool:
+    program = start.program
+    if not (program.coupled and program.convex) or program.domains or program.assumed or program.penalty.opaque:
+        return False
+    if any(term.curve or not term.explicit or not term.penalty.liftable for term in program.coupled):
+        return False
+    if _cost(program) < _LEAST_COST:
+        return False
+    if overlapping_term(program) is not None:
+        return any(operator.cost >= LEAST_ENTRIES for operator in _design(program))
+    rows, entries = sum(t.penalty.size for t in program.coupled), sum(t.operator.cost for t in program.coupled)
+    screened = sum(term.penalty.size for term in program.coupled if term.penalty.screens_rows)
+    if screened >= _ASPECT * program.size:
+        return True
+    rest = Iterate.at(program).x
+    if 2 * np.count_nonzero(program.penalty.dual_slack(rest, np.zeros(program.size)) > -np.inf) < program.size:
+        return False
+    is_sparsifying = bool(np.any(program.penalty.steepness()))
+    if not graph_projection.fits(start):
+        return is_sparsifying and program.size >= _ASPECT * rows
+    return program.size >= _ASPECT * rows or (is_sparsifying and entries >= 20 * (rows + program.size))
+
+
+def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterate, None, str]:
+    """One iterate for the rough solution, unless the start has duals, and one a round."""
+    reason, periods = "a rough solution would cost too much", _rough_periods(start)
+    if any(dual.any() for dual in start.duals):
+        reason = yield from _rounds(start, tol, solve, True)
+    elif not graph_projection.fits(start) or overlapping_term(start.program) is not None:
+        is_constraints = all(not np.any(term.penalty.steepness()) for term in start.program.coupled)
+        return (yield from _rounds(start, tol, solve, is_constraints))
+    if periods and overlapping_term(start.program) is None:
+        for rough in itertools.islice(graph_projection.rough_solutions(Iterate.at(start.program)), periods):
+            count_inner_iterations(graph_projection.PERIOD)
+            if not rough.error > _ROUGH_ERROR:
+                break
+        if np.isfinite(rough.error):
+            reason = yield from _rounds(rough, tol, solve, True)
+    return reason
+
+
+def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) -> Generator[Iterate, None, str]:
+    slacks = Slacks(start)
+    sets, whole_cost, spent = WorkingSets(slacks, screens_rows), _cost(start.program), 0.0
+    is_warm = start.estimate is None
+    while True:
+        restriction = sets.restriction(slacks)
+        cost = _cost(restriction.program)
+        spent += cost
+        if os.environ.get("DBG"): print("round",[int(m.sum()) for m in sets.masks],f"{cost/whole_cost:.2f} {whole_cost:.1e}")
+        if cost > _MOST_ROUND_SHARE * whole_cost or spent > _BUDGET_SHARE * whole_cost:
+            return "too many rows and columns matter"
+        outcome, is_warm = solve(restriction.start(is_warm), tol), False
+        if not outcome.certified:
+            if os.environ.get("DBG"): print("failed", outcome.verdict and outcome.verdict.status)
+            sets.double(slacks)
+            continue
+        slacks = Slacks(restriction.extend(outcome.best))
+        if not (violation := sets.violation(slacks)):
+            yield slacks.iterate
+            return "the restricted solution was not certified"
+        yield replace(slacks.iterate, estimate=violation)
+        sets.admit_violators(slacks)
