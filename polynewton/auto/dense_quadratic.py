@@ -32,7 +32,7 @@ _LEAST_ENTRANTS = 256
 """A round takes in this many entries from their bounds, or half as many as are off them if that is more."""
 _ROUND_REDUCTION, _MOST_STEPS_PER_ENTRY = 0.1, 20
 """A round ends when it has cut the violation to this share, or after so many steps for each entry of its set."""
-_STEP_COST = 60.0
+_STEP_COST = 30.0
 """For each entry of the set, a step takes as long as this many multiplications in a matrix product."""
 _BUDGET = 15
 """The stage gives up after the time of so many factorisations of the whole matrix, which other methods need."""
@@ -119,7 +119,7 @@ def descend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
         if error <= _EXACT or is_stalled:
             return "it could make no more progress"
         index = _working_set(buying, selling, is_off)
-        block, inner, inner_gradient = principal_block(gram, index), x[index], gradient[index]
+        block, inner, inner_gradient = principal_block(gram, index), x[index], (gradient - price * normal)[index]
         inner_table, limit = np.ascontiguousarray(table[:, index]), _MOST_STEPS_PER_ENTRY * len(index)
         steps = descend_in_pairs(block, inner_table, normal[index], inner, inner_gradient, _ROUND_REDUCTION * violation, limit)
         work += _STEP_COST * len(index) * (steps + program.size / 4)

@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, collapse, largest, length, spread
+from polynewton.arrays import EPS, TINY, Array, collapse, largest, length, spread
 from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, interior_point_cost
 from polynewton.operators.matrices import scale_columns
 from polynewton.operators.stored import wrap
@@ -23,6 +23,7 @@ from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
 from polynewton.steps.dual_ascent import DualAscent, Losses
 from polynewton.steps.quadratic.coordinate import KNOT, LEFT, RIGHT, table_of, with_one_kink
+from polynewton.steps.stall import Stall
 
 _MOST_FREE_SHARE = 0.1
 """Each variable without curvature ties all the duals together, so only this share of them may be so."""
@@ -40,7 +41,13 @@ _SWEEP_PACE = 40.0
 """A multiplication in a sweep takes as long as this many in a dense matrix product."""
 _BUDGET_SHARE = 0.5
 """The stage may use this share of the time that a factorisation would need for the rows that are still in doubt."""
-_EXACT = 1e-13
+_NEAR = 0.1
+"""Below this error the duality gap is worth measuring, and the rows at their kinks are about the final ones."""
+_REPORTED_GAIN = 1e-2
+"""An iterate costs a pass over the data, so one is reported only when the error has fallen by this factor."""
+_PATIENCE = 12
+"""Rounds grow longer, so after this many without a lower error the ascent has reached its limit."""
+_EXACT = 1e-12
 """Rows that miss their kinks by this share of the arguments' size are on them."""
 
 
@@ -70,32 +77,39 @@ def _curvature(start: Iterate) -> Array:
 
 
 def ascend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
-    """One iterate a round. It hands over once a factorisation on the rows near their kinks would cost less."""
+    """It hands over once a factorisation on the rows near their kinks would cost less."""
     program = start.program
     ascent, scale = _scaled(start)
     ends = np.cumsum([term.penalty.size for term in program.coupled])[:-1]
-    rows, violation, estimate = np.arange(len(ascent.y)), np.inf, np.inf
+    stall = Stall(_PATIENCE)
+    losses, rows, violation = ascent.losses, np.arange(len(ascent.offset)), np.inf
+    constants, reported = np.abs(ascent.offset).mean() + np.abs(losses.knots).mean(), np.inf
     while True:
         checkpoint()
         most_work = min(max(_ROUND_SWEEPS * ascent.sweep_work, ascent.work // 2), _MOST_ROUND_WORK)
         ascent.ascend(rows, _ROUND_REDUCTION * violation, most_work)
-        u = ascent.arguments()
-        slack = ascent.losses.slack(u, ascent.y)
+        u, y = ascent.matrix @ ascent.x + ascent.offset, ascent.y
+        slack = losses.slack(u, y)
         drift = length(ascent.x[ascent.free] - ascent.centre) * np.sqrt(ascent.squares.mean())
         violation = max(-slack.min(), drift, 0.0)
+        estimate = min(violation / (np.abs(u).mean() + constants + TINY), 1.0)
         rows = np.flatnonzero(slack <= violation)
-        estimate = violation / (np.abs(u).mean() + np.abs(ascent.offset).mean() + np.abs(ascent.losses.knots).mean() + TINY)
         point = program.smooth.at(program.penalty.project(_unscaled(program, ascent.x, scale)))
-        iterate = Iterate(program, point, np.split(ascent.y.copy(), ends), estimate=min(estimate, 1.0))
+        iterate = Iterate(program, point, np.split(y, ends), estimate=estimate)
         if estimate <= _EXACT:
             yield replace(iterate, estimate=None, polished=True)
             return "rounding errors remain"
-        if tol >= LOOSE_TOLERANCE and ascent.losses.gap(u, ascent.y) <= tol * abs(iterate.objective):
-            iterate = replace(iterate, estimate=None, by_gap=True)
-        yield iterate
-        doubtful = len(rows) if estimate > 0.1 else min(len(rows), 2 * np.count_nonzero(slack <= 0))
-        budget = _BUDGET_SHARE * interior_point_cost(doubtful, program.size, ascent.sweep_work * doubtful / len(u))
-        if _SWEEP_PACE * ascent.work > budget:
+        if tol >= LOOSE_TOLERANCE and estimate < _NEAR:
+            terms = zip(program.coupled, np.split(u, ends))
+            size = abs(point.value) + sum(abs(term.penalty.value(part)) for term, part in terms)
+            iterate = replace(iterate, estimate=None, by_gap=True) if losses.gap(u, y) <= tol * size else iterate
+        in_doubt = len(rows) if estimate > _NEAR else min(len(rows), 2 * np.count_nonzero(slack <= 0))
+        cost = interior_point_cost(in_doubt, program.size, ascent.sweep_work * in_doubt / len(u))
+        is_too_slow = _SWEEP_PACE * ascent.work > _BUDGET_SHARE * cost
+        if iterate.by_gap or is_too_slow or estimate < _REPORTED_GAIN * reported or most_work == _MOST_ROUND_WORK:
+            reported = estimate
+            yield iterate
+        if is_too_slow or stall.record_error(estimate):
             return "a factorisation is cheaper from here"
 
 
@@ -125,7 +139,7 @@ def _scaled(start: Iterate) -> tuple[DualAscent, Array]:
 def _unscaled(program: Program, x: Array, scale: Array) -> Array:
     """Scaling there and back can move an entry off its kink by rounding."""
     x = scale * x
-    return program.penalty.snap(x, _EXACT * np.abs(x))
+    return program.penalty.snap(x, 4 * EPS * np.abs(x))
 
 
 def _losses(program: Program) -> Losses:

@@ -22,6 +22,8 @@ _BELOW_WORST_CASE = 0.99
 """No rounding moves an eigenvalue by n*e unless every entry was a tie, so a defect of that size is meant."""
 _IN_PLACE = 1000
 """From this order on, the two copies that NumPy's Cholesky makes cost more than waking SciPy's threads."""
+_TILE = 200
+"""A square of this side stays in the cache while it is read across its rows."""
 _SHARES = (1 / 64, 1 / 16, 1 / 4, 1.0)
 """The shares of the allowance that are tried as a shift of a sparse matrix, least first."""
 _MOST_DECOMPOSED = 3000
@@ -48,12 +50,19 @@ def symmetric_part(matrix: Matrix, any_skew: bool) -> Matrix:
 
 def _largest_skew(matrix: Matrix) -> tuple[float, int, int]:
     """The largest entry of ``matrix - matrix.T``, with its row and column."""
+    if is_dense(matrix) and _is_symmetric(matrix):
+        return 0.0, 0, 0
     found = []
     for rows in blocks(*matrix.shape) if is_dense(matrix) else [slice(0, None)]:
         skew = matrix[rows] - matrix[:, rows].T
         i, j = np.unravel_index(skew.argmax(), skew.shape)
         found.append((float(skew[i, j]), rows.start + int(i), int(j)))
     return max(found)
+
+
+def _is_symmetric(matrix: Array) -> bool:
+    tiles = [slice(start, start + _TILE) for start in range(0, len(matrix), _TILE)]
+    return all((matrix[a, b] == matrix[b, a].T).all() for number, a in enumerate(tiles) for b in tiles[number:])
 
 
 def semidefinite(matrix: Matrix, given: Matrix) -> tuple[int, Matrix]:
@@ -90,11 +99,14 @@ def _is_definite(matrix: Matrix, sign: int, shift: Array) -> bool:
     diagonal = sign * matrix.diagonal()
     if all((np.abs(matrix[rows]).sum(axis=1) < (2 * diagonal + shift)[rows]).all() for rows in blocks(*matrix.shape)):
         return True
+    if len(matrix) >= _IN_PLACE:
+        by_rows, upper = matrix.T if matrix.flags.f_contiguous else matrix, np.zeros(matrix.shape)
+        for start in range(0, len(matrix), _TILE):  # The factorisation reads one triangle.
+            np.multiply(by_rows[start : start + _TILE, start:], sign, out=upper[start : start + _TILE, start:])
+        np.fill_diagonal(upper, diagonal + shift)
+        return lapack.dpotrf(upper.T, lower=1, clean=0, overwrite_a=1)[1] == 0
     shifted = float(sign) * matrix
     np.fill_diagonal(shifted, diagonal + shift)
-    if len(shifted) >= _IN_PLACE:
-        by_columns = shifted if shifted.flags.f_contiguous else shifted.T
-        return lapack.dpotrf(by_columns, lower=1, clean=0, overwrite_a=1)[1] == 0
     try:
         np.linalg.cholesky(shifted)
     except np.linalg.LinAlgError:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import Array, Matrix
+from polynewton.arrays import TINY, Array, Matrix
 from polynewton.compiling import vectorised
 from polynewton.operators.matrices import is_dense
 from polynewton.steps.quadratic.coordinate import coordinate_update
@@ -20,6 +20,10 @@ _MULTIPLIER, _INCREMENT = 1103515245, 12345
 """A linear congruential generator. The order of the rows must change between sweeps, but need not be very random."""
 _ROW_OVERHEAD = 20
 """Visiting a row costs as much as this many of its entries."""
+_KEPT_SHARE = 0.5
+"""A row stays in the sweeps while its distance from a kink is below this share of the last sweep's worst violation."""
+_DUAL, _STEP, _FIRST_KNOT = 0, 1, 3
+"""A row's record, kept together for the cache: its dual, its step, and then slopes and knots in turn."""
 
 
 @dataclass(frozen=True)
@@ -58,44 +62,49 @@ class DualAscent:
     ) -> None:
         self.matrix, self.offset, self.losses, self.target, self.free = matrix, offset, losses, target, free
         self.table = np.zeros((0, 0)) if table is None else table
+        # Unsigned indices spare the compiled loops a test for negative ones.
         if is_dense(matrix):
             self.matrix = matrix = np.ascontiguousarray(matrix)
             starts = np.arange(len(matrix) + 1) * matrix.shape[1]
-            self._rows = (matrix.ravel(), np.zeros(0, np.uint32), starts)
+            self._matrix = (matrix.ravel(), np.zeros(0, np.uint32), starts.astype(np.uint64))
         else:
-            columns = matrix.indices.astype(np.int32, copy=False).view(np.uint32)  # Unsigned: no test for wrapping.
-            self._rows = (np.ascontiguousarray(matrix.data), columns, matrix.indptr.astype(np.int64))
-        self.squares = _row_squares(self._rows[0], self._rows[2])
-        self.sweep_work = len(self._rows[0]) + _ROW_OVERHEAD * len(offset)
+            columns = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+            self._matrix = (np.ascontiguousarray(matrix.data), columns, matrix.indptr.astype(np.uint64))
+        self.squares = _row_squares(self._matrix[0], self._matrix[2])
+        self._records = np.empty((len(offset), _FIRST_KNOT + 2 * losses.knots.shape[1]))
+        self._records[:, _STEP] = 1.0 / (self.squares + TINY)
+        self._records[:, _FIRST_KNOT - 1 :: 2] = losses.slopes
+        self._records[:, _FIRST_KNOT::2] = losses.knots - offset[:, None]
+        self.sweep_work = len(self._matrix[0]) + _ROW_OVERHEAD * len(offset)
         self.work = 0
         """The multiplications so far."""
 
+    @property
+    def y(self) -> Array:
+        return self._records[:, _DUAL].copy()
+
     def start(self, y: Array, centre: Array) -> None:
         """Begin at these duals, with the free variables' proximal term about ``centre``."""
-        self.y, self.centre = y, centre
+        self._records[:, _DUAL], self.centre = y, centre
         self.shifted = self.target - self.matrix.T @ y if y.any() else self.target.copy()
         self.shifted[self.free] += centre
         self.x = self.shifted.copy() if self.table.size else self.shifted
         if self.table.size:
             _apply_prox(self.table, self.shifted, self.x)
 
-    def arguments(self) -> Array:
-        return self.matrix @ self.x + self.offset
-
     def ascend(self, rows: Array, goal: float, most_work: float) -> None:
         """Sweep these rows until none is further than ``goal`` from its piece. Rows deep inside theirs drop out."""
-        state = (self.y, self.shifted, self.x, self.free, self.centre)
-        data = (*self._rows, self.squares, self.offset, self.losses.knots, self.losses.slopes, self.table)
-        self.work += _ascend(*data, *state, rows, goal, int(most_work), self.work)
+        state = (self._records, self.table, self.shifted, self.x, self.free, self.centre)
+        self.work += _ascend(*self._matrix, *state, rows.astype(np.uint64), goal, int(most_work), self.work)
 
 
 @vectorised
 def _row_squares(entries: Array, starts: Array) -> Array:
     squares = np.empty(len(starts) - 1)
     for i in range(len(squares)):
-        row, total = entries[starts[i] : starts[i + 1]], 0.0
-        for k in range(len(row)):
-            total += row[k] * row[k]
+        total = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            total += entries[k] * entries[k]
         squares[i] = total
     return squares
 
@@ -111,12 +120,8 @@ def _ascend(
     entries: Array,
     columns: Array,
     starts: Array,
-    squares: Array,
-    offset: Array,
-    knots: Array,
-    slopes: Array,
+    records: Array,
     table: Array,
-    y: Array,
     shifted: Array,
     x: Array,
     free: Array,
@@ -126,8 +131,11 @@ def _ascend(
     most_work: int,
     seed: int,
 ) -> int:
-    """Sweeps in random order, in place. Without ``columns`` the rows are dense. Returns the work done."""
-    count, work, margin = len(rows), 0, np.inf
+    """Sweeps in random order, in place. Returns the work done.
+
+    Without ``columns`` the rows are dense. Without a ``table`` there is no penalty, and ``x`` is ``shifted`` itself.
+    """
+    count, work, margin, is_sparse, has_penalty = len(rows), 0, np.inf, len(columns) > 0, table.size > 0
     while count and work < most_work:
         for a in range(count - 1, 0, -1):
             seed = (_MULTIPLIER * seed + _INCREMENT) & 0x7FFFFFFF
@@ -135,46 +143,42 @@ def _ascend(
             rows[a], rows[b] = rows[b], rows[a]
         worst, kept = 0.0, 0
         for a in range(count):
-            i = rows[a]
-            row, where, u = entries[starts[i] : starts[i + 1]], columns[starts[i] : starts[i + 1]], offset[i]
-            if len(columns):
-                for k in range(len(row)):
-                    u += row[k] * x[where[k]]
+            i, u = rows[a], 0.0
+            start, end = starts[i], starts[i + np.uint64(1)]
+            if is_sparse:
+                for k in range(start, end):
+                    u += entries[k] * x[columns[k]]
             else:
-                for k in range(len(row)):
-                    u += row[k] * x[k]
-            work += len(row) + _ROW_OVERHEAD
-            best, distance = slopes[i, 0], np.inf
-            for k in range(knots.shape[1]):
-                best = max(best, min(y[i] + (u - knots[i, k]) / (squares[i] + 1e-300), slopes[i, k + 1]))
-                distance = min(distance, abs(u - knots[i, k]))
-            change, y[i] = best - y[i], best
-            if change != 0.0 or distance <= margin:
-                rows[kept], kept = i, kept + 1
-            if change != 0.0:
-                worst = max(worst, distance)
-                _move(row, where, change, table, shifted, x)
+                for k in range(end - start):
+                    u += entries[start + k] * x[k]
+            work += int(np.int64(end - start)) + _ROW_OVERHEAD
+            dual, best, distance = records[i, _DUAL], records[i, _FIRST_KNOT - 1], np.inf
+            for knot in range(_FIRST_KNOT, records.shape[1], 2):
+                beyond = u - records[i, knot]
+                best = max(best, min(dual + records[i, _STEP] * beyond, records[i, knot + 1]))
+                distance = min(distance, abs(beyond))
+            change = best - dual
+            rows[kept] = i
+            kept += change != 0.0 or distance <= margin
+            if change == 0.0:
+                continue
+            records[i, _DUAL], worst = best, max(worst, distance)
+            if is_sparse:
+                for k in range(start, end):
+                    shifted[columns[k]] -= change * entries[k]
+            else:
+                for k in range(end - start):
+                    shifted[k] -= change * entries[start + k]
+            if has_penalty:
+                for k in range(start, end):
+                    j = np.int64(columns[k]) if is_sparse else np.int64(k - start)
+                    x[j] = coordinate_update(table, j, shifted[j], 0.0, 1.0)
         for a in range(len(free)):
             j = free[a]
             shifted[j], centre[a] = shifted[j] + x[j] - centre[a], x[j]
-            if table.size:
+            if has_penalty:
                 x[j] = coordinate_update(table, j, shifted[j], 0.0, 1.0)
-        count, margin = kept, worst
+        count, margin = kept, _KEPT_SHARE * worst
         if worst <= goal:
             break
     return work
-
-
-@vectorised
-def _move(row: Array, where: Array, change: float, table: Array, shifted: Array, x: Array) -> None:
-    """Follow a change of one dual. Without a table there is no penalty, and ``x`` is ``shifted`` itself."""
-    if len(where):
-        for k in range(len(row)):
-            shifted[where[k]] -= change * row[k]
-    else:
-        for k in range(len(row)):
-            shifted[k] -= change * row[k]
-    if table.size:
-        for k in range(len(row)):
-            j = np.int64(where[k]) if len(where) else k
-            x[j] = coordinate_update(table, j, shifted[j], 0.0, 1.0)

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array
+from polynewton.arrays import TINY, Array
 from polynewton.compiling import compiled, vectorised
 from polynewton.steps.quadratic.coordinate import KNOT, LEFT, LOWER, RIGHT, UPPER
 
 _LEAST_CURVATURE = 1e-12
 """A pair of equal columns has no curvature, and gets this share of their diagonal so that its step is finite."""
+_ALL_BUT_SIGN, _PLACE = (1 << 63) - 1, (1 << 20) - 1
+"""Masks of the bits of a float. The last twenty are given up for its place, since no dense matrix has more rows."""
 
 
 @compiled
@@ -29,36 +31,48 @@ def _piece(table: Array, i: int, entry: float, upward: bool) -> tuple[float, flo
 
 
 @compiled
+def _argmax(values: Array) -> int:
+    """The place of the largest value, to ten digits. Unlike a search among floats, one among integers is vectorised."""
+    bits, best = values.view(np.int64), -_ALL_BUT_SIGN
+    for k in range(len(bits)):
+        ordered = bits[k] ^ ((bits[k] >> 63) & _ALL_BUT_SIGN)
+        best = max(best, (ordered & ~_PLACE) | k)
+    return best & _PLACE
+
+
+@compiled
 def descend_in_pairs(
     gram: Array, table: Array, normal: Array, x: Array, gradient: Array, goal: float, most_steps: int
 ) -> int:
-    """Steps in place, until no share can be sold for ``goal`` more than another can be bought. Returns their number."""
-    size, inverse = len(x), 1.0 / normal
-    buying, selling, diagonal = np.empty(size), np.empty(size), np.empty(size)  # The penalty's part of the prices.
+    """Steps in place, until no share can be sold for ``goal`` more than another can be bought. Returns their number.
+
+    The gradient should be that of the Lagrangian, so that the prices that matter are near zero.
+    """
+    size, inverse, steps = len(x), 1.0 / normal, 0
+    buying, selling = np.empty(size), np.empty(size)  # The penalty's part of the prices.
+    diagonal, merit = np.empty(size), np.empty(size)
     for k in range(size):
         buying[k] = _piece(table, k, x[k], normal[k] > 0)[0] * inverse[k]
         selling[k] = _piece(table, k, x[k], normal[k] < 0)[0] * inverse[k]
         diagonal[k] = gram[k, k] * inverse[k] ** 2
-    for step in range(most_steps):
-        i, cheapest = -1, np.inf
+    while steps < most_steps:
         for k in range(size):
-            price = gradient[k] * inverse[k] + buying[k]
-            if price < cheapest:
-                i, cheapest = k, price
-        if i < 0:
-            return step
-        j, widest, most_gain, amount, row = -1, 0.0, 0.0, 0.0, gram[i]
+            merit[k] = -(gradient[k] * inverse[k] + buying[k])
+        i = _argmax(merit)
+        cheapest, row, own, own_inverse, violators = -merit[i], gram[i], diagonal[i], inverse[i], 0
+        if cheapest == np.inf:
+            break
         for k in range(size):
-            profit = max(gradient[k] * inverse[k] + selling[k] - cheapest, 0.0)
-            widest, both = max(widest, profit), diagonal[i] + diagonal[k]
-            curvature = max(both - 2.0 * row[k] * inverse[i] * inverse[k], _LEAST_CURVATURE * both + 1e-300)
-            if profit * profit > most_gain * curvature:
-                j, most_gain, amount = k, profit * profit / curvature, profit / curvature
-        if widest <= goal or j < 0:
-            return step
+            profit, both = gradient[k] * inverse[k] + selling[k] - cheapest, own + diagonal[k]
+            curvature = abs(both - 2.0 * own_inverse * row[k] * inverse[k]) + _LEAST_CURVATURE * both + TINY
+            merit[k] = profit * abs(profit) / curvature
+            violators += profit > goal
+        if not violators:
+            break
+        j = _argmax(merit)
         end_i, end_j = _piece(table, i, x[i], normal[i] > 0)[1], _piece(table, j, x[j], normal[j] < 0)[1]
         room_i, room_j = (end_i - x[i]) * normal[i], (x[j] - end_j) * normal[j]
-        amount = min(amount, room_i, room_j)
+        amount = min(merit[j] / (gradient[j] * inverse[j] + selling[j] - cheapest), room_i, room_j)
         move_i, move_j, other = amount * inverse[i], -amount * inverse[j], gram[j]
         x[i] = end_i if amount == room_i else x[i] + move_i
         x[j] = end_j if amount == room_j else x[j] + move_j
@@ -67,7 +81,8 @@ def descend_in_pairs(
         for k in (i, j):
             buying[k] = _piece(table, k, x[k], normal[k] > 0)[0] * inverse[k]
             selling[k] = _piece(table, k, x[k], normal[k] < 0)[0] * inverse[k]
-    return most_steps
+        steps += 1
+    return steps
 
 
 @vectorised
