@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, largest, spread
+from polynewton.arrays import TINY, Array, largest
 from polynewton.auto.costs import LOOSE_TOLERANCE
 from polynewton.operators import Operator
 from polynewton.operators.matrices import dense
@@ -121,7 +121,9 @@ def descend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
         index = _working_set(buying, selling, is_off)
         block, inner, inner_gradient = principal_block(gram, index), x[index], (gradient - price * normal)[index]
         inner_table, limit = np.ascontiguousarray(table[:, index]), _MOST_STEPS_PER_ENTRY * len(index)
-        steps = descend_in_pairs(block, inner_table, normal[index], inner, inner_gradient, _ROUND_REDUCTION * violation, limit)
+        steps = descend_in_pairs(
+            block, inner_table, normal[index], inner, inner_gradient, _ROUND_REDUCTION * violation, limit
+        )
         work += _STEP_COST * len(index) * (steps + program.size / 4)
         if error < _NEWTON_ERROR or steps == limit:
             work += _newton_step(block, constraints.penalty.restrict(index), normal[index], inner, inner_gradient)

@@ -12,9 +12,9 @@ from typing import cast
 
 import numpy as np
 
-from polynewton.arrays import EPS, TINY, Array, collapse, largest, length, spread
+from polynewton.arrays import EPS, TINY, Array, collapse, length, spread
 from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, interior_point_cost
-from polynewton.operators.matrices import scale_columns
+from polynewton.operators.matrices import is_dense, scale_columns
 from polynewton.operators.stored import wrap
 from polynewton.operators.submatrix import stacked, submatrix
 from polynewton.penalties.separable import Separable
@@ -131,8 +131,11 @@ def _scaled(start: Iterate) -> tuple[DualAscent, Array]:
         table[KNOT:] /= scale
     offset = np.concatenate([spread(term.offset, term.penalty.size) for term in program.coupled])
     target, losses = -scale * program.smooth.at(np.zeros(program.size)).gradient, _losses(program)
-    ascent = DualAscent(scale_columns(matrix, collapse(scale)), offset, losses, target, table, free)
-    ascent.start(np.clip(np.concatenate(start.duals), losses.slopes[:, 0], losses.slopes[:, -1]), (start.x / scale)[free])
+    matrix = np.multiply(matrix, scale, order="C") if is_dense(matrix) else scale_columns(matrix, collapse(scale))
+    ascent = DualAscent(matrix, offset, losses, target, table, free)
+    ascent.start(
+        np.clip(np.concatenate(start.duals), losses.slopes[:, 0], losses.slopes[:, -1]), (start.x / scale)[free]
+    )
     return ascent, scale
 
 

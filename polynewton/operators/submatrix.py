@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Matrix, spread, take
+from polynewton.arrays import Array, Matrix, Values, by_row, take
 from polynewton.operators.base import Operator, Product, Select, Sum
 from polynewton.operators.matrices import dense, is_dense, scale_rows, selection, stored
 from polynewton.operators.stacked import Stack
@@ -43,8 +43,8 @@ def _entries(operator: Operator, rows: Array | None, columns: Array | None) -> M
     if isinstance(operator, Stack) and rows is None:
         return stacked([_entries(part, None, columns) for part in operator.parts])
     if rows is None and columns is not None:
-        return operator.columns(columns)
-    matrix = operator.matrix() if isinstance(operator, Dense | Sparse) else operator.sparse()
+        return _protected(operator.columns(columns))
+    matrix = _protected(operator.matrix() if isinstance(operator, Dense | Sparse) else operator.sparse())
     if rows is not None and columns is not None and is_dense(matrix):
         return matrix[np.ix_(rows, columns)]
     matrix = matrix if rows is None else matrix[rows]
@@ -54,9 +54,9 @@ def _entries(operator: Operator, rows: Array | None, columns: Array | None) -> M
 def _of_product(left: Operator, right: Operator, rows: Array | None, columns: Array | None) -> Matrix:
     if isinstance(left, Select):
         if rows is None and isinstance(left.where, slice) and left.shape[0] == left.shape[1]:
-            return scale_rows(_entries(right, None, columns), left.scale)
+            return _scaled(_entries(right, None, columns), left.scale)
         kept = slice(None) if rows is None else rows
-        return scale_rows(_entries(right, left.index[kept], columns), take(left.scale, kept))
+        return _scaled(_entries(right, left.index[kept], columns), take(left.scale, kept))
     if not (isinstance(right, Select) and right.distinct):
         return _entries(left, rows, None) @ _entries(right, None, columns)
     position = np.full(right.shape[1], -1)
@@ -73,14 +73,29 @@ def _of_product(left: Operator, right: Operator, rows: Array | None, columns: Ar
         part = sp.csr_array(part)
         indices = part.indices if target[-1] == len(read) - 1 else target[part.indices]
         return sp.csr_array((part.data, indices, part.indptr), shape=(part.shape[0], width))
-    return sp.csr_array(part) @ selection(target, width, spread(1.0, len(read)))
+    return sp.csr_array(part) @ selection(target, width)
+
+
+def _protected(matrix: Matrix) -> Matrix:
+    """An operator's own array as a read-only view. The arrays that can be written are ours, and are changed in place."""
+    if is_dense(matrix):
+        matrix = matrix.view()
+        matrix.flags.writeable = False
+    return matrix
+
+
+def _scaled(matrix: Matrix, scale: Values) -> Matrix:
+    if is_dense(matrix) and matrix.flags.writeable:
+        matrix *= by_row(scale, matrix)
+        return matrix
+    return scale_rows(matrix, scale)
 
 
 def _added(matrices: list[Matrix]) -> Matrix:
     first, *others = sorted(matrices, key=is_dense, reverse=True)
     if not is_dense(first):
         return sum(others, first)
-    total = first.copy(order="K")
+    total = first if first.flags.writeable else first.copy(order="K")
     for other in others:
         if is_dense(other):
             total += other

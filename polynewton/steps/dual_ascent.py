@@ -18,6 +18,8 @@ from polynewton.steps.quadratic.coordinate import coordinate_update
 
 _MULTIPLIER, _INCREMENT = 1103515245, 12345
 """A linear congruential generator. The order of the rows must change between sweeps, but need not be very random."""
+_RUN, _MANY_ROWS = 16, 2000
+"""Among so many rows, runs of neighbours stay together in a shuffle, since memory is read faster in order."""
 _ROW_OVERHEAD = 20
 """Visiting a row costs as much as this many of its entries."""
 _KEPT_SHARE = 0.5
@@ -116,6 +118,18 @@ def _apply_prox(table: Array, shifted: Array, x: Array) -> None:
 
 
 @vectorised
+def _shuffle(rows: Array, count: int, seed: int) -> int:
+    """Fisher and Yates's shuffle of the first rows, in runs if they are many. Returns the next seed."""
+    run = _RUN if count > _MANY_ROWS else 1
+    for a in range(count // run - 1, 0, -1):
+        seed = (_MULTIPLIER * seed + _INCREMENT) & 0x7FFFFFFF
+        b = (seed * (a + 1)) >> 31
+        for k in range(run):
+            rows[a * run + k], rows[b * run + k] = rows[b * run + k], rows[a * run + k]
+    return seed
+
+
+@vectorised
 def _ascend(
     entries: Array,
     columns: Array,
@@ -137,10 +151,7 @@ def _ascend(
     """
     count, work, margin, is_sparse, has_penalty = len(rows), 0, np.inf, len(columns) > 0, table.size > 0
     while count and work < most_work:
-        for a in range(count - 1, 0, -1):
-            seed = (_MULTIPLIER * seed + _INCREMENT) & 0x7FFFFFFF
-            b = (seed * (a + 1)) >> 31
-            rows[a], rows[b] = rows[b], rows[a]
+        seed = _shuffle(rows, count, seed)
         worst, kept = 0.0, 0
         for a in range(count):
             i, u = rows[a], 0.0

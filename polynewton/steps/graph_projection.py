@@ -26,8 +26,7 @@ _SINGULAR_VALUE = 3.0
 """The typical singular value of the scaled matrix."""
 _MOST_STEP_CHANGE = 5.0
 """The step changes by at most this factor at a time, so that it does not oscillate."""
-import os
-_SINGULAR_VALUE=float(os.environ.get("SV",3)); _BIAS=float(os.environ.get("BIAS",1))
+
 
 def fits(start: Iterate) -> bool:
     """Whether the smooth part is a diagonal quadratic that can join the penalty's prox."""
@@ -72,9 +71,8 @@ def rough_solutions(start: Iterate) -> Iterator[Iterate]:
         primal_error, dual_error = length(move - along), length(along) / step
         primal_error, dual_error = primal_error / (length(near) + TINY), dual_error / (length(dual) + TINY)
         duals = [dual[part] / scale[part] for part in parts]
-        if os.environ.get("DBG2"): print(f"step {step:.2g} {primal_error:.1e} {dual_error:.1e}")
         yield Iterate(program, program.smooth.at(exact[:size]), duals, estimate=min(max(primal_error, dual_error), 1.0))
-        change = np.clip(np.sqrt(_BIAS*(dual_error + TINY) / (primal_error + TINY)), 1 / _MOST_STEP_CHANGE, _MOST_STEP_CHANGE)
+        change = np.clip(np.sqrt((dual_error + TINY) / (primal_error + TINY)), 1 / _MOST_STEP_CHANGE, _MOST_STEP_CHANGE)
         v, step = near + change * (v - near), change * step
 
 

@@ -82,4 +82,6 @@ def _elastic(term: Coupled, slope: float) -> Coupled:
     has_lower, has_upper, is_pinned = np.isfinite(lower), np.isfinite(upper), np.equal(lower, upper)
     below = Kink(-slope * has_lower, slope * is_pinned, np.where(has_lower, lower, 0.0))
     above = Kink(0.0, slope * (has_upper & ~is_pinned), np.where(has_upper, upper, 0.0))
-    return replace(term, penalty=Separable(term.penalty.size, tuple(k for k in (below, above) if np.any(k.left < k.right))))
+    return replace(
+        term, penalty=Separable(term.penalty.size, tuple(k for k in (below, above) if np.any(k.left < k.right)))
+    )

@@ -11,13 +11,13 @@ import numpy as np
 from polynewton.auto.costs import LEAST_ENTRIES, interior_point_cost
 from polynewton.auto.screening.overlap import overlapping_term
 from polynewton.auto.screening.working_sets import Slacks, WorkingSets
+from polynewton.operators import Operator, Select
 from polynewton.program.iterate import Iterate, Subsolver
 from polynewton.program.program import Program
-from polynewton.steps import graph_projection
-from polynewton.operators import Operator, Select
 from polynewton.runtime import count_inner_iterations
+from polynewton.steps import graph_projection
 from polynewton.systems.chooser import LARGEST_DENSE, dense_cost
-import os
+
 _ASPECT = 5
 """A vertex has no more active rows than variables, nor free variables than rows. Screening needs this ratio."""
 _LEAST_COST = 3e9
@@ -26,12 +26,16 @@ _BUDGET_SHARE = 1.0
 """The rounds together may cost this share of the whole program's solve."""
 _MOST_ROUND_SHARE = 0.5
 """A round that would cost more than this share of it is not begun."""
-_ROUGH_SHARE = float(os.environ.get("RS",0.2))
+_ROUGH_SHARE = 0.2
 """The rough solution may cost this share of it."""
 _PRODUCT_PACE, _ROUGH_PER_ROW, _ROUGH_OVERHEAD = 12.0, 300.0, 2e6
 """In an iteration of ADMM: the cost of a multiplication in a product, of each row or variable, and of the calls."""
-_ROUGH_ERROR = float(os.environ.get("RE",3e-3))
+_ROUGH_ERROR = 3e-3
 """At this relative residual a rough solution ranks the rows and columns well enough."""
+_MOST_FAILURES = 2
+"""A restricted program may be unbounded or infeasible. The sets are doubled so many times before the stage ends."""
+_LONG_ROWS = 20
+"""With rows and columns this long, a norm's few nonzeros make the restriction far cheaper even if it is square."""
 _LEAST_REPORTS = 3
 """A rough solution that could not afford so many periods is not tried."""
 
@@ -80,7 +84,7 @@ def applies(start: Iterate) -> bool:
     is_sparsifying = bool(np.any(program.penalty.steepness()))
     if not graph_projection.fits(start):
         return is_sparsifying and program.size >= _ASPECT * rows
-    return program.size >= _ASPECT * rows or (is_sparsifying and entries >= 20 * (rows + program.size))
+    return program.size >= _ASPECT * rows or (is_sparsifying and entries >= _LONG_ROWS * (rows + program.size))
 
 
 def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterate, None, str]:
@@ -104,17 +108,18 @@ def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[It
 def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) -> Generator[Iterate, None, str]:
     slacks = Slacks(start)
     sets, whole_cost, spent = WorkingSets(slacks, screens_rows), _cost(start.program), 0.0
-    is_warm = start.estimate is None
+    is_warm, failures = start.estimate is None, 0
     while True:
         restriction = sets.restriction(slacks)
         cost = _cost(restriction.program)
         spent += cost
-        if os.environ.get("DBG"): print("round",[int(m.sum()) for m in sets.masks],f"{cost/whole_cost:.2f} {whole_cost:.1e}")
         if cost > _MOST_ROUND_SHARE * whole_cost or spent > _BUDGET_SHARE * whole_cost:
             return "too many rows and columns matter"
         outcome, is_warm = solve(restriction.start(is_warm), tol), False
         if not outcome.certified:
-            if os.environ.get("DBG"): print("failed", outcome.verdict and outcome.verdict.status)
+            failures += 1
+            if failures > _MOST_FAILURES or sets.inherits(outcome.verdict):
+                return "a restricted program had no solution"
             sets.double(slacks)
             continue
         slacks = Slacks(restriction.extend(outcome.best))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,9 +12,9 @@ from polynewton.auto.screening.overlap import overlapping_term, share_gradient
 from polynewton.auto.screening.restriction import Restriction
 from polynewton.operators.submatrix import submatrix
 from polynewton.program.certificate import violation
-from polynewton.steps import graph_projection
-from polynewton.program.iterate import Iterate
+from polynewton.program.iterate import Iterate, Verdict
 from polynewton.program.program import Program
+from polynewton.steps import graph_projection
 
 _ROUNDING = 1e-13
 """A slack that is negative by less than this share of the largest number of its kind is zero."""
@@ -24,8 +26,7 @@ _PER_ROW = 5
 """Each sparse constraint gets this many of its own columns, however unlikely they look beside those of others."""
 _FEASIBLE = 1e-7
 """An elastic constraint that is violated by a larger share of its terms has given way."""
-import os
-_MARGIN=float(os.environ.get("MG",1))
+
 
 class Slacks:
     """For each row and column at a point, how far it is from mattering. Minus infinity marks those that do."""
@@ -75,8 +76,10 @@ class WorkingSets:
             rows[slacks.overlapping] = 0
         basis = max(min(sum(rows), columns), _LEAST_ENTRANTS)
         for mask, slack in zip(self.masks, slacks.all):
-            _admit(mask, slack, int(_MARGIN*max(basis, mask.sum())))
-        self.is_elastic = not self.masks[-1].all() and slacks.overlapping is None and graph_projection.fits(slacks.iterate)
+            _admit(mask, slack, max(basis, int(mask.sum())))
+        self.is_elastic = (
+            not self.masks[-1].all() and slacks.overlapping is None and graph_projection.fits(slacks.iterate)
+        )
         if self.is_elastic:
             for term, mask in zip(self.program.coupled, self.masks):
                 if term.penalty.constrained and term.operator.cost < mask.size * self.program.size / 2:
@@ -100,7 +103,12 @@ class WorkingSets:
         for mask, slack in zip(self.masks, slacks.all):
             _admit(mask, slack, int(mask.sum()) + _LEAST_ENTRANTS)
 
-    def _with(self, slacks: Slacks) -> zip[tuple[Array, Array, float]]:
+    def inherits(self, verdict: Verdict | None) -> bool:
+        """Whether the whole program must lack a solution too: it has more rows only, or more columns only."""
+        *rows, columns = (bool(mask.all()) for mask in self.masks)
+        return verdict is not None and (columns if verdict.status == "infeasible" else all(rows))
+
+    def _with(self, slacks: Slacks) -> Iterator[tuple[Array, Array, float]]:
         return zip(self.masks, slacks.all, slacks.sizes)
 
     def restriction(self, slacks: Slacks) -> Restriction:
