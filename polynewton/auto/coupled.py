@@ -35,7 +35,8 @@ def is_graph_denoising(start: Iterate) -> bool:
 
 
 def has_duals(start: Iterate) -> bool:
-    return any(y.any() for y in start.duals)
+    """Whether the duals are those of an earlier solve, or of a stage that came near the solution."""
+    return any(y.any() for y in start.duals) and (start.estimate is None or start.estimate <= _NEAR)
 
 
 def needs_interior_point(start: Iterate) -> bool:

@@ -39,7 +39,7 @@ _MOST_ROUND_WORK = 2e8
 """After about this many multiplications a round ends, so that a time limit or an interrupt is seen."""
 _SWEEP_PACE = 40.0
 """A multiplication in a sweep takes as long as this many in a dense matrix product."""
-_BUDGET_SHARE = 0.5
+_BUDGET_SHARE = 0.3
 """The stage may use this share of the time that a factorisation would need for the rows that are still in doubt."""
 _NEAR = 0.1
 """Below this error the duality gap is worth measuring, and the rows at their kinks are about the final ones."""

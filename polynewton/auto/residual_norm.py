@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton.arrays import TINY, largest, length
+from polynewton.arrays import TINY, largest, length, spread
 from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE
 from polynewton.auto.working_set import until_stalled
 from polynewton.penalties.base import Proximable
@@ -27,7 +27,7 @@ from polynewton.steps.stall import Stall
 
 _MOST_ROUNDS, _PATIENCE = 30, 8
 """The softness converges quadratically once it is near, and moves by large factors until then."""
-_MOST_INNER_ROUNDS = 30
+_MOST_INNER_ROUNDS = 20
 """A working set grows geometrically, so a solve that takes more rounds is in trouble."""
 _INNER_TOLERANCE = 1e-4
 """The inner solves only have to find the face, since a Newton step on it follows."""
@@ -37,8 +37,6 @@ _FIRST_SHARE = 0.1
 """The first softness, as a share of the one at which the start stops being optimal."""
 _FIRST_NORM_SHARE = 0.3
 """For a norm: the first guess at the final residual, as a share of the start's."""
-_NO_NORM = 1e100
-"""A larger dual norm is a finite number over a zero weight."""
 _MOST_CHANGE = 10.0
 """The softness changes by at most this factor a round, so that each solve starts near its solution."""
 _MOST_FALL = 1e-9
@@ -78,7 +76,8 @@ def applies(start: Iterate) -> bool:
     ):
         return False
     if condition.weight or condition.radius:
-        return True
+        # With more variables than rows and no kinks, the squares are nearly singular on a large face.
+        return term.penalty.size >= program.size or not term.explicit or bool(np.any(program.penalty.steepness()))
     # The limit is reached at a positive softness only if a norm makes the solution sparse.
     return not program.smooth.terms and _is_norm(program)
 
@@ -149,16 +148,18 @@ def _first_softness(start: Iterate, condition: Condition) -> float:
         return length(residual) / length(start.duals[0])
     if not program.smooth.terms and _is_norm(program):
         residual = term.argument(np.zeros(program.size)) - condition.centre
-    if condition.weight:
-        return _FIRST_NORM_SHARE * length(residual) / condition.weight
-    if not residual.any():
+    if condition.radius and not residual.any():
         residual = term.operator.apply(start.point.gradient)
         residual = residual * (condition.radius / (length(residual) + TINY))
     gradient = term.operator.adjoint(residual)
-    if not program.smooth.terms and 0 < (threshold := program.penalty.polar(gradient)) < _NO_NORM:
-        return _FIRST_SHARE * threshold
-    slopes = np.abs(start.point.gradient) + program.penalty.steepness()
-    return _FIRST_SHARE * largest(gradient) / largest(slopes) if slopes.any() else 1.0
+    steepness = spread(program.penalty.steepness(), program.size)
+    if steepness.any():  # As on a path of lassos, begin where the solution is sparse and the solve is easy.
+        first = _FIRST_SHARE * largest(gradient[steepness > 0] / steepness[steepness > 0])
+    else:
+        first = _FIRST_SHARE * largest(gradient) / largest(start.point.gradient) if start.point.gradient.any() else 0.0
+    if condition.weight:
+        return max(first, _FIRST_NORM_SHARE * length(residual) / condition.weight)
+    return first or 1.0
 
 
 def _is_norm(program: Program) -> bool:

@@ -22,6 +22,8 @@ _RUN, _MANY_ROWS = 16, 2000
 """Among so many rows, runs of neighbours stay together in a shuffle, since memory is read faster in order."""
 _ROW_OVERHEAD = 20
 """Visiting a row costs as much as this many of its entries."""
+_PROX_COST = 5
+"""The prox of an entry costs as much as this many multiplications."""
 _KEPT_SHARE = 0.5
 """A row stays in the sweeps while its distance from a kink is below this share of the last sweep's worst violation."""
 _DUAL, _STEP, _FIRST_KNOT = 0, 1, 3
@@ -181,6 +183,7 @@ def _ascend(
                 for k in range(end - start):
                     shifted[k] -= change * entries[start + k]
             if has_penalty:
+                work += _PROX_COST * int(np.int64(end - start))
                 for k in range(start, end):
                     j = np.int64(columns[k]) if is_sparse else np.int64(k - start)
                     x[j] = coordinate_update(table, j, shifted[j], 0.0, 1.0)

@@ -32,6 +32,8 @@ _PRODUCT_PACE, _ROUGH_PER_ROW, _ROUGH_OVERHEAD = 12.0, 300.0, 2e6
 """In an iteration of ADMM: the cost of a multiplication in a product, of each row or variable, and of the calls."""
 _ROUGH_ERROR = 3e-3
 """At this relative residual a rough solution ranks the rows and columns well enough."""
+_USABLE_ERROR = 0.1
+"""The point of an earlier stage serves as the rough solution if its worst relative error is below this."""
 _MOST_FAILURES = 2
 """A restricted program may be unbounded or infeasible. The sets are doubled so many times before the stage ends."""
 _LONG_ROWS = 20
@@ -90,7 +92,7 @@ def applies(start: Iterate) -> bool:
 def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterate, None, str]:
     """One iterate for the rough solution, unless the start has duals, and one a round."""
     reason, periods = "a rough solution would cost too much", _rough_periods(start)
-    if any(dual.any() for dual in start.duals):
+    if any(dual.any() for dual in start.duals) and (start.estimate or 0.0) <= _USABLE_ERROR:
         reason = yield from _rounds(start, tol, solve, True)
     elif not graph_projection.fits(start) or overlapping_term(start.program) is not None:
         is_constraints = all(not np.any(term.penalty.steepness()) for term in start.program.coupled)
