@@ -5,10 +5,16 @@ Costs are multiplications at the pace of a dense matrix product, as in `systems.
 
 from __future__ import annotations
 
+import math
+
+from polynewton.operators import Operator
+
 LEAST_ENTRIES = 5e4
 """With fewer multiplications in a product, the interior point method's time is mostly fixed costs."""
 LOOSE_TOLERANCE = 1e-6
 """From this tolerance up, a stage offers points that only their duality gap certifies."""
+_LONG_ROWS = 20
+"""With this many multiplications for each row and column, an operator is data and not a stencil or a network."""
 _ITERATIONS = 20
 """The usual number of interior point iterations."""
 _ITERATION_OVERHEAD = 4e7
@@ -18,7 +24,18 @@ _PER_ENTRY, _PER_ROW = 300.0, 4000.0
 
 
 def interior_point_cost(rows: int, columns: int, entries: float) -> float:
-    """The cost of a solve whose rows are long enough to make the normal equations dense."""
-    order = float(min(rows, columns))
-    factorisation = order**3 / 3 + entries * order
+    """The cost of a solve. Fill is ignored: the normal equations are as dense as the products that form them."""
+    dense_order = min(float(min(rows, columns)), math.sqrt(gram_cost(rows, columns, entries)))
+    factorisation = dense_order**3 / 3 + gram_cost(rows, columns, entries)
     return _ITERATIONS * (_ITERATION_OVERHEAD + _PER_ENTRY * entries + _PER_ROW * (rows + columns) + factorisation)
+
+
+def gram_cost(rows: int, columns: int, entries: float) -> float:
+    """The cost of the Gram matrix of the shorter side, if the entries are spread evenly."""
+    return entries * min(rows, columns, entries / max(rows, columns))
+
+
+def is_data(operator: Operator) -> bool:
+    """Whether the operator is dense or has long rows. Along short ones sweeps are slow, and factors stay sparse."""
+    rows, columns = operator.shape
+    return operator.cost >= min(_LONG_ROWS * (rows + columns), rows * columns)

@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from polynewton.arrays import EPS, TINY, Array, collapse, length, spread
-from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, interior_point_cost
+from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, interior_point_cost, is_data
 from polynewton.operators.matrices import is_dense, scale_columns
 from polynewton.operators.stored import wrap
 from polynewton.operators.submatrix import stacked, submatrix
@@ -29,8 +29,6 @@ _MOST_FREE_SHARE = 0.1
 """Each variable without curvature ties all the duals together, so only this share of them may be so."""
 _FREE_WEIGHT = 0.1
 """Their proximal term is such that they add this share to the rows' squared lengths, and hardly shorten the steps."""
-_SHORTEST_ROWS = 8
-"""Shorter rows, such as differences, pass information on so slowly that a sparse factorisation wins."""
 _ROUND_REDUCTION = 0.1
 """A round cuts the largest violation to this share, before the rows that dropped out are looked at again."""
 _ROUND_SWEEPS = 8
@@ -39,8 +37,9 @@ _MOST_ROUND_WORK = 2e8
 """After about this many multiplications a round ends, so that a time limit or an interrupt is seen."""
 _SWEEP_PACE = 40.0
 """A multiplication in a sweep takes as long as this many in a dense matrix product."""
-_BUDGET_SHARE = 0.3
-"""The stage may use this share of the time that a factorisation would need for the rows that are still in doubt."""
+_BUDGET_SHARE, _FAR_BUDGET_SHARE = 0.3, 0.15
+"""The stage may use this share of the time that a factorisation would need for the rows that are still in doubt,
+and only the second while it is not near the solution."""
 _NEAR = 0.1
 """Below this error the duality gap is worth measuring, and the rows at their kinks are about the final ones."""
 _REPORTED_GAIN = 1e-2
@@ -61,15 +60,12 @@ def applies(start: Iterate) -> bool:
             return False
         if loss.constrained or not loss.polyhedral or not loss.kinks:
             return False
-    entries = sum(term.operator.cost for term in program.coupled)
+    entries = sum(term.operator.cost for term in program.coupled if is_data(term.operator))
     if entries < LEAST_ENTRIES or not with_one_kink(program.penalty):
         return False
     if not all(part.is_diagonal for part in start.point.hessian.terms):
         return False
-    if np.count_nonzero(_curvature(start) <= 0) > _MOST_FREE_SHARE * program.size:
-        return False
-    longest = max(np.count_nonzero(t.operator.adjoint(np.eye(1, t.penalty.size)[0])) for t in program.coupled)
-    return bool(longest >= _SHORTEST_ROWS)
+    return bool(np.count_nonzero(_curvature(start) <= 0) <= _MOST_FREE_SHARE * program.size)
 
 
 def _curvature(start: Iterate) -> Array:
@@ -105,7 +101,7 @@ def ascend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
             iterate = replace(iterate, estimate=None, by_gap=True) if losses.gap(u, y) <= tol * size else iterate
         in_doubt = len(rows) if estimate > _NEAR else min(len(rows), 2 * np.count_nonzero(slack <= 0))
         cost = interior_point_cost(in_doubt, program.size, ascent.sweep_work * in_doubt / len(u))
-        is_too_slow = _SWEEP_PACE * ascent.work > _BUDGET_SHARE * cost
+        is_too_slow = _SWEEP_PACE * ascent.work > cost * (_FAR_BUDGET_SHARE if estimate > _NEAR else _BUDGET_SHARE)
         if iterate.by_gap or is_too_slow or estimate < _REPORTED_GAIN * reported or most_work == _MOST_ROUND_WORK:
             reported = estimate
             yield iterate

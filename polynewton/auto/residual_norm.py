@@ -15,7 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.arrays import TINY, largest, length, spread
-from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE
+from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, is_data
+from polynewton.operators import Select
 from polynewton.auto.working_set import until_stalled
 from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
@@ -74,6 +75,9 @@ def applies(start: Iterate) -> bool:
         or term.operator.cost + _ROW_COST * term.penalty.size < LEAST_ENTRIES
         or not (condition := _condition(term))
     ):
+        return False
+    operators = [term.operator, *(own.operator for own in program.smooth.terms)]
+    if not all(isinstance(own, Select) or is_data(own) or not own.explicit for own in operators):
         return False
     if condition.weight or condition.radius:
         # With more variables than rows and no kinks, the squares are nearly singular on a large face.

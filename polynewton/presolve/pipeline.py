@@ -17,6 +17,7 @@ from polynewton.presolve.dependent_rows import DependentRows
 from polynewton.presolve.duplicate_rows import DuplicateRows
 from polynewton.presolve.fixed_variables import FixedVariables
 from polynewton.presolve.forcing_rows import ForcingRows
+from polynewton.presolve.insensitive_losses import InsensitiveLosses
 from polynewton.presolve.low_rank import LowRank
 from polynewton.presolve.maximum import Maximum
 from polynewton.presolve.products import Products
@@ -38,7 +39,7 @@ FIRST: Kinds = (CurvedEpigraphs, QuadraticConstraints, LowRank, RunningSums, Pro
 """These make the entries sparse and readable."""
 CLEANING: Kinds = (SingletonRows, ForcingRows, FixedVariables, RedundantRows, DuplicateRows)
 """Each can give the others more to do, so they are repeated."""
-FOLDING: Kinds = (SplitVariables, Slacks, SquaredSlacks, Maximum, DefinedVariables, SingletonKinks)
+FOLDING: Kinds = (SplitVariables, Slacks, InsensitiveLosses, SquaredSlacks, Maximum, DefinedVariables, SingletonKinks)
 """These come after the cleaning, since a row that has become a kink is no longer cleaned."""
 LAST: Kinds = (SingletonRows, DependentRows)
 """A substitution leaves bounds as rows, which must not stay."""

@@ -22,8 +22,10 @@ PERIOD = 10
 """The iterations between two reports, and between two changes of the step."""
 _RELAXATION = 1.7
 """Over-relaxation by about this much is the usual advice for ADMM."""
-_SINGULAR_VALUE = 3.0
-"""The typical singular value of the scaled matrix."""
+_PRIMAL_SHARE = 0.5
+"""The step aims at a primal residual of this share of the dual one. A short step leaves few rows on their kinks."""
+_SINGULAR_VALUE = 8.0
+"""The typical singular value of the scaled matrix. Well above one, the weakest directions are not slow either."""
 _MOST_STEP_CHANGE = 5.0
 """The step changes by at most this factor at a time, so that it does not oscillate."""
 
@@ -72,7 +74,11 @@ def rough_solutions(start: Iterate) -> Iterator[Iterate]:
         primal_error, dual_error = primal_error / (length(near) + TINY), dual_error / (length(dual) + TINY)
         duals = [dual[part] / scale[part] for part in parts]
         yield Iterate(program, program.smooth.at(exact[:size]), duals, estimate=min(max(primal_error, dual_error), 1.0))
-        change = np.clip(np.sqrt((dual_error + TINY) / (primal_error + TINY)), 1 / _MOST_STEP_CHANGE, _MOST_STEP_CHANGE)
+        change = np.clip(
+            np.sqrt(_PRIMAL_SHARE * (dual_error + TINY) / (primal_error + TINY)),
+            1 / _MOST_STEP_CHANGE,
+            _MOST_STEP_CHANGE,
+        )
         v, step = near + change * (v - near), change * step
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton.auto.costs import LEAST_ENTRIES, interior_point_cost
+from polynewton.auto.costs import LEAST_ENTRIES, gram_cost, interior_point_cost, is_data
 from polynewton.auto.screening.overlap import overlapping_term
 from polynewton.auto.screening.working_sets import Slacks, WorkingSets
 from polynewton.operators import Operator, Select
@@ -18,8 +18,9 @@ from polynewton.runtime import count_inner_iterations
 from polynewton.steps import graph_projection
 from polynewton.systems.chooser import LARGEST_DENSE, dense_cost
 
-_ASPECT = 5
-"""A vertex has no more active rows than variables, nor free variables than rows. Screening needs this ratio."""
+_ASPECT, _SPARSE_ASPECT = 5, 15
+"""A vertex has no more active rows than variables, nor free variables than rows. Screening needs the first ratio
+between them, or the second if the rows are short and a factorisation is cheap."""
 _LEAST_COST = 3e9
 """A cheaper solve takes no longer than the fixed costs of a rough solution and two rounds."""
 _BUDGET_SHARE = 1.0
@@ -36,8 +37,6 @@ _USABLE_ERROR = 0.1
 """The point of an earlier stage serves as the rough solution if its worst relative error is below this."""
 _MOST_FAILURES = 2
 """A restricted program may be unbounded or infeasible. The sets are doubled so many times before the stage ends."""
-_LONG_ROWS = 20
-"""With rows and columns this long, a norm's few nonzeros make the restriction far cheaper even if it is square."""
 _LEAST_REPORTS = 3
 """A rough solution that could not afford so many periods is not tried."""
 
@@ -60,7 +59,7 @@ def _rough_periods(start: Iterate) -> int:
     order = min(rows, program.size)
     if order > LARGEST_DENSE or not graph_projection.fits(start):
         return 0
-    setup = dense_cost(order) + entries * min(order, entries / max(rows, program.size))
+    setup = dense_cost(order) + gram_cost(rows, program.size, entries)
     iteration = _PRODUCT_PACE * (2 * entries + order**2) + _ROUGH_PER_ROW * (rows + program.size) + _ROUGH_OVERHEAD
     periods = int((_ROUGH_SHARE * _cost(program) - setup) / (graph_projection.PERIOD * iteration))
     return periods if periods >= _LEAST_REPORTS else 0
@@ -76,17 +75,19 @@ def applies(start: Iterate) -> bool:
         return False
     if overlapping_term(program) is not None:
         return any(operator.cost >= LEAST_ENTRIES for operator in _design(program))
-    rows, entries = sum(t.penalty.size for t in program.coupled), sum(t.operator.cost for t in program.coupled)
+    rows = sum(term.penalty.size for term in program.coupled)
+    has_data = any(map(is_data, [*(term.operator for term in program.coupled), *_design(program)]))
+    aspect = _ASPECT if has_data else _SPARSE_ASPECT
     screened = sum(term.penalty.size for term in program.coupled if term.penalty.screens_rows)
-    if screened >= _ASPECT * program.size:
+    if screened >= aspect * program.size:
         return True
     rest = Iterate.at(program).x
     if 2 * np.count_nonzero(program.penalty.dual_slack(rest, np.zeros(program.size)) > -np.inf) < program.size:
         return False
     is_sparsifying = bool(np.any(program.penalty.steepness()))
     if not graph_projection.fits(start):
-        return is_sparsifying and program.size >= _ASPECT * rows
-    return program.size >= _ASPECT * rows or (is_sparsifying and entries >= _LONG_ROWS * (rows + program.size))
+        return is_sparsifying and program.size >= aspect * rows
+    return program.size >= aspect * rows or (is_sparsifying and has_data)
 
 
 def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterate, None, str]:

@@ -22,6 +22,8 @@ _LEAST_ENTRANTS = 50
 """A round has a fixed cost that hides that of this many more rows or columns."""
 _NEAR_MISSES = 2
 """For each violator, this many of the next in line come too, since the solution is about to move."""
+_MOST_MARGIN = 10
+"""A first set gets as many near misses as it has members, but at most this multiple of the size of a basis."""
 _PER_ROW = 5
 """Each sparse constraint gets this many of its own columns, however unlikely they look beside those of others."""
 _FEASIBLE = 1e-7
@@ -76,7 +78,7 @@ class WorkingSets:
             rows[slacks.overlapping] = 0
         basis = max(min(sum(rows), columns), _LEAST_ENTRANTS)
         for mask, slack in zip(self.masks, slacks.all):
-            _admit(mask, slack, max(basis, int(mask.sum())))
+            _admit(mask, slack, int(np.clip(mask.sum(), basis, _MOST_MARGIN * basis)))
         self.is_elastic = (
             not self.masks[-1].all() and slacks.overlapping is None and graph_projection.fits(slacks.iterate)
         )
