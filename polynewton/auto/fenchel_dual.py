@@ -99,7 +99,7 @@ def ascend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
             terms = zip(program.coupled, np.split(u, ends))
             size = abs(point.value) + sum(abs(term.penalty.value(part)) for term, part in terms)
             iterate = replace(iterate, estimate=None, by_gap=True) if losses.gap(u, y) <= tol * size else iterate
-        in_doubt = len(rows) if estimate > _NEAR else min(len(rows), 2 * np.count_nonzero(slack <= 0))
+        in_doubt = len(rows) if estimate > _NEAR else min(len(rows), 2 * int(np.count_nonzero(slack <= 0)))
         cost = interior_point_cost(in_doubt, program.size, ascent.sweep_work * in_doubt / len(u))
         is_too_slow = _SWEEP_PACE * ascent.work > cost * (_FAR_BUDGET_SHARE if estimate > _NEAR else _BUDGET_SHARE)
         if iterate.by_gap or is_too_slow or estimate < _REPORTED_GAIN * reported or most_work == _MOST_ROUND_WORK:

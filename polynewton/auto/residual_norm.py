@@ -16,8 +16,8 @@ import numpy as np
 
 from polynewton.arrays import TINY, largest, length, spread
 from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, is_data
-from polynewton.operators import Select
 from polynewton.auto.working_set import until_stalled
+from polynewton.operators import Select
 from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Coupled, Program

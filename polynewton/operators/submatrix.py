@@ -77,7 +77,7 @@ def _of_product(left: Operator, right: Operator, rows: Array | None, columns: Ar
 
 
 def _protected(matrix: Matrix) -> Matrix:
-    """An operator's own array as a read-only view. The arrays that can be written are ours, and are changed in place."""
+    """An operator's own array as a read-only view. Writable arrays are ours, and are changed in place."""
     if is_dense(matrix):
         matrix = matrix.view()
         matrix.flags.writeable = False

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, Matrix, Values, length, spread
+from polynewton.arrays import TINY, Array, Matrix, Values, largest, length, spread
 from polynewton.operators.matrices import dense, gram, is_dense, with_entries
 from polynewton.operators.submatrix import stacked, submatrix
 from polynewton.program.iterate import Iterate
@@ -26,6 +26,8 @@ _PRIMAL_SHARE = 0.5
 """The step aims at a primal residual of this share of the dual one. A short step leaves few rows on their kinks."""
 _SINGULAR_VALUE = 8.0
 """The typical singular value of the scaled matrix. Well above one, the weakest directions are not slow either."""
+_FAR = 1e19
+"""A distance beyond every kink. A bound that is further stands for infinity."""
 _MOST_STEP_CHANGE = 5.0
 """The step changes by at most this factor at a time, so that it does not oscillate."""
 
@@ -83,8 +85,10 @@ def rough_solutions(start: Iterate) -> Iterator[Iterate]:
 
 
 def _slopes(term: Coupled) -> Array:
-    """The size of the term's slopes, from both sides of its kinks."""
-    return np.abs(np.broadcast_to(term.penalty.steepness(), term.penalty.size))
+    """The term's mean slope far from its kinks, for each row."""
+    far = np.full(term.penalty.size, _FAR)
+    rise = abs(term.penalty.value(far)) + abs(term.penalty.value(-far))
+    return np.full(len(far), rise / (2 * far.sum()) if term.penalty.polyhedral else largest(term.penalty.steepness()))
 
 
 def _distances(term: Coupled) -> Array:
@@ -93,7 +97,7 @@ def _distances(term: Coupled) -> Array:
     if not term.penalty.entrywise:
         return u
     distances = np.abs([term.penalty.kink_offsets(u), *(u - bound for bound in term.penalty.box())]).min(axis=0)
-    return np.where(distances < 1e19, distances, 0.0)
+    return np.where(distances < _FAR, distances, 0.0)
 
 
 class _Graph:

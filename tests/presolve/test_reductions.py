@@ -50,6 +50,8 @@ MODELS = [
     ("slacks", f"{FIT} + 0.5*sum(s)", "A@x - b >= 1 - 2*s", "s >= 0"),
     ("slacks", f"{FIT} - sum(s)", "s <= A@x - b", "s <= -3*(A@x) + 1"),
     ("slacks", "sum_squares(w - m) + 0.1*sum(u)", "B@w - 1 <= u", "-u <= B@w - 1"),
+    ("insensitive losses", f"{FIT} + 2*sum(pos(abs(A@x - b) - 0.7))"),
+    ("insensitive losses", f"{FIT} + norm1(x) + sum(pos(3*abs(A@x - b) - 1 - b**2))", "C@x <= -1"),
     ("squared slacks", f"{FIT} + 0.5*sum_squares(s)", "A@x - b >= 1 - 2*s", "s >= 0"),
     ("squared slacks", f"{FIT} + 0.5*sum_squares(s)", "A@x - b >= s"),
     ("singleton kinks", "sum_squares(A@x - b) + 3*sum(p) + sum(pos(x - 0.1))", "x <= p", "-p <= x"),

@@ -33,12 +33,14 @@ _PRODUCT_PACE, _ROUGH_PER_ROW, _ROUGH_OVERHEAD = 12.0, 300.0, 2e6
 """In an iteration of ADMM: the cost of a multiplication in a product, of each row or variable, and of the calls."""
 _ROUGH_ERROR = 3e-3
 """At this relative residual a rough solution ranks the rows and columns well enough."""
+_EXACT_TOLERANCE = 1e-8
+"""At this tolerance a solve ends with exact zeros, and not by its duality gap."""
 _USABLE_ERROR = 0.1
 """The point of an earlier stage serves as the rough solution if its worst relative error is below this."""
 _MOST_FAILURES = 2
 """A restricted program may be unbounded or infeasible. The sets are doubled so many times before the stage ends."""
-_LEAST_REPORTS = 3
-"""A rough solution that could not afford so many periods is not tried."""
+_LEAST_PERIODS, _MOST_PERIODS = 3, 30
+"""A rough solution that cannot afford the first number of periods is not tried. After the second it gains little."""
 
 
 def _cost(program: Program) -> float:
@@ -62,7 +64,7 @@ def _rough_periods(start: Iterate) -> int:
     setup = dense_cost(order) + gram_cost(rows, program.size, entries)
     iteration = _PRODUCT_PACE * (2 * entries + order**2) + _ROUGH_PER_ROW * (rows + program.size) + _ROUGH_OVERHEAD
     periods = int((_ROUGH_SHARE * _cost(program) - setup) / (graph_projection.PERIOD * iteration))
-    return periods if periods >= _LEAST_REPORTS else 0
+    return min(periods, _MOST_PERIODS) if periods >= _LEAST_PERIODS else 0
 
 
 def applies(start: Iterate) -> bool:
@@ -96,7 +98,7 @@ def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[It
     if any(dual.any() for dual in start.duals) and (start.estimate or 0.0) <= _USABLE_ERROR:
         reason = yield from _rounds(start, tol, solve, True)
     elif not graph_projection.fits(start) or overlapping_term(start.program) is not None:
-        is_constraints = all(not np.any(term.penalty.steepness()) for term in start.program.coupled)
+        is_constraints = all(term.penalty.unboxed().penalty.is_zero for term in start.program.coupled)
         return (yield from _rounds(start, tol, solve, is_constraints))
     if periods and overlapping_term(start.program) is None:
         for rough in itertools.islice(graph_projection.rough_solutions(Iterate.at(start.program)), periods):
@@ -112,13 +114,15 @@ def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) ->
     slacks = Slacks(start)
     sets, whole_cost, spent = WorkingSets(slacks, screens_rows), _cost(start.program), 0.0
     is_warm, failures = start.estimate is None, 0
+    strict_tol = min(tol, _EXACT_TOLERANCE)
+    inner_tol = tol if slacks.overlapping is None else strict_tol  # Groups are priced by their exact zeros.
     while True:
         restriction = sets.restriction(slacks)
         cost = _cost(restriction.program)
         spent += cost
         if cost > _MOST_ROUND_SHARE * whole_cost or spent > _BUDGET_SHARE * whole_cost:
             return "too many rows and columns matter"
-        outcome, is_warm = solve(restriction.start(is_warm), tol), False
+        outcome, is_warm = solve(restriction.start(is_warm), inner_tol), False
         if not outcome.certified:
             failures += 1
             if failures > _MOST_FAILURES or sets.inherits(outcome.verdict):
@@ -128,6 +132,9 @@ def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) ->
         slacks = Slacks(restriction.extend(outcome.best))
         if not (violation := sets.violation(slacks)):
             yield slacks.iterate
-            return "the restricted solution was not certified"
+            if inner_tol == strict_tol:
+                return "the restricted solution was not certified"
+            inner_tol, spent = strict_tol, spent - cost  # Its gap was measured against other terms.
+            continue
         yield replace(slacks.iterate, estimate=violation)
         sets.admit_violators(slacks)

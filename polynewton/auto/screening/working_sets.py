@@ -79,6 +79,7 @@ class WorkingSets:
         basis = max(min(sum(rows), columns), _LEAST_ENTRANTS)
         for mask, slack in zip(self.masks, slacks.all):
             _admit(mask, slack, int(np.clip(mask.sum(), basis, _MOST_MARGIN * basis)))
+        self.masks[-1][0] |= not self.masks[-1].any()  # A program needs a variable.
         self.is_elastic = (
             not self.masks[-1].all() and slacks.overlapping is None and graph_projection.fits(slacks.iterate)
         )
@@ -98,7 +99,7 @@ class WorkingSets:
     def admit_violators(self, slacks: Slacks) -> None:
         """Each set at most doubles."""
         for mask, slack, size in self._with(slacks):
-            if count := np.count_nonzero(slack[~mask] < -_ROUNDING * size):
+            if count := int(np.count_nonzero(slack[~mask] < -_ROUNDING * size)):
                 _admit(mask, slack, min((1 + _NEAR_MISSES) * count, int(mask.sum())) + _LEAST_ENTRANTS)
 
     def double(self, slacks: Slacks) -> None:
@@ -122,11 +123,12 @@ class WorkingSets:
 
 
 def _admit(mask: Array, slack: Array, count: int) -> None:
-    """Add the ``count`` least slacks outside the mask to it, with those that tie with the last, as a group's do."""
-    outside = slack[~mask & (slack < np.inf)]
-    if len(outside):
-        last = min(count, len(outside)) - 1
-        mask |= slack <= np.partition(outside, last)[last]
+    """Add the ``count`` least slacks outside the mask to it, and a few that tie with the last, as a group's do."""
+    outside = np.flatnonzero(~mask & (slack < np.inf))
+    if len(outside) > count:
+        last = np.partition(slack[outside], count - 1)[count - 1]
+        outside = np.append(outside[slack[outside] < last], outside[slack[outside] == last][:count])
+    mask[outside] = True
 
 
 def _cover(rows: Matrix, mask: Array, slack: Array) -> None:
