@@ -20,7 +20,19 @@ from polynewton.presolve.pipeline import presolve
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
+
+def _residual_norm(before_cones: bool) -> Stage:
+    """The stage follows presolve, unless the conic form would take the program first."""
+    return Stage(
+        "residual_norm",
+        lambda start: residual_norm.applies(start) and conic.comes_first(start) == before_cones,
+        alone(residual_norm.solve_by_squares),
+        "the one coupled term is a norm, a ball or an equality, which its square with the right weight replaces",
+    )
+
+
 STAGES = (
+    _residual_norm(before_cones=True),
     # Smooth convex constraints. Their conic form is presolved in its turn.
     Stage("warm_start", conic.comes_first_and_is_warm, alone(coupled.newton_from_warm_start)),
     Stage(
@@ -65,12 +77,7 @@ STAGES = (
         alone(fenchel_dual.ascend),
         "piecewise linear losses stand beside a ridge, so the dual is smooth on a box and is solved row by row",
     ),
-    Stage(
-        "residual_norm",
-        residual_norm.applies,
-        alone(residual_norm.solve_by_squares),
-        "the one coupled term is a norm, a ball or an equality, which its square with the right weight replaces",
-    ),
+    _residual_norm(before_cones=False),
     Stage(
         "screening",
         screening.applies,
