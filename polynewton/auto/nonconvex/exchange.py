@@ -47,7 +47,7 @@ def _best_moves(penalty: Proximable, x: Array, gradient: Array, curvature: Array
     return _Moves(target, _gain(penalty, x, target, gradient, curvature))
 
 
-def _batches(ranked: Array) -> Iterator[Array]:
+def batches(ranked: Array) -> Iterator[Array]:
     """Ever shorter heads of a ranking, down to two entries."""
     count = len(ranked)
     while count > 1:
@@ -71,7 +71,7 @@ def lone_moves(point: Point, penalty: Proximable, curvature: Array, least: float
             gain = _gain(penalty, x, target, point.gradient, point.hessian.diagonal)
             moves = _Moves(np.where(gain > moves.gain, target, moves.target), np.maximum(gain, moves.gain))
     ranked = moves.ranked(least)
-    for index in (*_batches(ranked), *ranked[:_SINGLES, None]):
+    for index in (*batches(ranked), *ranked[:_SINGLES, None]):
         yield _moved(x, index, moves.target)
 
 
@@ -102,7 +102,7 @@ class Exchange:
         moves = _Moves(*np.where(self.outside, (entries.target, entries.gain), (exits.target, exits.gain)))
         ranked = moves.ranked(least)
         largest_batch = 2 + len(self.support) // 2  # The refit is a poor guide once most of the support changes.
-        for index in _batches(ranked[:largest_batch]):
+        for index in batches(ranked[:largest_batch]):
             yield self._refit(_moved(self.x, index, moves.target), index)
         for index in ranked[:_SINGLES, None]:
             yield self._refit(_moved(self.x, index, moves.target), index)

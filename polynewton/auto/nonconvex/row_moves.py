@@ -7,18 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from polynewton.arrays import TINY, Array, spread
+from polynewton.auto.nonconvex.exchange import batches
 from polynewton.auto.nonconvex.majorants import Majorants, Solution
 from polynewton.auto.nonconvex.row_response import respond
 
-_BATCH_SHRINK = 3
-"""Moves in a batch interfere with each other, so a batch that fails is cut by this factor."""
 _SUPPORT_PER_RELEASE = 4
 """The model is a poor guide once the support grows by more than one row for so many."""
 _VANISHES = 1e-3
 """A row that a move shrinks to this share is tied to the moved one, as the edges along a boundary in a grid are."""
 _DIGITS = 6
 """Gains that agree in so many digits of their logarithms belong to tied rows, and so to the same move."""
-_NUDGE = 1e-100
+NUDGE = 1e-100
 """The least value of a released row. It only has to differ from zero."""
 
 
@@ -51,9 +50,9 @@ class Moves:
         releases = _ranked(np.where(self.spare[pinned] > 0, self.release_gains, -np.inf), least)
         pins = _ranked(np.where(np.isinf(self.spare[free]), self.pin_gains, -np.inf), least)
         room = min(self.spare[pinned[releases]].min(initial=np.inf), 1 + len(free) // _SUPPORT_PER_RELEASE)
-        for batch in _batches(pins[self.pin_gains[pins] > 0]):
+        for batch in batches(pins[self.pin_gains[pins] > 0]):
             yield self._moved(free[batch], 0.0)
-        for batch in _batches(releases[self.release_gains[releases] > 0][: int(room)]):
+        for batch in batches(releases[self.release_gains[releases] > 0][: int(room)]):
             yield self._moved(pinned[batch], self._nonzero(self.targets[batch]))
         singles = [(self.pin_gains[j], free[[j]], np.zeros(1)) for j in pins[:count]]
         singles += [(self.release_gains[i], pinned[[i]], self._nonzero(self.targets[[i]])) for i in releases[:count]]
@@ -85,7 +84,7 @@ class Moves:
 
     @staticmethod
     def _nonzero(values: Array) -> Array:
-        return np.where(values == 0, _NUDGE, values)
+        return np.where(values == 0, NUDGE, values)
 
     def _moved(self, index: Array, values: Array | float) -> Array:
         """The rows with some changed, and with them those of other terms on the same variables."""
@@ -121,11 +120,3 @@ def _ranked(gains: Array, least: float) -> Array:
     levels = np.column_stack([np.sign(gains[index]), np.log(np.abs(gains[index]) + TINY).round(_DIGITS)])
     index = index[np.unique(levels, axis=0, return_index=True)[1]]
     return index[np.argsort(-gains[index])]
-
-
-def _batches(ranked: Array) -> Iterator[Array]:
-    """Ever shorter heads of a ranking, down to two entries."""
-    count = len(ranked)
-    while count > 1:
-        yield ranked[:count]
-        count //= _BATCH_SHRINK

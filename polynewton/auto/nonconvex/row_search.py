@@ -14,7 +14,7 @@ import numpy as np
 from polynewton.arrays import Array
 from polynewton.auto.nonconvex.levels import best_plateaus
 from polynewton.auto.nonconvex.majorants import Majorants, Solution
-from polynewton.auto.nonconvex.row_moves import Moves
+from polynewton.auto.nonconvex.row_moves import NUDGE, Moves
 from polynewton.auto.nonconvex.row_starts import relaxed_starts
 from polynewton.program.iterate import Iterate, Subsolver
 from polynewton.runtime import checkpoint
@@ -35,8 +35,6 @@ _SAME_MINIMUM = 1e-3
 """Two such rough points with the same signs are one minimum if their objectives are this close."""
 _MOST_ROUNDS, _MEMORY = 300, 8
 """The limit on the last reweightings, and how many of them Anderson's acceleration combines."""
-_NUDGE = 1e-100
-"""A row of this size is free in the model, and smaller than any that is in use."""
 
 
 def applies(start: Iterate) -> bool:
@@ -177,7 +175,7 @@ class _Search:
         for place in self.models.places:
             if 0 < (count := spare[place.start]) < np.inf:
                 urgency = np.where(rows[place] == 0, np.abs(solution.duals[place]), -1.0)
-                rows[place.start + np.argsort(-urgency)[: int(count)]] = _NUDGE
+                rows[place.start + np.argsort(-urgency)[: int(count)]] = NUDGE
         return rows
 
 
