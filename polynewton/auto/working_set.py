@@ -19,6 +19,7 @@ from polynewton.program.iterate import Iterate
 from polynewton.runtime import cached_property
 from polynewton.smooth.function import Point
 from polynewton.steps.compiled_newton import compiled_steps
+from polynewton.steps.lagged_gram import LaggedGram
 from polynewton.steps.proximal_newton import ProximalNewton
 from polynewton.steps.quadratic.subproblem import prefers_gram
 from polynewton.steps.stall import Stall
@@ -105,7 +106,7 @@ def until_stalled(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
 def working_set(start: Iterate, tol: float) -> Iterator[Iterate]:
     """One iterate a round."""
     program, far = start.program, max(_FAR_ERROR, _FAR_FACTOR * tol)
-    for current in _rounds(start.point, program.penalty, ProximalNewton(), _ACCURACY_MARGIN * tol):
+    for current in _rounds(start.point, program.penalty, ProximalNewton(gram=LaggedGram()), _ACCURACY_MARGIN * tol):
         estimate = current.error if current.provisional and current.error > far else None
         iterate = Iterate(program, current.point, estimate=estimate, polished=True)
         del current  # See `_rounds`.

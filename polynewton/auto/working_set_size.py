@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.arrays import Array
+from polynewton.operators.columnwise import Columnwise
 from polynewton.penalties.base import Proximable
 from polynewton.smooth.function import Point, SmoothSum
 
@@ -38,6 +39,8 @@ _CROWDED_FACTOR, _CROWDED_MARGIN = 1.2, 5
 """With this many times more violators than the support has entries, and a few more, the support will change much."""
 _LARGEST_CHEAP_SET = 300
 """On a set up to this size, an accurate solve costs little more than a rough one."""
+_TALL = 20
+"""With this many rows a column, gathering a part of a cheap set costs as much as the Gram matrix of all."""
 
 
 def growth(function: SmoothSum, support: int) -> tuple[int, bool]:
@@ -45,11 +48,15 @@ def growth(function: SmoothSum, support: int) -> tuple[int, bool]:
     size, operators = function.size, [term.operator for term in function.terms]
     cost = sum(operator.cost for operator in operators)
     height = max((operator.shape[0] for operator in operators), default=0)
+    if products := [operator for operator in operators if isinstance(operator, Columnwise)]:
+        return _matrix_growth(products[0], size, support), False
     count = max(min(_LEAST_GROWTH, height // 2 + _EXTRA_ENTRIES), support)
     if size <= _LEAST_SHRINKAGE * max(count, _LEAST_GROWTH) or cost <= len(operators) * size:
         return size, False
     if not all(operator.has_gram for operator in operators):
         return count, False
+    if size <= _LARGEST_CHEAP_SET and height >= _TALL * size:
+        return size, False
     intermediate = size // _INTERMEDIATE_SHRINKAGE
     if cost < _SPARSE_DENSITY * size * height:
         return max(count, intermediate), False
@@ -61,6 +68,15 @@ def growth(function: SmoothSum, support: int) -> tuple[int, bool]:
     if worth_nesting and all(operator.explicit for operator in operators):
         return intermediate, True
     return count, False
+
+
+def _matrix_growth(product: Columnwise, size: int, support: int) -> int:
+    """A matrix product saves work only by whole columns of the design, so the set grows by as many of those."""
+    height, features = product.design.shape
+    if features <= _LARGEST_CHEAP_SET:
+        return size
+    least = features // _INTERMEDIATE_SHRINKAGE if product.design.stored_sparse else 0
+    return max(product.count * max(least, min(_LEAST_GROWTH, height // 2 + _EXTRA_ENTRIES)), support)
 
 
 def choose(point: Point, penalty: Proximable, violation: Array, count: int, support: int) -> tuple[Array | None, bool]:

@@ -20,8 +20,11 @@ from polynewton.language.checks import is_finite, overflow_error
 from polynewton.language.curvature import sign_cause
 from polynewton.language.model import Model
 from polynewton.language.tree import Affine, Expr
-from polynewton.operators import Operator, Product, Select, identity
-from polynewton.operators.structured import Totals
+from polynewton.operators import Operator, Product, Select, Sum, identity
+from polynewton.operators.columnwise import columnwise
+from polynewton.operators.joined import joined
+from polynewton.smooth.softmax import RowLogSumExp
+from polynewton.operators.structured import Along, Totals
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.groups import GroupNorm
 from polynewton.penalties.separable import Kink, Separable
@@ -30,6 +33,9 @@ from polynewton.penalties.sparsity import Sparsity
 from polynewton.penalties.user import UserPenalty
 from polynewton.smooth import kernels, powers
 from polynewton.smooth.losses import Elementwise, Linear, Loss, QuadraticForm
+
+_LEAST_JOINED_COST = 2e4
+"""A smaller matrix is copied beside its intercept in less time than it takes to avoid that."""
 
 
 @dataclass(slots=True)
@@ -54,7 +60,16 @@ def collect(model: Model) -> Pieces:
                 keep_idle_domains(collector.epigraphs, comparison.difference)
     collector.add(model.objective, -1.0 if model.syntax.maximize else 1.0, model.syntax.objective.span)
     collector.place_linear_terms()
+    for piece in collector.pieces.losses:
+        piece.operator = _as_design(piece.operator)
     return collector.pieces
+
+
+def _as_design(operator: Operator) -> Operator:
+    """A loss's operator in the form whose columns and Gram matrix are cheapest."""
+    if not isinstance(operator, Sum | Product | Along):
+        return operator
+    return columnwise(operator) or (joined(operator) if operator.cost >= _LEAST_JOINED_COST else operator)
 
 
 class _Collector:
@@ -193,7 +208,7 @@ class _Collector:
         """A linear term of a loss's own argument becomes part of that loss; the others are added up."""
         if not self.linear:
             return
-        hosts = {piece.operator: piece.loss for piece in self.pieces.losses if isinstance(piece.loss, Elementwise)}
+        hosts = {piece.operator: piece.loss for piece in self.pieces.losses if isinstance(piece.loss, Elementwise | RowLogSumExp)}
         coefficients, spans = np.zeros(self.pieces.width), []
         for span, core, weights in self.linear:
             while core not in hosts and isinstance(core, Product):

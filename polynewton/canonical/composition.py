@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from polynewton.arrays import Values
+import numpy as np
+
+from polynewton.arrays import Values, everywhere, spread, uniform
 from polynewton.canonical.derivatives import TreeCurve
 from polynewton.language import functions, tree
 from polynewton.language.tree import Affine, Expr, walk
 from polynewton.operators import Operator, identity
 from polynewton.smooth.curves import WeightedCurve
 from polynewton.smooth.losses import Elementwise, Loss
+from polynewton.smooth.softmax import RowLogSumExp
 from polynewton.smooth.symbolic import Composition, Formula
 
 _MOST_SYMBOLIC_NODES = 40
@@ -19,6 +22,11 @@ _NAMES = {functions.LogSumExp: "log_sum_exp", functions.RelativeEntropy: "relati
 
 def composed_loss(node: Expr, weights: Values, convex: bool, width: int) -> tuple[Loss, Operator, str]:
     """``weights @ node`` as a loss of an operator, and how it is differentiated."""
+    if _is_multinomial(node, weights):
+        scores = node.child
+        assert isinstance(scores, Affine)
+        scale, operator = (float(scores.scale), scores.core) if uniform(scores.scale) else (1.0, scores.operator)
+        return RowLogSumExp(scores.size, spread(weights, node.size), scale, scores.offset), operator, "known loss"
     leaves = [part for part in walk(node) if isinstance(part, Affine)]
     simple = node.count <= _MOST_SYMBOLIC_NODES and node.height <= _MOST_SYMBOLIC_LEVELS
     if simple and len({leaf.core for leaf in leaves}) == 1 and all(isinstance(part, _POINTWISE) for part in walk(node)):
@@ -32,6 +40,14 @@ def composed_loss(node: Expr, weights: Values, convex: bool, width: int) -> tupl
         type(node.function).__name__ if isinstance(node, functions.External) else _NAMES.get(type(node), "composition")
     )
     return WeightedCurve(TreeCurve(node, width), weights, convex, name), identity(width), "chain rule"
+
+
+def _is_multinomial(node: Expr, weights: Values) -> bool:
+    """Whether the node is ``log_sum_exp`` along the rows of an affine matrix, with no negative weight."""
+    if not (isinstance(node, functions.LogSumExp) and isinstance(node.child, Affine) and node.size > 1):
+        return False
+    by_rows = np.arange(node.child.size) // (node.child.size // node.size)
+    return everywhere(weights >= 0) and np.array_equal(node.totals.spreading.index, by_rows)
 
 
 def _formula(node: Expr, parameters: list[Values], shared: bool) -> Formula:

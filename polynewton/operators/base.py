@@ -32,6 +32,8 @@ class Operator(ABC):
     shape: tuple[int, int]
     explicit = True
     """Whether the entries are at hand. Solvers never ask other operators for all their columns."""
+    stored_dense = stored_sparse = False
+    """Whether the entries are held in such arrays. Then `rows` is cheap, and `column_squares` takes a table of weights."""
 
     @abstractmethod
     def apply(self, x: Array) -> Array: ...
@@ -57,6 +59,14 @@ class Operator(ABC):
         for block in blocks(len(index), max(self.shape)):
             result[:, block] = self.apply(matrices.selection(index[block], self.shape[1]).T.toarray())
         return result
+
+    def rows(self, index: Array) -> Operator:
+        """The map to some of the results."""
+        return Select(index, self.shape[0]).after(self)
+
+    def restricted(self, index: Array) -> Operator | None:
+        """The map on some entries alone, if it has a better form than its gathered columns."""
+        return None
 
     def matrix(self) -> Matrix:
         """All the entries. The result may be the user's own array, and is not to be changed."""

@@ -49,6 +49,8 @@ class Gatherer:
 
     def restrict(self, slots: Slots) -> Operator:
         count, changed = len(slots.order), slots.changed
+        if (own := self.operator.restricted(slots.order)) is not None:
+            return own
         if isinstance(self.operator, Select) or (self.operator.has_gram and not self.operator.explicit):
             return restrict(self.operator, slots.order)
         if self._columns is None or len(changed) > _REBUILD_SHARE * count:

@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Matrix, Values, is_constant, spread, uniform
+from polynewton.arrays import Array, Matrix, Values, everywhere, is_constant, spread, take, uniform
 from polynewton.compiling import compiled
+from polynewton.runtime import checkpoint
 
 _BLOCK_ENTRIES = 1 << 19
 """A temporary copy is made in blocks of this many entries, which stay in the cache."""
 _LEAST_BLOCK_ROWS = 2048
 """A block that is added to a Gram matrix has at least this many rows, or the addition would outweigh the product."""
+_WORK_PER_BLOCK = 2e10
+"""A Gram matrix that takes more multiplications is summed in blocks, between which a time limit is seen."""
 _SPARSE_PACE = 0.03
 """A sparse Gram product does about this share of the multiplications that BLAS does in the same time."""
 _LARGEST_DENSIFIED = 100_000
@@ -85,6 +88,11 @@ def blocks(count: int, entries_each: int) -> list[slice]:
     return [slice(start, start + width) for start in range(0, count, width)]
 
 
+def gram_blocks(rows: int, columns: int) -> list[slice]:
+    """Slices of the rows, for a Gram matrix that is summed over weighted copies of them."""
+    return blocks(rows, min(columns, _BLOCK_ENTRIES // _LEAST_BLOCK_ROWS))
+
+
 def gram(matrix: Matrix, weights: Values) -> Matrix:
     """``matrix.T @ diag(weights) @ matrix``, dense unless it is mostly zeros."""
     rows, columns = matrix.shape
@@ -93,20 +101,28 @@ def gram(matrix: Matrix, weights: Values) -> Matrix:
     if rows * columns**2 <= _SMALL_PRODUCT:
         return np.ascontiguousarray(matrix.T) @ np.ascontiguousarray(scale_rows(matrix, weights))
     if uniform(weights):
-        product = matrix.T @ matrix
+        height = max(_LEAST_BLOCK_ROWS, int(_WORK_PER_BLOCK / columns**2))
+        product = _summed_gram(matrix, 1.0, [slice(start, start + height) for start in range(0, rows, height)])
         if weights != 1:
             product *= weights
         return product
-    if weights.min(initial=0.0) < 0:
-        return matrix.T @ scale_rows(matrix, weights)
-    root = np.sqrt(weights)
-    if matrix.size <= _BLOCK_ENTRIES:
-        part = matrix * root[:, None]
+    return _summed_gram(matrix, weights, gram_blocks(rows, columns))
+
+
+def _summed_gram(matrix: Matrix, weights: Values, row_blocks: list[slice]) -> Array:
+    """The Gram matrix as a sum over blocks of rows, of which one at a time is made dense and weighted."""
+
+    def of_block(block: slice) -> Array:
+        checkpoint()
+        part, own = dense(matrix[block]), take(weights, block)
+        if not everywhere(own >= 0):
+            return part.T @ scale_rows(part, own)
+        part = scale_rows(part, np.sqrt(own))
         return part.T @ part
-    product = np.zeros((columns, columns))
-    for block in blocks(rows, min(columns, _BLOCK_ENTRIES // _LEAST_BLOCK_ROWS)):
-        part = scale_rows(matrix[block], root[block])
-        product += part.T @ part
+
+    product = of_block(row_blocks[0])
+    for block in row_blocks[1:]:
+        product += of_block(block)
     return product
 
 
@@ -116,22 +132,27 @@ def _sparse_gram(matrix: Matrix, weights: Values) -> Matrix:
     products = float(np.square(np.diff(by_rows.indptr), dtype=float).sum())
     if products < columns**2:
         return (by_rows.T @ scale_rows(by_rows, weights)).tocsr()
-    if products > _SPARSE_PACE * rows * columns**2 or rows * columns < _LARGEST_DENSIFIED:
+    if rows * columns < _LARGEST_DENSIFIED:
         return gram(by_rows.toarray(), weights)
-    if not by_rows.has_canonical_format:
-        by_rows = by_rows.copy()
-        by_rows.sum_duplicates()
-    lower = np.zeros((columns, columns))
-    _add_outer_products(by_rows.indptr, by_rows.indices, by_rows.data, spread(weights, rows), lower)
-    return lower + np.tril(lower, -1).T
+    if products > _SPARSE_PACE * rows * columns**2:
+        return _summed_gram(by_rows, weights, gram_blocks(rows, columns))
+    half, weights = np.zeros((columns, columns)), spread(weights, rows)
+    height = 1 + int(rows * _SPARSE_PACE * _WORK_PER_BLOCK / (products + 1))
+    for start in range(0, rows, height):
+        checkpoint()
+        starts = by_rows.indptr[start : start + height + 1]
+        _add_outer_products(starts, by_rows.indices, by_rows.data, weights[start : start + height], half)
+    return half + half.T
 
 
 @compiled
-def _add_outer_products(starts: Array, columns: Array, entries: Array, weights: Array, lower: Array) -> None:
+def _add_outer_products(starts: Array, columns: Array, entries: Array, weights: Array, half: Array) -> None:
+    """Add each pair of a row's entries once, so that ``half + half.T`` is the sum. The columns need not be sorted."""
     for row in range(len(weights)):
         first = np.uint64(starts[row])
         for p in range(first, np.uint64(starts[row + 1])):
             factor = weights[row] * entries[p]
-            target = lower[np.uint64(columns[p])]
-            for q in range(first, np.uint64(p + np.uint64(1))):
+            target = half[np.uint64(columns[p])]
+            for q in range(first, np.uint64(p)):
                 target[np.uint64(columns[q])] += factor * entries[q]
+            target[np.uint64(columns[p])] += 0.5 * factor * entries[p]

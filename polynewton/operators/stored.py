@@ -20,6 +20,10 @@ _SMALL_SPARSE, _SPARSE_GATHER_COST = 5 * _SMALL, 5
 """Slicing sparse columns has a larger overhead, and costs this many times as much as a product with them."""
 _SPARSE_ENTRY_COST = 4.0
 """A stored entry of a sparse matrix costs as much as this many of a dense one, because of its index."""
+_TILE_ENTRIES, _TILE_WIDTH = 1 << 16, 1 << 12
+"""A function of a matrix's entries is applied in tiles of this size and at most this width, which stay in the cache."""
+_WIDE = 2000
+"""From this many columns on, working sets are gathered often enough to repay a copy in compressed columns."""
 _LEAST_SPARSITY = 20
 """A dense array is stored as a sparse matrix if at most one entry in this many is nonzero."""
 _STENCIL_WIDTH = 6
@@ -27,6 +31,8 @@ _STENCIL_WIDTH = 6
 
 
 class Dense(Operator):
+    stored_dense = True
+
     def __init__(self, array: Array) -> None:
         self.array = array
         self.shape = (array.shape[0], array.shape[1])
@@ -46,6 +52,8 @@ class Dense(Operator):
         return support if len(support) * (4 if self.array.flags.f_contiguous else 24) < len(x) else None
 
     def apply(self, x: Array) -> Array:
+        if x.ndim > 1 and self.shape[1] == 1:
+            return self.array * x
         support = self._support(x)
         return self.array @ x if support is None else self.columns(support) @ x[support]
 
@@ -60,15 +68,18 @@ class Dense(Operator):
             return self.array.T.take(index, axis=0).T
         return self.array.take(index, axis=1) if self.array.flags.c_contiguous else self.array[:, index]
 
+    def rows(self, index: Array) -> Operator:
+        return Dense(Dense(self.array.T).columns(index).T)
+
     def magnitude(self, x: Array) -> Array:
         support = self._support(x)
         if support is not None:
             return np.abs(self.columns(support)) @ x[support]
-        return _absolute_product(self.array, x)
+        return _mapped_product(np.abs, self.array, x)
 
     def adjoint_magnitude(self, y: Array, index: Array) -> Array:
         if len(index) > _GATHER_SHARE * self.shape[1] or self.array.size < _SMALL:
-            return _absolute_product(self.array.T, y)[index]
+            return _mapped_product(np.abs, self.array.T, y)[index]
         result = np.empty((len(index), *y.shape[1:]))
         for block in blocks(len(index), self.shape[0]):
             result[block] = np.abs(self.columns(index[block])).T @ y
@@ -77,19 +88,33 @@ class Dense(Operator):
     def column_squares(self, weights: Values = 1.0) -> Array:
         if uniform(weights):
             return weights * np.einsum("ij,ij->j", self.array, self.array)
-        return np.einsum("ij,ij,i->j", self.array, self.array, weights)
+        return _mapped_product(np.square, self.array.T, weights)
 
 
-def _absolute_product(array: Array, x: Array) -> Array:
-    rows, columns = array.shape
-    if array.size < _SMALL:
-        return np.abs(array) @ x
-    if array.flags.f_contiguous:
-        return sum(np.abs(array[:, block]) @ x[block] for block in blocks(columns, rows))  # type: ignore[return-value]
-    return np.concatenate([np.abs(array[block]) @ x for block in blocks(rows, columns)])
+def _mapped_product(function: np.ufunc, array: Array, x: Array) -> Array:
+    """``function(array) @ x``, without a copy of the array."""
+    if array.size <= _TILE_ENTRIES:
+        return function(array) @ x
+    by_columns = array.flags.f_contiguous
+    lines = array.T if by_columns else array
+    width = min(lines.shape[1], _TILE_WIDTH)
+    height = _TILE_ENTRIES // width
+    result, buffer = np.zeros((len(array), *x.shape[1:])), np.empty((height, width))
+    for left in range(0, lines.shape[1], width):
+        for top in range(0, len(lines), height):
+            down, across = slice(top, top + height), slice(left, left + width)
+            source = lines[down, across]
+            tile = function(source, out=buffer[: len(source), : source.shape[1]])
+            if by_columns:
+                result[across] += tile.T @ x[down]
+            else:
+                result[down] += tile @ x[across]
+    return result
 
 
 class Sparse(Operator):
+    stored_sparse = True
+
     def __init__(self, array: Matrix) -> None:
         self.array = array if array.format in ("csr", "csc") else array.tocsr()
         self.shape = (int(array.shape[0]), int(array.shape[1]))
@@ -106,6 +131,14 @@ class Sparse(Operator):
     @cached_property
     def _by_rows(self) -> Matrix:
         return self.array.tocsr()
+
+    @cached_property
+    def _by_columns(self) -> Matrix:
+        return self.array.tocsc()
+
+    @cached_property
+    def _squares(self) -> Matrix:
+        return with_entries(self.array, self.array.data**2).T
 
     def _few(self, count: int) -> bool:
         return (
@@ -136,7 +169,11 @@ class Sparse(Operator):
         return self._by_rows
 
     def columns(self, index: Array) -> Matrix:
-        return self.array[:, index]
+        is_wide = self.shape[1] >= _WIDE and self.array.nnz > _SMALL_SPARSE
+        return (self._by_columns if is_wide else self.array)[:, index]
+
+    def rows(self, index: Array) -> Operator:
+        return Sparse(self._by_rows[index])
 
     def gram(self, weights: Values) -> Matrix:
         return matrices.gram(self._by_rows, weights)
@@ -152,8 +189,7 @@ class Sparse(Operator):
         return (self._absolute.T @ y)[index]
 
     def column_squares(self, weights: Values = 1.0) -> Array:
-        squares = with_entries(self.array, self.array.data**2)
-        return squares.T @ (np.full(self.shape[0], weights) if uniform(weights) else weights)
+        return self._squares @ (np.full(self.shape[0], weights) if uniform(weights) else weights)
 
 
 def wrap(matrix: Matrix) -> Operator:
@@ -216,6 +252,8 @@ def transpose(operator: Operator) -> Operator:
 
 def restrict(operator: Operator, index: Array) -> Operator:
     """The operator on the entries ``index`` alone. Their columns are gathered if they are at hand."""
+    if (own := operator.restricted(index)) is not None:
+        return own
     if not operator.explicit:
         return operator.after(Transposed(Select(index, operator.shape[1])))
     if isinstance(operator, Select):

@@ -12,6 +12,8 @@ from polynewton.operators.matrices import dense
 from polynewton.penalties.base import Proximable
 from polynewton.program.equilibration import metric
 from polynewton.smooth.function import Point
+from polynewton.steps.lagged_gram import LaggedGram
+from polynewton.systems.columnwise import with_shared_gram
 from polynewton.steps.linesearch import backtracking_search, has_finite_slopes, shrinking
 from polynewton.steps.polish import face_newton
 from polynewton.steps.quadratic.model import Quadratic, Schedule
@@ -49,11 +51,17 @@ class ProximalNewton:
     solve: Callable[[Quadratic, float, Schedule], Array] = minimise
     damping: float = _FIRST_DAMPING
     schedule: Schedule = field(default_factory=Schedule)
+    gram: LaggedGram | None = None
+    """If given, the dense Hessian of a curved loss may be inexact."""
 
     def model(self, point: Point, penalty: Proximable) -> Quadratic:
         hessian = point.hessian if point.function.quadratic else point.damped(self.damping)
-        if prefers_gram(hessian):
+        if not prefers_gram(hessian, penalty.has_coordinate_update):
+            hessian = with_shared_gram(hessian)
+        elif self.gram is None or point.function.quadratic:
             hessian = Hessian.of(dense(hessian.matrix))
+        else:
+            hessian = Hessian.of(self.gram.matrix(hessian))
         return Quadratic(hessian, point.gradient, point.x, penalty, metric(hessian, point))
 
     def step(self, point: Point, model: Quadratic, reduction: float) -> Point:
@@ -89,6 +97,8 @@ class ProximalNewton:
             return change <= required + noise and has_finite_slopes(trial)
 
         found = backtracking_search(trial_at, accepts, shrinking(_MOST_HALVINGS))
+        if self.gram and (found is None or found.rejections):
+            self.gram.distrust_samples()
         if found is None:
             return point
         self._adapt_damping(found.rejections)

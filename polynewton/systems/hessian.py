@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Matrix, Values, add_up, by_row, everywhere, length, signs
 from polynewton.operators import Operator, Select, is_identity
+from polynewton.operators.columnwise import Columnwise
+from polynewton.operators.softmax import SoftmaxCurvature
 from polynewton.operators.matrices import add_matrices, is_dense
 from polynewton.operators.stored import Dense, Sparse, wrap
 from polynewton.runtime import cached_property
@@ -34,6 +36,10 @@ class WeightedGram:
     def is_diagonal(self) -> bool:
         return isinstance(self.outer, Select) and not isinstance(self.core, Operator)
 
+    @property
+    def cost(self) -> float:
+        return 2 * self.outer.cost + (self.core.cost if isinstance(self.core, Operator) else 0)
+
     def apply(self, v: Array) -> Array:
         u = self.outer.apply(v)
         return self.outer.adjoint(self.core.apply(u) if isinstance(self.core, Operator) else by_row(self.core, u) * u)
@@ -42,6 +48,8 @@ class WeightedGram:
         core = self.core
         if isinstance(core, Dense | Sparse):
             core = core.array.diagonal()
+        elif isinstance(core, SoftmaxCurvature):
+            core = core.diagonal
         elif isinstance(core, Operator):
             core = np.sqrt(core.column_squares())
         return self.outer.column_squares(core)
@@ -51,6 +59,8 @@ class WeightedGram:
             return self.outer.gram(self.core)
         if is_identity(self.outer):
             return self.core.matrix()
+        if isinstance(self.core, SoftmaxCurvature) and isinstance(self.outer, Columnwise):
+            return self.core.between(self.outer)
         outer = self.outer.matrix()
         return outer.T @ self.core.times(outer)
 
@@ -85,7 +95,7 @@ class Hessian:
     @property
     def cost(self) -> float:
         """About how many multiplications one product takes."""
-        return sum(2 * t.outer.cost + (t.core.cost if isinstance(t.core, Operator) else 0) for t in self.terms)
+        return sum(term.cost for term in self.terms)
 
     def apply(self, v: Array) -> Array:
         products = [term.apply(v) for term in self.terms]
@@ -95,6 +105,10 @@ class Hessian:
     def diagonal(self) -> Array:
         """The diagonal; an estimate where the operators are matrix-free or products."""
         return sum((term.diagonal() for term in self.terms), np.zeros(self.size))
+
+    def diagonal_part(self) -> Array:
+        """The sum of the terms that are diagonal."""
+        return sum((term.diagonal() for term in self.terms if term.is_diagonal), np.zeros(self.size))
 
     @cached_property
     def matrix(self) -> Matrix:

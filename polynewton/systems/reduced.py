@@ -14,12 +14,16 @@ from polynewton.operators.stored import Dense
 from polynewton.runtime import Breakdown, cached_property
 from polynewton.systems import factors
 from polynewton.systems.chooser import LARGEST_DENSE, choose_sparse, dense_cost
+from polynewton.operators.columnwise import Columnwise
+from polynewton.systems.columnwise import preconditioner, product_term, with_shared_gram
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian
 from polynewton.systems.krylov import Action, conjugate_gradients, refine
 
 _ALWAYS_DENSE = 400
 """Up to this order a dense factor costs less than the calls of a few iterations."""
+_ALWAYS_DENSE_PRODUCT = 150
+"""The same for a matrix variable, whose products are faster and have a good preconditioner."""
 _LARGEST_PROBED = 2000
 """The widest matrix-free Hessian that is made dense, by one product a column."""
 _LEAST_PIVOT = 1e-13
@@ -55,7 +59,7 @@ class ReducedSystem:
     """
 
     def __init__(self, hessian: Hessian, face: Face, shift: Values = 0.0) -> None:
-        self.hessian = hessian.on(face)
+        self.hessian = with_shared_gram(hessian.on(face))
         self.face = face
         self.shift = shift
         self._inverse: Action | None = None
@@ -138,10 +142,16 @@ class ReducedSystem:
         _, values, vectors = np.linalg.svd(np.linalg.qr(root * scale, mode="r"))
         return (values, vectors, scale) if values[0] > 0 else None
 
-    def _iterate(self, rhs: Array, tolerance: float, limit: int) -> tuple[Array, bool]:
+    @cached_property
+    def _precondition(self) -> Action:
+        if structured := preconditioner(self.hessian, self.face.curvature + self.shift):
+            return structured
         weights = factors.unit_scale(self.diagonal) ** 2
+        return lambda residual: weights * residual
+
+    def _iterate(self, rhs: Array, tolerance: float, limit: int) -> tuple[Array, bool]:
         result = conjugate_gradients(
-            self.apply, rhs, tolerance * length(rhs), limit, lambda r: self.face.project(weights * r)
+            self.apply, rhs, tolerance * length(rhs), limit, lambda r: self.face.project(self._precondition(r))
         )
         if result.negative_curvature is not None and result.iterations == 0:
             return result.negative_curvature, False
@@ -150,12 +160,12 @@ class ReducedSystem:
     def _cheap_factor(self) -> Action | None:
         """The factorisation, if it beats iterating from the start."""
         terms, width = self.hessian.terms, self.face.width
-        if not self.hessian.explicit:
+        if not self.hessian.explicit or (width > _ALWAYS_DENSE_PRODUCT and product_term(self.hessian)):
             return None
         full = [term for term in terms if not term.is_diagonal]
         height = sum(term.outer.shape[0] for term in full)
         few_rows = not full or (height < _FEW_ROWS * width and width > _NARROWEST_WOODBURY and height <= LARGEST_DENSE)
-        all_dense = all(isinstance(term.outer, Dense) or isinstance(term.core, Dense) for term in full)
+        all_dense = all(term.outer.stored_dense or isinstance(term.core, Dense) for term in full)
         if few_rows and (all_dense or height <= _ALWAYS_DENSE) and (woodbury := self._woodbury()):
             return woodbury
         remote = any(not term.outer.explicit for term in full)
@@ -181,9 +191,11 @@ class ReducedSystem:
     def _gram_is_sparse(self) -> bool:
         limit = min(_SPARSE_SHARE * self.face.width**2, _MOST_SPARSE_PRODUCTS)
         for term in self.hessian.terms:
-            if not term.outer.explicit or isinstance(term.outer, Dense) or isinstance(term.core, Dense):
+            factor = term.outer.design if isinstance(term.outer, Columnwise) else term.outer
+            if not factor.explicit or factor.stored_dense or isinstance(term.core, Dense):
                 return False
-            if np.square(np.diff(term.outer.sparse().indptr), dtype=float).sum() > limit:
+            copies = term.outer.shape[0] / max(factor.shape[0], 1)
+            if copies * np.square(np.diff(factor.sparse().indptr), dtype=float).sum() > limit:
                 return False
         return True
 

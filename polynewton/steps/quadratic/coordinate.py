@@ -17,6 +17,8 @@ from polynewton.steps.quadratic.model import Approximation, Quadratic
 LEFT, RIGHT, KNOT, LOWER, UPPER = range(5)
 """The rows of a penalty's table."""
 
+SPARSE_BATCH = 6
+"""Progress on sparse columns is judged after this many sweeps, since single ones in random order are erratic."""
 ANDERSON_MEMORY = 6
 """The iterates that an extrapolation combines: five differences, as Bertrand and Massias advise."""
 _LONGEST_EXTRAPOLATED_BATCH = 4 * ANDERSON_MEMORY
@@ -96,30 +98,24 @@ def _gram_batch(
 
 
 def sparse_sweeps(
-    columns: Matrix, weights: Array, shift: Array, model: Quadratic[Separable], table: Array, x: Array
+    columns: Matrix, weights: Array, shift: Array, model: Quadratic[Separable], table: Array, goal: float
 ) -> Iterator[Approximation]:
-    """Batches of sweeps for the Hessian ``A' diag(weights) A + diag(shift)``, where ``A`` has sparse columns."""
-    origin, transposed = model.origin, columns.T
-    weighted = columns.data * weights[columns.indices] if np.ndim(weights) else columns.data * weights
-    history, x = np.empty((ANDERSON_MEMORY, len(x))), x.copy()
-    image, linear, shift = columns @ (x - origin), model.gradient - shift * origin, spread(shift, len(x))
-    starts, rows = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32)
+    """Batches of sweeps for the Hessian ``A' diag(weights) A + diag(shift)``, where ``A`` has sparse columns.
 
-    def gradient_at(x: Array, image: Array) -> Array:
-        return model.gradient + transposed @ (weights * image) + shift * (x - origin)
-
+    Each sweep has a new random order. In a fixed one, columns that share a common component, as counts do, converge
+    many times more slowly: see Lee and Wright, "Random permutations fix a worst case for cyclic coordinate descent".
+    """
+    origin, x, rng = model.origin, model.origin.copy(), np.random.default_rng(0)
+    weights, image, linear = spread(weights, columns.shape[0]), np.zeros(columns.shape[0]), model.gradient - shift * origin
+    starts, rows = columns.indptr.astype(np.uint64), columns.indices.astype(np.int32, copy=False).view(np.uint32)
     while True:
         checkpoint()
-        for record in history:
-            _sparse_sweep(starts, rows, columns.data, weighted, shift, linear, model.metric, table, x, image)
-            record[:] = x
-        gradient = gradient_at(x, image)
-        if (guess := _extrapolate(model.penalty, history)) is not None:
-            guess_image = columns @ (guess - origin)
-            guess_gradient = gradient_at(guess, guess_image)
-            if _is_lower(model.penalty, guess, guess_gradient, x, gradient):
-                x, image, gradient = guess, guess_image, guess_gradient
-        yield x, model.error(x, gradient)
+        for _ in range(SPARSE_BATCH):
+            order = rng.permutation(len(x))
+            error = _sparse_sweep(starts, rows, columns.data, weights, shift, linear, model.metric, table, order, x, image)
+            if error <= goal:
+                break
+        yield x, error
 
 
 @vectorised
@@ -127,25 +123,28 @@ def _sparse_sweep(
     starts: Array,
     rows: Array,
     entries: Array,
-    weighted: Array,
+    weights: Array,
     shift: Array,
     linear: Array,
     metric: Array,
     table: Array,
+    order: Array,
     x: Array,
     image: Array,
-) -> None:
-    """Update each entry of ``x`` once, and ``image = A @ (x - origin)`` with it."""
-    for j in range(len(x)):
+) -> float:
+    """Update each entry of ``x`` once, and ``image = weights * (A @ (x - origin))``. Returns the largest move."""
+    worst = 0.0
+    for j in order:
         derivative = linear[j] + shift[j] * x[j]
         for p in range(starts[j], starts[j + 1]):
-            derivative += weighted[p] * image[rows[p]]
+            derivative += entries[p] * image[rows[p]]
         new = coordinate_update(table, j, x[j], derivative, metric[j])
         change = new - x[j]
         if change != 0.0:
-            x[j] = new
+            x[j], worst = new, max(worst, change * change * metric[j])
             for p in range(starts[j], starts[j + 1]):
-                image[rows[p]] += change * entries[p]
+                image[rows[p]] += change * entries[p] * weights[rows[p]]
+    return worst**0.5
 
 
 def _extrapolate(penalty: Separable, history: Array) -> Array | None:

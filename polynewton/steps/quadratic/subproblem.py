@@ -15,13 +15,16 @@ import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, is_constant, spread
 from polynewton.operators.matrices import dense
-from polynewton.operators.stored import Dense, Sparse
+from polynewton.operators.stored import Dense
 from polynewton.penalties.separable import Separable
 from polynewton.steps.quadratic.active_set import pivot
 from polynewton.steps.quadratic.any_penalty import FISTA_BATCH, fista_points, minimise_by_ssnal
 from polynewton.steps.quadratic.coordinate import ANDERSON_MEMORY, gram_sweeps, sparse_sweeps, table_of, with_one_kink
 from polynewton.steps.quadratic.model import Approximation, Quadratic, Schedule
-from polynewton.systems.hessian import Hessian
+from polynewton.operators.columnwise import Columnwise
+from polynewton.steps.quadratic.columns import column_models
+from polynewton.systems.columnwise import SharedGram, product_term
+from polynewton.systems.hessian import Hessian, WeightedGram
 from polynewton.systems.reduced import newton_direction
 
 _LARGEST_GRAM = 4000
@@ -30,6 +33,10 @@ _SMALL_GRAM, _SMALL_DIAGONAL = 300, 30
 """Up to these sizes a dense product costs less than the overhead of an operator's, or even of a diagonal's."""
 _DENSE_SPEEDUP = 4
 """A dense product does about this many multiplications in the time that an operator takes for one."""
+_SPARSE_GRAM_HANDICAP = 8
+"""The Gram matrix of sparse columns is slow to form, so its products must be this many times cheaper than theirs."""
+_SMALL_PRODUCT_WORK = 1e8
+"""With more multiplications than this, the whole Hessian of a matrix variable costs more than it saves."""
 _LARGEST_EXACT, _FINAL_REDUCTION = 128, 1e-6
 """Up to this size the last digits cost next to nothing, so a solve that asks for this reduction goes on to rounding."""
 _ROUNDING = 1e-14
@@ -49,6 +56,8 @@ _SPARSE_NEWTON_FACTOR = 3
 """Newton steps on sparse columns cost this much more than `_newton_cost`, since they slice the matrix."""
 _TYPICAL_NEWTON_STEPS, _TYPICAL_CG_PRODUCTS, _PRODUCTS_PER_STEP = 20, 100, 4
 """A typical SSNAL solve: its Newton steps, the products of an iterative direction, and the others of a step."""
+_GRAM_SPEEDUP = 30
+"""A Gram matrix takes as long as one product with the Hessian for this many of its columns."""
 _FACTOR_SPEEDUP = 20
 """A Cholesky factorisation of order n takes as long as n**3 over this many multiplications in a product."""
 
@@ -60,13 +69,19 @@ _LEAST_SPENT, _MOST_SPENT = 0.15, 2.0
 """Shares of the alternative's cost. Cheap steps get the first whatever the forecast, and never more than the second."""
 
 
-def prefers_gram(hessian: Hessian) -> bool:
-    """Whether the Hessian is best used as a dense matrix."""
-    size = hessian.size
-    diagonal = all(term.is_diagonal for term in hessian.terms)
-    if not hessian.explicit or size > _LARGEST_GRAM or (diagonal and size > _SMALL_DIAGONAL):
+def prefers_gram(hessian: Hessian, by_coordinates: bool = True) -> bool:
+    """Whether the Hessian is best used as a dense matrix, by coordinate descent or else by products and factors."""
+    size, full = hessian.size, [term for term in hessian.terms if not term.is_diagonal]
+    if not hessian.explicit or size > _LARGEST_GRAM or (not full and size > _SMALL_DIAGONAL):
         return False
-    return size <= _SMALL_GRAM or size**2 <= _DENSE_SPEEDUP * hessian.cost
+    if found := product_term(hessian):
+        return size <= (_SMALL_GRAM if found[1].cost * size <= _SMALL_PRODUCT_WORK else _SMALL_DIAGONAL)
+    if size <= _SMALL_GRAM:
+        return True
+    if all(term.factored and term.outer.stored_sparse for term in full):
+        return _SPARSE_GRAM_HANDICAP * size**2 <= hessian.cost
+    is_wide = all(term.factored and term.outer.stored_dense for term in full) and size**2 > hessian.cost
+    return size**2 <= _DENSE_SPEEDUP * hessian.cost and (by_coordinates or not is_wide)
 
 
 def minimise(model: Quadratic, goal: float, schedule: Schedule) -> Array:
@@ -77,18 +92,28 @@ def minimise(model: Quadratic, goal: float, schedule: Schedule) -> Array:
         if np.all(metric == hessian.diagonal) or np.allclose(metric, hessian.diagonal, _ROUNDING, 0.0):
             return penalty.prox(model.origin - model.gradient / metric, 1.0 / metric)
     if (separable := with_one_kink(penalty)) is not None:
-        if separable.is_zero:
-            return _by_linear_solve(model, goal)
+        if not (separable.kinks or separable.constrained) and (separable.is_zero or not _is_gram(hessian)):
+            return _by_linear_solve(_with_ridge_in_hessian(model), goal)
         model = _with_ridge_in_hessian(model)
         full = [term for term in model.hessian.terms if not term.is_diagonal]
-        is_gram = len(full) == 1 and isinstance(full[0].core, Dense)
-        if (is_gram or prefers_gram(model.hessian)) and model.hessian.size <= _LARGEST_GRAM and model.hessian.explicit:
+        if (_is_gram(hessian) or prefers_gram(model.hessian)) and _fits_gram(model.hessian):
             return _on_gram(model, goal)
-        if full and all(term.factored and isinstance(term.outer, Sparse) for term in full):
+        if (found := product_term(model.hessian)) is not None:
+            return _on_matrix(model, *found, goal, schedule)
+        if full and all(term.factored and term.outer.stored_sparse for term in full):
             return _on_sparse_columns(model, goal, schedule)
     batch_cost = FISTA_BATCH * (hessian.cost + _STEP_OVERHEAD)
     x, done = _while_cheap(model, fista_points(model), goal, batch_cost, _newton_cost(model))
     return x if done else minimise_by_ssnal(model, x, goal, schedule)
+
+
+def _is_gram(hessian: Hessian) -> bool:
+    full = [term for term in hessian.terms if not term.is_diagonal]
+    return len(full) == 1 and isinstance(full[0].core, Dense)
+
+
+def _fits_gram(hessian: Hessian) -> bool:
+    return hessian.size <= _LARGEST_GRAM and hessian.explicit
 
 
 def _by_linear_solve(model: Quadratic, goal: float) -> Array:
@@ -146,17 +171,42 @@ def _on_gram(model: Quadratic[Separable], goal: float) -> Array:
 
 
 def _on_sparse_columns(model: Quadratic, goal: float, schedule: Schedule) -> Array:
-    """Coordinate descent on the Hessian's sparse factors, and then SSNAL."""
+    """Coordinate descent on the Hessian's sparse factors, and then Newton steps."""
     full = [term for term in model.hessian.terms if not term.is_diagonal]
     columns, weights = full[0].outer.matrix(), full[0].core
     if len(full) > 1:
         columns = sp.vstack([term.outer.matrix() for term in full])
         weights = np.concatenate([spread(term.core, term.outer.shape[0]) for term in full])
-    shift = sum((term.diagonal() for term in model.hessian.terms if term.is_diagonal), np.zeros(model.hessian.size))
-    points = sparse_sweeps(columns.tocsc(), weights, shift, model, table_of(model.penalty), model.origin)
+    points = sparse_sweeps(columns.tocsc(), weights, model.hessian.diagonal_part(), model, table_of(model.penalty), goal)
     batch_cost = _SPARSE_BATCH_PRODUCTS * model.hessian.cost + _STEP_OVERHEAD
-    x, done = _while_cheap(model, points, goal, batch_cost, _SPARSE_NEWTON_FACTOR * _newton_cost(model))
-    return x if done else minimise_by_ssnal(model, x, goal, schedule)
+    return _then_newton(model, points, batch_cost, goal, schedule)
+
+
+def _on_matrix(model: Quadratic, term: WeightedGram, outer: Columnwise, goal: float, schedule: Schedule) -> Array:
+    """For a matrix variable: columns that do not interact one by one, and others by FISTA on matrix products."""
+    if not (isinstance(term, SharedGram) or (term.factored and outer.has_gram)) or (outer.slots < 0).any():
+        batch_cost = FISTA_BATCH * (model.hessian.cost / _DENSE_SPEEDUP + _STEP_OVERHEAD)
+        return _then_newton(model, fista_points(model), batch_cost, goal, schedule)
+    x = model.origin.copy()
+    for entries, own in column_models(model, term, outer):
+        if own.first_error > goal:
+            x[entries] = minimise(own, goal, Schedule())
+    return x
+
+
+def _then_newton(
+    model: Quadratic[Separable], points: Iterator[Approximation], batch_cost: float, goal: float, schedule: Schedule
+) -> Array:
+    """Follow the points while they are cheap. Then form the Gram matrix if it fits, and else use SSNAL."""
+    size, by_ssnal = model.hessian.size, _SPARSE_NEWTON_FACTOR * _newton_cost(model)
+    by_gram = size * model.hessian.cost / _GRAM_SPEEDUP + size**3 / _DENSE_SPEEDUP + _PIVOT_OVERHEAD
+    by_gram = by_gram if _fits_gram(model.hessian) else np.inf
+    x, done = _while_cheap(model, points, goal, batch_cost, min(by_gram, by_ssnal))
+    if done:
+        return x
+    if by_ssnal < by_gram:
+        return minimise_by_ssnal(model, x, goal, schedule)
+    return _on_gram(replace(model, gradient=model.gradient_at(x), origin=x), goal)
 
 
 def _newton_cost(model: Quadratic) -> float:
