@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Generator, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,6 +42,12 @@ _RUNAWAY = 1e15
 
 _ACCURACY_MARGIN = 1e-3
 """Solves aim this far below the tolerance, since the certificate scales each entry's error by itself."""
+_LOOSE_TOLERANCE, _HURRIED_MARGIN, _TIGHTENING = 1e-6, 0.5, 0.03
+"""Someone who asks for no more wants time. The aim is then this share, and falls by the factor at each refusal."""
+_EXACT_PASSES, _EXACT_ERROR = 10, 1e-11
+"""A quadratic whose factor takes the multiplications of so few passes is solved to this error even then."""
+_INEXACT_FALL = 100.0
+"""A step that gains a digit leaves an error near the tolerance if the objective fell by this multiple of its square."""
 _FAR_ERROR, _FAR_FACTOR = 1e-6, 100
 """A point whose error is above this, and above this multiple of the tolerance, is not worth a certificate."""
 _ROUGH_REDUCTION = 0.04
@@ -88,7 +95,7 @@ def applies(start: Iterate) -> bool:
 def until_stalled(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
     """The stage of `auto`. It gives up when it is stuck, or runs away along a ray."""
     first_size, least_levels, stall = 0.0, np.full(2, np.inf), Stall(_CERTIFICATE_PATIENCE)
-    for iterate in itertools.islice(working_set(start, tol), _MOST_ROUNDS):
+    for iterate in itertools.islice(working_set(start, tol, hurries=tol >= _LOOSE_TOLERANCE), _MOST_ROUNDS):
         yield iterate
         first_size = first_size or largest(iterate.x)
         if largest(iterate.x) > _RUNAWAY * first_size:
@@ -103,27 +110,46 @@ def until_stalled(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
     return "it could make no more progress"
 
 
-def working_set(start: Iterate, tol: float) -> Iterator[Iterate]:
-    """One iterate a round."""
+def working_set(start: Iterate, tol: float, hurries: bool = False) -> Iterator[Iterate]:
+    """One iterate a round. If it ``hurries`` and passes are costly, it aims at the tolerance before it aims below."""
     program, far = start.program, max(_FAR_ERROR, _FAR_FACTOR * tol)
-    for current in _rounds(start.point, program.penalty, ProximalNewton(gram=LaggedGram()), _ACCURACY_MARGIN * tol):
-        estimate = current.error if current.provisional and current.error > far else None
+    hurries = hurries and _pass_cost(start.point) > _CHEAP_PASS
+    aim = _Aim((_HURRIED_MARGIN if hurries else _ACCURACY_MARGIN) * tol, _INEXACT_FALL * tol**2, hurries)
+    for current in _rounds(start.point, program.penalty, ProximalNewton(gram=LaggedGram()), aim):
+        estimate = current.error if current.provisional and current.error > (aim.error if hurries else far) else None
         iterate = Iterate(program, current.point, estimate=estimate, polished=True)
         del current  # See `_rounds`.
         yield iterate
+        if estimate is None:
+            aim.error = max(_ACCURACY_MARGIN * tol, _TIGHTENING * aim.error)
 
 
-def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, accuracy: float) -> Iterator[_Candidate]:
+@dataclass
+class _Aim:
+    """When the rounds should offer a point as final."""
+
+    error: float
+    inexact_fall: float = _SLIGHT_FALL
+    """Newton steps that converge only linearly are under way while the objective falls by this share."""
+    hurries: bool = False
+
+
+def _pass_cost(point: Point) -> float:
+    return sum(term.operator.cost for term in point.function.terms)
+
+
+def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, aim: _Aim) -> Iterator[_Candidate]:
     """Each round chooses a working set, solves on it, and measures the violation of all the entries."""
     function, size = point.function, len(point.x)
-    pass_cost = sum(term.operator.cost for term in function.terms)
-    most_steps = _MOST_STEPS if pass_cost > _CHEAP_PASS else _MOST_STEPS_IF_CHEAP
+    most_steps = _MOST_STEPS if _pass_cost(point) > _CHEAP_PASS else _MOST_STEPS_IF_CHEAP
     slots, gatherers = Slots(size), [Gatherer(term.operator) for term in function.terms]
     current, stall = _Candidate(point, penalty), Stall(_ROUND_PATIENCE)
     while not stall.reached:
-        support = int(np.count_nonzero(point.x))
+        support, accuracy = int(np.count_nonzero(point.x)), aim.error
         count, nested = growth(function, support)
         index, rough = choose(point, penalty, current.violation, count, support) if count < size else (None, False)
+        if function.quadratic and (size if index is None else len(index)) ** 3 <= _EXACT_PASSES * _pass_cost(point):
+            accuracy = min(accuracy, _EXACT_ERROR) if aim.hurries else accuracy
         if index is None:
             goal = max(accuracy, _SLOW_REDUCTION * current.error) if _is_slow(point) else accuracy
             point = _descend(newton, current, goal, 1)
@@ -132,7 +158,9 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, accuracy:
             operators = [gatherer.restrict(slots) for gatherer in gatherers]
             inner = _Candidate(point.restricted(slots.order, operators), penalty.restrict(slots.order))
             goal = max(accuracy, _ROUGH_REDUCTION * current.error) if rough else accuracy
-            solved = _solve_nested(newton, inner, goal) if nested else _descend(newton, inner, goal, most_steps)
+            is_swept = rough and len(index) > _LARGEST_QUICK_SOLVE and any(part.stored_sparse for part in operators)
+            steps = 1 if is_swept else most_steps  # A pass costs no more than a few of a step's sweeps.
+            solved = _solve_nested(newton, inner, goal) if nested else _descend(newton, inner, goal, steps)
             point = point.extended(slots.order, solved)
         previous_value, previous_worst = current.value, current.worst
         del current  # On a very wide matrix its vectors are a good part of the memory in use.
@@ -140,7 +168,8 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, accuracy:
         relative_fall = (previous_value - current.value) / (abs(current.value) + TINY)
         fell = relative_fall > _VALUE_ROUNDING
         set_changing = index is not None and (rough or current.worst > largest(current.violation[index]))
-        model_changing = not function.quadratic and _SLIGHT_FALL < relative_fall < _STEEP_FALL
+        slight_fall = _SLIGHT_FALL if newton.is_exact else aim.inexact_fall
+        model_changing = not function.quadratic and slight_fall < relative_fall < _STEEP_FALL
         current.provisional = fell and (set_changing or model_changing)
         yield current
         stall.record(fell or current.worst < _CLEAR_FALL * previous_worst)
@@ -156,7 +185,7 @@ def _is_slow(point: Point) -> bool:
 def _solve_nested(newton: ProximalNewton, start: _Candidate, goal: float) -> Point:
     """Solve on an intermediate set, by rounds on working sets within it."""
     enough = goal if goal > _NESTED_FINAL_GOAL else _NESTED_SLACK * goal
-    for current in itertools.islice(_rounds(start.point, start.penalty, newton, goal), _MOST_NESTED_ROUNDS):
+    for current in itertools.islice(_rounds(start.point, start.penalty, newton, _Aim(goal)), _MOST_NESTED_ROUNDS):
         if current.error <= enough:
             break
     return current.point

@@ -39,6 +39,8 @@ _CROWDED_FACTOR, _CROWDED_MARGIN = 1.2, 5
 """With this many times more violators than the support has entries, and a few more, the support will change much."""
 _LARGEST_CHEAP_SET = 300
 """On a set up to this size, an accurate solve costs little more than a rough one."""
+_LARGEST_CHEAP_SPARSE_SET = 1000
+"""The same for the Gram matrix of sparse columns."""
 _TALL = 20
 """With this many rows a column, gathering a part of a cheap set costs as much as the Gram matrix of all."""
 
@@ -55,10 +57,11 @@ def growth(function: SmoothSum, support: int) -> tuple[int, bool]:
         return size, False
     if not all(operator.has_gram for operator in operators):
         return count, False
-    if size <= _LARGEST_CHEAP_SET and height >= _TALL * size:
+    is_sparse = cost < _SPARSE_DENSITY * size * height
+    if size <= (_LARGEST_CHEAP_SPARSE_SET if is_sparse else _LARGEST_CHEAP_SET) and height >= _TALL * size:
         return size, False
     intermediate = size // _INTERMEDIATE_SHRINKAGE
-    if cost < _SPARSE_DENSITY * size * height:
+    if is_sparse:
         return max(count, intermediate), False
     # Adding columns to the Gram matrix should cost about as much as the pass that picked them.
     affordable = _GRAM_PACE * size // (support + 1)

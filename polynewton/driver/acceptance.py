@@ -16,6 +16,8 @@ _NOISE_MULTIPLE = 10.0
 """A promised decrease counts only if it is this many times the rounding of the objective."""
 _LOOSE_TOLERANCE = 1e-6
 """Someone who asks for no more than this wants time, so a duality gap ends the solve at once."""
+_COSTLY_PRODUCT, _SMALL_GAIN = 1e6, 1e-3
+"""With so many multiplications a Hessian product, they also go without a step that promises this share of it."""
 _MOST_FAILED_POLISHES = 3
 """Once a duality gap certifies a point, its structure is given this many chances to become exact."""
 
@@ -74,7 +76,7 @@ class Acceptance:
             return iterate
         if self.polishes and not program.coupled and Polish.has_near_kinks(iterate):
             iterate = self._polish(iterate, Polish.onto_near_kinks)
-        if _is_settled(iterate, margin):
+        if _is_settled(iterate, margin) or (self.tol >= _LOOSE_TOLERANCE and _has_little_to_gain(iterate, margin)):
             return iterate
         refined = self._polish(iterate, Polish.refine) if self.polishes else iterate
         if refined.passes(self.tol) and refined.objective <= iterate.objective + margin:
@@ -97,6 +99,13 @@ def _is_settled(iterate: Iterate, margin: float) -> bool:
     if program.coupled and program.polyhedral and program.smooth.quadratic:  # One Newton step solves such a face.
         return True
     return _has_small_gap(iterate, margin)
+
+
+def _has_little_to_gain(iterate: Iterate, margin: float) -> bool:
+    """Whether a Newton step is costly, and promises far less than the tolerance allows."""
+    if iterate.program.coupled or not iterate.polished or iterate.point.hessian.cost < _COSTLY_PRODUCT:
+        return False
+    return promised_decrease(iterate, _SMALL_GAIN * margin) <= _SMALL_GAIN * margin
 
 
 def _has_small_gap(iterate: Iterate, margin: float) -> bool:

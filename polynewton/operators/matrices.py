@@ -21,6 +21,8 @@ _LARGEST_DENSIFIED = 100_000
 """A sparse matrix with fewer entries, zeros included, is multiplied as a dense one, which needs no compiled code."""
 _SMALL_PRODUCT = 1_000_000
 """Up to here BLAS multiplies two matrices on one thread, while its symmetric product would wake them all."""
+_MOST_THIN_COLUMNS, _LEAST_THIN_BLOCK = 32, 256
+"""With more columns repacking is repaid, and shorter blocks read memory in pieces that are too small."""
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -86,6 +88,46 @@ def blocks(count: int, entries_each: int) -> list[slice]:
     """Slices of ``range(count)`` whose temporary arrays stay small."""
     width = max(1, _BLOCK_ENTRIES // max(entries_each, 1))
     return [slice(start, start + width) for start in range(0, count, width)]
+
+
+def thin_product(array: Array, other: Array) -> Array:
+    """``array @ other`` for a large array and a few columns, where BLAS would spend most of its time repacking.
+
+    It multiplies small matrices as they are, so a long array goes in blocks, and any other as the second factor.
+    """
+    (height, width), count = array.shape, other.shape[1]
+    if array.size * count <= _SMALL_PRODUCT or count > _MOST_THIN_COLUMNS:
+        return array @ other
+    step = _SMALL_PRODUCT // (min(height, width) * count)
+    if step < _LEAST_THIN_BLOCK:
+        return np.ascontiguousarray((other.T @ array.T).T)
+    result = np.zeros((height, count))
+    for start in range(0, max(height, width), step):
+        block = slice(start, start + step)
+        if height >= width:
+            np.matmul(array[block], other, out=result[block])
+        else:
+            result += array[:, block] @ other[block]
+    return result
+
+
+def merged_columns(array: Array, members: Array, labels: Array, factors: Array, count: int) -> Array:
+    """Column ``j`` is the sum of the dense array's member columns with the label ``j``, each times its factor."""
+    result = np.zeros((len(array), count), order="F" if array.flags.f_contiguous else "C")
+    _merge(array, members, labels, factors, result, array.flags.f_contiguous)
+    return result
+
+
+@compiled
+def _merge(array: Array, members: Array, labels: Array, factors: Array, result: Array, by_columns: bool) -> None:
+    if by_columns:
+        for j in range(len(members)):
+            for i in range(len(array)):
+                result[i, labels[j]] += factors[j] * array[i, members[j]]
+    else:
+        for i in range(len(array)):
+            for j in range(len(members)):
+                result[i, np.uint64(labels[j])] += factors[j] * array[i, np.uint64(members[j])]
 
 
 def gram_blocks(rows: int, columns: int) -> list[slice]:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix, Values, uniform
+from polynewton.compiling import vectorised
 from polynewton.operators import matrices
 from polynewton.operators.base import Operator, Select
 from polynewton.operators.matrices import blocks, is_dense, with_entries
@@ -22,6 +23,8 @@ _SPARSE_ENTRY_COST = 4.0
 """A stored entry of a sparse matrix costs as much as this many of a dense one, because of its index."""
 _TILE_ENTRIES, _TILE_WIDTH = 1 << 16, 1 << 12
 """A function of a matrix's entries is applied in tiles of this size and at most this width, which stay in the cache."""
+_LEAST_COMPILED = 4_000_000
+"""From this size on a compiled loop, which is twice as fast as the tiles, is worth loading."""
 _WIDE = 2000
 """From this many columns on, working sets are gathered often enough to repay a copy in compressed columns."""
 _LEAST_SPARSITY = 20
@@ -52,13 +55,13 @@ class Dense(Operator):
         return support if len(support) * (4 if self.array.flags.f_contiguous else 24) < len(x) else None
 
     def apply(self, x: Array) -> Array:
-        if x.ndim > 1 and self.shape[1] == 1:
-            return self.array * x
+        if x.ndim > 1:
+            return self.array * x if self.shape[1] == 1 else matrices.thin_product(self.array, x)
         support = self._support(x)
         return self.array @ x if support is None else self.columns(support) @ x[support]
 
     def adjoint(self, y: Array) -> Array:
-        return self.array.T @ y
+        return matrices.thin_product(self.array.T, y) if y.ndim > 1 and is_dense(y) else self.array.T @ y
 
     def matrix(self) -> Matrix:
         return self.array
@@ -97,6 +100,10 @@ def _mapped_product(function: np.ufunc, array: Array, x: Array) -> Array:
         return function(array) @ x
     by_columns = array.flags.f_contiguous
     lines = array.T if by_columns else array
+    if x.ndim == 1 and array.size >= _LEAST_COMPILED and lines.flags.c_contiguous:
+        result = np.zeros(len(array))
+        _add_mapped_product(lines, by_columns, function is np.square, np.ascontiguousarray(x, float), result)
+        return result
     width = min(lines.shape[1], _TILE_WIDTH)
     height = _TILE_ENTRIES // width
     result, buffer = np.zeros((len(array), *x.shape[1:])), np.empty((height, width))
@@ -110,6 +117,20 @@ def _mapped_product(function: np.ufunc, array: Array, x: Array) -> Array:
             else:
                 result[down] += tile @ x[across]
     return result
+
+
+@vectorised
+def _add_mapped_product(lines: Array, transposed: bool, squared: bool, x: Array, result: Array) -> None:
+    for i in range(len(lines)):
+        line, total = lines[i], 0.0
+        if transposed:
+            factor = x[i]
+            for j in range(len(line)):
+                result[j] += factor * (line[j] * line[j] if squared else abs(line[j]))
+        else:
+            for j in range(len(line)):
+                total += x[j] * (line[j] * line[j] if squared else abs(line[j]))
+            result[i] += total
 
 
 class Sparse(Operator):

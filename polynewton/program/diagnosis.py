@@ -103,7 +103,10 @@ def may_be_escaping(iterate: Iterate) -> bool:
         return False
     if program.coupled:
         return True
+    ridges = [term for term in terms if term.loss.quadratic and isinstance(term.operator, Select)]
+    held = SmoothSum(program.size, ridges).at(iterate.x).hessian.diagonal_part() > 0
     free = _unpenalised(program)
+    free = free[~held[free]] if program.convex else free
     if not len(free):
         return False
     if len(free) > _LARGEST_GRAM or not all(term.operator.has_gram for term in terms):

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, largest
+from polynewton.arrays import EPS, TINY, Array, Values, largest
 from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import Breakdown
@@ -16,6 +16,7 @@ from polynewton.smooth.function import Point
 from polynewton.steps.coupled_newton import coupled_newton_steps
 from polynewton.steps.snapping import snap_coupled, snap_rounding
 from polynewton.systems.factors import unit_scale
+from polynewton.systems.lower_bounds import gains_at_most
 from polynewton.systems.reduced import ReducedSystem
 
 _MOST_STEPS = 3
@@ -37,6 +38,8 @@ _NEARLY_EXACT = 1e-9
 """Below this error, removing a point's noise can be enough to certify it."""
 _NOISE_MULTIPLES = (100.0, 10.0, 0.0)
 """Guesses at the size of that noise, relative to the error."""
+_TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-12, 1e-6
+"""Within these limits, a Newton system is solved just well enough to take the residual to rounding."""
 _ROUGH_SOLVE = 1e-3
 """A promised decrease needs only its first digits."""
 
@@ -123,7 +126,8 @@ def _snapped(iterate: Iterate, radius: Values) -> Point | None:
 def _face_steps(iterate: Iterate) -> Iterator[Iterate]:
     program = iterate.program
     for _ in range(_MOST_STEPS):
-        point = program.smooth.at(face_newton(iterate.point, program.penalty, careful=True))
+        tolerance = float(np.clip(EPS / (iterate.error + TINY), _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
+        point = program.smooth.at(face_newton(iterate.point, program.penalty, careful=True, tolerance=tolerance))
         if not np.isfinite(point.value):
             return
         iterate = replace(iterate, point=point, estimate=None, wants_polish=False)
@@ -152,26 +156,31 @@ def _cauchy_steps(iterate: Iterate) -> Iterator[Iterate]:
         yield (iterate := replace(iterate, point=program.smooth.at(x)))
 
 
-def face_newton(point: Point, penalty: Proximable, careful: bool = False) -> Array:
+def face_newton(point: Point, penalty: Proximable, careful: bool = False, tolerance: float = _TIGHTEST_SOLVE) -> Array:
     """The point that one Newton step reaches along the face of ``point``."""
     x, z = point.x, -point.gradient
     face = penalty.face(x, z)
     if face.width == 0:
         return x
     system, rhs = ReducedSystem(point.hessian, face), face.reduce(penalty.subgradient_residual(x, z))
-    target = x + face.expand(system.solve_carefully(rhs) if careful else system.solve(rhs))
+    target = x + face.expand(system.solve_carefully(rhs, tolerance) if careful else system.solve(rhs, tolerance))
     units = np.zeros(len(x))
     units[face.members] = np.sqrt(np.abs(system.hessian.diagonal))[face.labels]
     return snap_rounding(target, penalty, units, x)
 
 
-def promised_decrease(iterate: Iterate) -> float:
-    """What a Newton step would gain if it could also move the entries that press against their kinks."""
+def promised_decrease(iterate: Iterate, enough: float = 0.0) -> float:
+    """What a Newton step would gain if it could also move the entries that press against their kinks.
+
+    If a cheap bound shows that to be at most ``enough``, that is returned without a solve.
+    """
     x, z, penalty = iterate.x, iterate.certificate.subgradient, iterate.program.penalty
     face = penalty.effective_face(x, z)
     rhs = face.reduce(penalty.subgradient_residual(x, z))
     if not rhs.any():
         return 0.0
+    if enough and gains_at_most(iterate.point.hessian, face, rhs, enough):
+        return enough
     try:
         system = ReducedSystem(iterate.point.hessian, face)
         steps = system.solve(rhs, _ROUGH_SOLVE), system.solve_carefully(rhs, _ROUGH_SOLVE)

@@ -53,15 +53,18 @@ class ProximalNewton:
     schedule: Schedule = field(default_factory=Schedule)
     gram: LaggedGram | None = None
     """If given, the dense Hessian of a curved loss may be inexact."""
+    is_exact: bool = True
+    """False if the latest model had an inexact Hessian, or one that is known by its products alone."""
 
     def model(self, point: Point, penalty: Proximable) -> Quadratic:
         hessian = point.hessian if point.function.quadratic else point.damped(self.damping)
         if not prefers_gram(hessian, penalty.has_coordinate_update):
-            hessian = with_shared_gram(hessian)
+            hessian, self.is_exact = with_shared_gram(hessian), False
         elif self.gram is None or point.function.quadratic:
-            hessian = Hessian.of(dense(hessian.matrix))
+            hessian, self.is_exact = Hessian.of(dense(hessian.matrix)), True
         else:
             hessian = Hessian.of(self.gram.matrix(hessian))
+            self.is_exact = self.gram.is_exact
         return Quadratic(hessian, point.gradient, point.x, penalty, metric(hessian, point))
 
     def step(self, point: Point, model: Quadratic, reduction: float) -> Point:

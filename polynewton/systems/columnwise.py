@@ -25,6 +25,8 @@ _PRECONDITIONER_PRODUCTS = 40
 """A preconditioner may take as many multiplications as this many products, since it runs at a higher pace."""
 _LEAST_PIVOT = 1e-10
 """A preconditioner need not resolve directions with less curvature than this share of the diagonal."""
+_EVEN_SHIFT = 1.0
+"""A feature's shifts may be replaced by their mean if they differ by at most this multiple of the least."""
 _FLAT_COUPLING = 1e-8
 """A combination of columns with a smaller share of the curvature is one that the loss does not see."""
 
@@ -87,8 +89,9 @@ def preconditioner(hessian: Hessian, shift: Values) -> Action | None:
     if (outer.slots < 0).any() or (shift < 0).any():
         return None
     table = outer.unpack(shift)
-    if table.size == hessian.size and (table == table[:, :1]).all():
-        return _kronecker_inverse(outer, gram, coupling, table[:, 0])
+    is_even = np.ptp(table, axis=1) <= _EVEN_SHIFT * table.min(axis=1) + _LEAST_PIVOT * gram.diagonal()
+    if table.size == hessian.size and is_even.all():
+        return _kronecker_inverse(outer, gram, coupling, table.mean(axis=1))
     return _block_inverse(outer, gram, coupling.diagonal(), shift)
 
 

@@ -9,10 +9,13 @@ import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix, Values, by_row, is_constant, spread, take, uniform
 from polynewton.operators import Operator, Select
-from polynewton.operators.matrices import diagonal_matrix, is_dense, scale_columns, scale_rows, selection
-from polynewton.operators.stored import restrict, wrap
+from polynewton.operators.matrices import diagonal_matrix, is_dense, merged_columns, scale_columns, scale_rows, selection
+from polynewton.operators.stored import Dense, restrict, wrap
 from polynewton.operators.transposed import Transposed
 from polynewton.runtime import cached_property
+
+_LEAST_COMPILED = 5e4
+"""The columns of a smaller matrix are merged by a product, which needs no compiled code."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,9 @@ class Face:
             return operator if whole else restrict(operator, self.members)
         if not operator.explicit:
             return operator.after(Transposed(wrap(self.matrix.T)))
+        if isinstance(operator, Dense) and operator.cost >= _LEAST_COMPILED:
+            factors = spread(self._entries, len(self.members))
+            return Dense(merged_columns(operator.array, self.members, self.labels, factors, self.width))
         if 2 * len(self.members) < self.size:
             return wrap(self.merge(operator.columns(self.members)))
         full = operator.matrix()

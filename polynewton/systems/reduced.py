@@ -63,6 +63,8 @@ class ReducedSystem:
         self.face = face
         self.shift = shift
         self._inverse: Action | None = None
+        self._latest: tuple[Array | None, float, Array] = (None, 0.0, np.zeros(0))
+        """The latest right-hand side and tolerance with their solution, from which a careful solve goes on."""
 
     def apply(self, u: Array) -> Array:
         u = self.face.project(u)
@@ -78,7 +80,11 @@ class ReducedSystem:
 
     def solve(self, rhs: Array, tolerance: float = 1e-12) -> Array:
         """The solution, to a relative residual of about ``tolerance``."""
-        rhs = self.face.project(rhs)
+        solution = self._solve(self.face.project(rhs), tolerance)
+        self._latest = (rhs, tolerance, solution)
+        return solution
+
+    def _solve(self, rhs: Array, tolerance: float) -> Array:
         if not rhs.any():
             return rhs
         if self._inverse is None:
@@ -100,11 +106,17 @@ class ReducedSystem:
             return self.face.project(self._inverse(rhs))
         return self.face.project(refine(self.apply, self._inverse, rhs, tolerance, _MOST_REFINEMENTS)[0])
 
+    @property
+    def is_soundly_factored(self) -> bool:
+        """Whether the solves so far have used a Cholesky factor that kept over half its digits."""
+        return isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > _SOUND_PIVOT
+
     def solve_carefully(self, rhs: Array, tolerance: float = 1e-12) -> Array:
         """As `solve`, but by a singular value decomposition where the Gram matrix loses too many digits."""
-        solution = self.solve(rhs, tolerance)
-        sound = isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > _SOUND_PIVOT
-        spectrum = None if sound or not rhs.any() else self._spectrum()
+        latest_rhs, latest_tolerance, solution = self._latest
+        if latest_rhs is not rhs or latest_tolerance != tolerance:
+            solution = self.solve(rhs, tolerance)
+        spectrum = None if self.is_soundly_factored or not rhs.any() else self._spectrum()
         if spectrum is None:
             return solution
         values, vectors, scale = spectrum

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from polynewton.arrays import Array, Matrix, spread
+from polynewton.arrays import Array
 from polynewton.compiling import vectorised
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.separable import Kink, Separable
@@ -17,8 +17,6 @@ from polynewton.steps.quadratic.model import Approximation, Quadratic
 LEFT, RIGHT, KNOT, LOWER, UPPER = range(5)
 """The rows of a penalty's table."""
 
-SPARSE_BATCH = 6
-"""Progress on sparse columns is judged after this many sweeps, since single ones in random order are erratic."""
 ANDERSON_MEMORY = 6
 """The iterates that an extrapolation combines: five differences, as Bertrand and Massias advise."""
 _LONGEST_EXTRAPOLATED_BATCH = 4 * ANDERSON_MEMORY
@@ -78,7 +76,7 @@ def gram_sweeps(
             continue
         if (guess := _extrapolate(model.penalty, history[-ANDERSON_MEMORY:])) is not None:
             guess_gradient = gradient + gram @ (guess - x)
-            if _is_lower(model.penalty, guess, guess_gradient, x, gradient):
+            if is_lower(model.penalty, guess, guess_gradient, x, gradient):
                 x, gradient = guess, guess_gradient
 
 
@@ -97,56 +95,6 @@ def _gram_batch(
     return worst**0.5
 
 
-def sparse_sweeps(
-    columns: Matrix, weights: Array, shift: Array, model: Quadratic[Separable], table: Array, goal: float
-) -> Iterator[Approximation]:
-    """Batches of sweeps for the Hessian ``A' diag(weights) A + diag(shift)``, where ``A`` has sparse columns.
-
-    Each sweep has a new random order. In a fixed one, columns that share a common component, as counts do, converge
-    many times more slowly: see Lee and Wright, "Random permutations fix a worst case for cyclic coordinate descent".
-    """
-    origin, x, rng = model.origin, model.origin.copy(), np.random.default_rng(0)
-    weights, image, linear = spread(weights, columns.shape[0]), np.zeros(columns.shape[0]), model.gradient - shift * origin
-    starts, rows = columns.indptr.astype(np.uint64), columns.indices.astype(np.int32, copy=False).view(np.uint32)
-    while True:
-        checkpoint()
-        for _ in range(SPARSE_BATCH):
-            order = rng.permutation(len(x))
-            error = _sparse_sweep(starts, rows, columns.data, weights, shift, linear, model.metric, table, order, x, image)
-            if error <= goal:
-                break
-        yield x, error
-
-
-@vectorised
-def _sparse_sweep(
-    starts: Array,
-    rows: Array,
-    entries: Array,
-    weights: Array,
-    shift: Array,
-    linear: Array,
-    metric: Array,
-    table: Array,
-    order: Array,
-    x: Array,
-    image: Array,
-) -> float:
-    """Update each entry of ``x`` once, and ``image = weights * (A @ (x - origin))``. Returns the largest move."""
-    worst = 0.0
-    for j in order:
-        derivative = linear[j] + shift[j] * x[j]
-        for p in range(starts[j], starts[j + 1]):
-            derivative += entries[p] * image[rows[p]]
-        new = coordinate_update(table, j, x[j], derivative, metric[j])
-        change = new - x[j]
-        if change != 0.0:
-            x[j], worst = new, max(worst, change * change * metric[j])
-            for p in range(starts[j], starts[j + 1]):
-                image[rows[p]] += change * entries[p] * weights[rows[p]]
-    return worst**0.5
-
-
 def _extrapolate(penalty: Separable, history: Array) -> Array | None:
     """Bertrand and Massias, "Anderson acceleration of coordinate descent". Entries at a kink stay there."""
     steps, last = history[1:] - history[:-1], history[-1]
@@ -159,7 +107,7 @@ def _extrapolate(penalty: Separable, history: Array) -> Array | None:
     return np.where(penalty.held(last), last, penalty.project(guess))
 
 
-def _is_lower(penalty: Separable, new: Array, new_gradient: Array, old: Array, old_gradient: Array) -> bool:
+def is_lower(penalty: Separable, new: Array, new_gradient: Array, old: Array, old_gradient: Array) -> bool:
     """Whether the objective is lower at ``new``. Its change is formed from differences, which keep their digits."""
     left_slopes = penalty.slopes(new)[0]
     same_piece = left_slopes == penalty.slopes(old)[1]

@@ -19,10 +19,11 @@ from polynewton.operators.stored import Dense
 from polynewton.penalties.separable import Separable
 from polynewton.steps.quadratic.active_set import pivot
 from polynewton.steps.quadratic.any_penalty import FISTA_BATCH, fista_points, minimise_by_ssnal
-from polynewton.steps.quadratic.coordinate import ANDERSON_MEMORY, gram_sweeps, sparse_sweeps, table_of, with_one_kink
+from polynewton.steps.quadratic.coordinate import ANDERSON_MEMORY, gram_sweeps, table_of, with_one_kink
 from polynewton.steps.quadratic.model import Approximation, Quadratic, Schedule
 from polynewton.operators.columnwise import Columnwise
 from polynewton.steps.quadratic.columns import column_models
+from polynewton.steps.quadratic.sparse_sweeps import sparse_sweeps
 from polynewton.systems.columnwise import SharedGram, product_term
 from polynewton.systems.hessian import Hessian, WeightedGram
 from polynewton.systems.reduced import newton_direction
@@ -177,7 +178,7 @@ def _on_sparse_columns(model: Quadratic, goal: float, schedule: Schedule) -> Arr
     if len(full) > 1:
         columns = sp.vstack([term.outer.matrix() for term in full])
         weights = np.concatenate([spread(term.core, term.outer.shape[0]) for term in full])
-    points = sparse_sweeps(columns.tocsc(), weights, model.hessian.diagonal_part(), model, table_of(model.penalty), goal)
+    points = sparse_sweeps(columns.tocsc(), weights, model, goal)
     batch_cost = _SPARSE_BATCH_PRODUCTS * model.hessian.cost + _STEP_OVERHEAD
     return _then_newton(model, points, batch_cost, goal, schedule)
 
