@@ -65,7 +65,8 @@ def growth(function: SmoothSum, support: int) -> tuple[int, bool]:
         return max(count, intermediate), False
     # Adding columns to the Gram matrix should cost about as much as the pass that picked them.
     affordable = _GRAM_PACE * size // (support + 1)
-    count = min(count, max(_LEAST_GROWTH, int(_LEAST_SUPPORT_GROWTH * support), affordable))
+    if function.quadratic:
+        count = min(count, max(_LEAST_GROWTH, int(_LEAST_SUPPORT_GROWTH * support), affordable))
     intermediate = min(intermediate, max(_LARGEST_INTERMEDIATE, (_LEAST_NESTING + 1) * count))
     worth_nesting = cost > _COSTLY_PASS and intermediate > _LEAST_NESTING * count
     if worth_nesting and all(operator.explicit for operator in operators):

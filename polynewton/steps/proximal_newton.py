@@ -58,7 +58,7 @@ class ProximalNewton:
 
     def model(self, point: Point, penalty: Proximable) -> Quadratic:
         hessian = point.hessian if point.function.quadratic else point.damped(self.damping)
-        if not prefers_gram(hessian, penalty.has_coordinate_update):
+        if not prefers_gram(hessian, penalty.has_coordinate_update, point.function.quadratic):
             hessian, self.is_exact = with_shared_gram(hessian), False
         elif self.gram is None or point.function.quadratic:
             hessian, self.is_exact = Hessian.of(dense(hessian.matrix)), True

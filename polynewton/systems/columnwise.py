@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, is_constant, spread
+from polynewton.arrays import Array, Values, is_constant, length, spread
 from polynewton.operators import Operator
 from polynewton.operators.columnwise import Columnwise
 from polynewton.operators.matrices import dense
@@ -25,6 +25,8 @@ _PRECONDITIONER_PRODUCTS = 40
 """A preconditioner may take as many multiplications as this many products, since it runs at a higher pace."""
 _LEAST_PIVOT = 1e-10
 """A preconditioner need not resolve directions with less curvature than this share of the diagonal."""
+_MOST_NOISE = 0.5
+"""A larger share of a right-hand side is no rounding error."""
 _EVEN_SHIFT = 1.0
 """A feature's shifts may be replaced by their mean if they differ by at most this multiple of the least."""
 _FLAT_COUPLING = 1e-8
@@ -80,44 +82,69 @@ def with_shared_gram(hessian: Hessian) -> Hessian:
 def preconditioner(hessian: Hessian, shift: Values) -> Action | None:
     """An approximate inverse of ``hessian + diag(shift)``, from the nearest Kronecker product to its product term.
 
-    It is exact for a `SharedGram`. None if there is no such term, or the design has too many columns.
+    It is exact for a `SharedGram`. A design with too many columns gives only its diagonal. None if there is no such
+    term, or nothing better than the diagonal of the whole.
     """
     if (found := product_term(hessian)) is None or (kronecker := _kronecker_factors(*found)) is None:
         return None
-    outer, (gram, coupling) = found[1], kronecker
+    outer, (weights, coupling) = found[1], kronecker
     shift = spread(shift, hessian.size) + hessian.diagonal_part()
     if (outer.slots < 0).any() or (shift < 0).any():
         return None
+    gram = _affordable_gram(*found, weights)
+    squares = outer.design.column_squares(weights) if gram is None else gram.diagonal()
     table = outer.unpack(shift)
-    is_even = np.ptp(table, axis=1) <= _EVEN_SHIFT * table.min(axis=1) + _LEAST_PIVOT * gram.diagonal()
+    is_even = np.ptp(table, axis=1) <= _EVEN_SHIFT * table.min(axis=1) + _LEAST_PIVOT * squares
     if table.size == hessian.size and is_even.all():
-        return _kronecker_inverse(outer, gram, coupling, table.mean(axis=1))
-    return _block_inverse(outer, gram, coupling.diagonal(), shift)
+        return _kronecker_inverse(outer, squares if gram is None else gram, coupling, table.mean(axis=1))
+    return None if gram is None else _block_inverse(outer, gram, coupling.diagonal(), shift)
 
 
-def _kronecker_factors(term: WeightedGram, outer: Columnwise) -> tuple[Array, Array] | None:
-    """A matrix for the features and one for the columns, whose Kronecker product is near the term."""
+def without_unseen_noise(hessian: Hessian, shift: Values, rhs: Array) -> Array:
+    """A right-hand side without its rounding errors along the null space of a multinomial loss.
+
+    That loss does not see a number added to all the classes of a feature, such as the intercept. Conjugate
+    gradients would diverge once the residual is down to those errors.
+    """
+    if (found := product_term(hessian)) is None or not isinstance(found[0].core, SoftmaxCurvature):
+        return rhs
+    outer, shift = found[1], shift + hessian.diagonal_part()
+    is_free = outer.unpack(1.0 * (shift <= _LEAST_PIVOT * hessian.diagonal)).all(axis=1)
+    unseen = outer.pack(np.repeat(is_free * outer.unpack(rhs).mean(axis=1), outer.count))
+    return rhs - unseen if length(unseen) <= _MOST_NOISE * length(rhs) else rhs
+
+
+def _kronecker_factors(term: WeightedGram, outer: Columnwise) -> tuple[Values, Array] | None:
+    """Weights of the rows, and a matrix that couples the columns, whose Kronecker product is near the term's core."""
+    if isinstance(term.core, SoftmaxCurvature):
+        return term.core.mean_block()
+    if not term.factored:
+        return None
+    if (shared := outer.shared_weights(term.core)) is not None:
+        return shared, np.eye(outer.count)
+    table = term.core.reshape(-1, outer.count)
+    return table.sum(axis=1), np.diag(table.sum(axis=0) / (table.sum() or 1.0))
+
+
+def _affordable_gram(term: WeightedGram, outer: Columnwise, weights: Values) -> Array | None:
     if isinstance(term, SharedGram):
-        return term.gram, np.eye(outer.count)
+        return term.gram
     design, features = outer.design, outer.design.shape[1]
     too_costly = design.explicit and features**3 > _PRECONDITIONER_PRODUCTS * term.cost
-    if too_costly or features > _MOST_FEATURES or not design.has_gram:
-        return None
-    if isinstance(term.core, SoftmaxCurvature):
-        weights, coupling = term.core.mean_block()
-    elif term.factored:
-        table = spread(term.core, outer.shape[0]).reshape(-1, outer.count)
-        weights, coupling = table.sum(axis=1), np.diag(table.sum(axis=0) / (table.sum() or 1.0))
-    else:
-        return None
-    return dense(design.gram(weights)), coupling
+    return None if too_costly or features > _MOST_FEATURES or not design.has_gram else dense(design.gram(weights))
 
 
 def _kronecker_inverse(outer: Columnwise, gram: Array, coupling: Array, shift: Array) -> Action:
-    """In the eigenvectors of the coupling, and the generalised ones of the Gram matrix and the shift, all is diagonal."""
+    """All is diagonal in the coupling's eigenvectors and the generalised ones of the shift and the Gram matrix.
+
+    The Gram matrix may be given as its diagonal.
+    """
     strengths, mixtures = np.linalg.eigh(coupling)
     mean = strengths.mean() if strengths.mean() > 0 else 1.0
     strengths = np.where(strengths > _FLAT_COUPLING * mean, strengths / mean, 1.0)
+    if gram.ndim == 1:
+        scale = factors.unit_scale(np.outer(mean * gram, strengths) + shift[:, None]) ** 2
+        return lambda residual: outer.pack((scale * (outer.unpack(residual) @ mixtures)) @ mixtures.T)
     factor = factors.cholesky(mean * gram + np.diag(shift), _LEAST_PIVOT)
     whitening = np.linalg.inv(factor.lower) * factor.scale
     curvature: Values = 1.0

@@ -8,14 +8,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Matrix, Values, collapse, everywhere, is_constant, length, spread, uniform
+from polynewton.arrays import TINY, Array, Matrix, Values, collapse, everywhere, is_constant, length, spread, uniform
 from polynewton.operators.matrices import dense, diagonal_matrix, is_dense, scale_rows
 from polynewton.operators.stored import Dense
 from polynewton.runtime import Breakdown, cached_property
 from polynewton.systems import factors
 from polynewton.systems.chooser import LARGEST_DENSE, choose_sparse, dense_cost
 from polynewton.operators.columnwise import Columnwise
-from polynewton.systems.columnwise import preconditioner, product_term, with_shared_gram
+from polynewton.systems.columnwise import preconditioner, product_term, with_shared_gram, without_unseen_noise
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian
 from polynewton.systems.krylov import Action, conjugate_gradients, refine
@@ -96,7 +96,9 @@ class ReducedSystem:
             cost, factor = self._costly_factor()
             limit = int(min(cost / (self.hessian.cost + _CALL), 10 * self.face.width, _MOST_ITERATIONS))
             if limit > 2 * _FIRST_ITERATIONS or factor is None:
-                solution, converged = self._iterate(rhs, tolerance, limit)
+                rest = rhs - self.apply(solution)
+                correction, converged = self._iterate(rest, tolerance * length(rhs) / (length(rest) + TINY), limit)
+                solution = solution + correction
             if not converged and factor is not None:
                 with contextlib.suppress(Breakdown):  # An indefinite matrix keeps the iterative solution.
                     self._inverse = factor()
@@ -162,6 +164,7 @@ class ReducedSystem:
         return lambda residual: weights * residual
 
     def _iterate(self, rhs: Array, tolerance: float, limit: int) -> tuple[Array, bool]:
+        rhs = without_unseen_noise(self.hessian, self.face.curvature + self.shift, rhs)
         result = conjugate_gradients(
             self.apply, rhs, tolerance * length(rhs), limit, lambda r: self.face.project(self._precondition(r))
         )

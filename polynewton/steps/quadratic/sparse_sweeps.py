@@ -7,13 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from polynewton.arrays import Array, Matrix, Values, length, spread
-from polynewton.compiling import vectorised
+from polynewton.compiling import Compiled, vectorised
+from polynewton.operators.columnwise import Columnwise
+from polynewton.operators.softmax import SoftmaxCurvature
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
 from polynewton.steps.linesearch import backtracking_search, shrinking
 from polynewton.steps.quadratic.coordinate import KNOT, LEFT, RIGHT, coordinate_update, is_lower, table_of
 from polynewton.steps.quadratic.model import Approximation, Quadratic
-from polynewton.systems.krylov import conjugate_gradients
+from polynewton.systems.krylov import Action, conjugate_gradients
 
 _BATCH = 5
 """Progress is judged after this many sweeps, since single ones in random order are erratic."""
@@ -26,26 +28,51 @@ _MOST_HALVINGS = 4
 
 
 def sparse_sweeps(columns: Matrix, weights: Values, model: Quadratic[Separable], goal: float) -> Iterator[Approximation]:
-    """Batches of sweeps, where the Hessian is ``A' diag(weights) A`` plus a diagonal and ``A`` has sparse columns.
+    """Batches of sweeps, where the Hessian is ``A' diag(weights) A`` plus a diagonal and ``A`` has sparse columns."""
+    data = *_arrays(columns), spread(weights, columns.shape[0])
+    return _batches(model, goal, _sweep, data, lambda move: data[-1] * (columns @ move))
+
+
+def softmax_sweeps(
+    outer: Columnwise, core: SoftmaxCurvature, model: Quadratic[Separable], goal: float
+) -> Iterator[Approximation]:
+    """The same for the multinomial loss of a sparse design times a matrix variable."""
+
+    def image_of(move: Array) -> Array:
+        scores = outer.apply(move).reshape(core.shares.shape)
+        return np.ascontiguousarray(np.vstack([scores.T, np.einsum("ij,ij->i", scores, core.shares)]))
+
+    by_class = np.ascontiguousarray(core.shares.T), np.ascontiguousarray(core.weighted.T)
+    return _batches(model, goal, _softmax_sweep, (*_arrays(outer.design.matrix().tocsc()), outer.slots, *by_class), image_of)
+
+
+def _arrays(columns: Matrix) -> tuple[Array, Array, Array]:
+    """Compressed columns with unsigned indices, which compiled code need not test for wrapping around."""
+    return columns.indptr.astype(np.uint64), columns.indices.astype(np.int32, copy=False).view(np.uint32), columns.data
+
+
+def _batches(
+    model: Quadratic[Separable], goal: float, sweep: Compiled, data: tuple[Array, ...], image_of: Action
+) -> Iterator[Approximation]:
+    """A sweep keeps ``image_of(x - origin)`` up to date, from which it reads the derivatives.
 
     Each sweep has a new random order. In a fixed one, columns that share a common component, as counts do, converge
     many times more slowly: see Lee and Wright, "Random permutations fix a worst case for cyclic coordinate descent".
     """
     origin, shift, table = model.origin, model.hessian.diagonal_part(), table_of(model.penalty)
-    weights, linear = spread(weights, columns.shape[0]), model.gradient - shift * origin
-    starts, rows = columns.indptr.astype(np.uint64), columns.indices.astype(np.int32, copy=False).view(np.uint32)
-    constants = starts, rows, columns.data, weights, shift, linear, model.metric, table
-    x, image, rng, error = origin.copy(), np.zeros(len(weights)), np.random.default_rng(0), model.first_error
+    constants = *data, shift, model.gradient - shift * origin, model.metric, table
+    x, rng, error = origin.copy(), np.random.default_rng(0), model.first_error
+    image = image_of(np.zeros(len(x)))
     while True:
         previous_error = error
         for _ in range(_BATCH):
             checkpoint()
-            if (error := _sweep(*constants, rng.permutation(len(x)), x, image)) <= goal:
+            if (error := sweep(*constants, rng.permutation(len(x)), x, image)) <= goal:
                 break
         yield x, error
         if error > _SLOW_RATE * previous_error:
-            x = _face_step(model, table, x, linear + shift * x + columns.T @ image)
-            image = weights * (columns @ (x - origin))
+            x = _face_step(model, table, x, model.gradient_at(x))
+            image = image_of(x - origin)
 
 
 def _face_step(model: Quadratic[Separable], table: Array, x: Array, gradient: Array) -> Array:
@@ -95,4 +122,39 @@ def _sweep(
             x[j], worst = new, max(worst, change * change * metric[j])
             for p in range(starts[j], starts[j + 1]):
                 image[rows[p]] += change * entries[p] * weights[rows[p]]
+    return worst**0.5
+
+
+@vectorised
+def _softmax_sweep(
+    starts: Array,
+    rows: Array,
+    entries: Array,
+    slots: Array,
+    shares: Array,
+    weighted: Array,
+    shift: Array,
+    linear: Array,
+    metric: Array,
+    table: Array,
+    order: Array,
+    x: Array,
+    image: Array,
+) -> float:
+    """As `_sweep`. The image has the change of each class's scores in a row, and last their mean under the shares."""
+    worst, count = 0.0, len(shares)
+    means = image[count]
+    for j in order:
+        feature, column = divmod(slots[j], count)
+        scores, own_shares, own_weights = image[column], shares[column], weighted[column]
+        derivative = linear[j] + shift[j] * x[j]
+        for p in range(starts[feature], starts[feature + 1]):
+            derivative += entries[p] * own_weights[rows[p]] * (scores[rows[p]] - means[rows[p]])
+        new = coordinate_update(table, j, x[j], derivative, metric[j])
+        change = new - x[j]
+        if change != 0.0:
+            x[j], worst = new, max(worst, change * change * metric[j])
+            for p in range(starts[feature], starts[feature + 1]):
+                scores[rows[p]] += change * entries[p]
+                means[rows[p]] += change * entries[p] * own_shares[rows[p]]
     return worst**0.5

@@ -23,8 +23,9 @@ from polynewton.steps.quadratic.coordinate import ANDERSON_MEMORY, gram_sweeps, 
 from polynewton.steps.quadratic.model import Approximation, Quadratic, Schedule
 from polynewton.operators.columnwise import Columnwise
 from polynewton.steps.quadratic.columns import column_models
-from polynewton.steps.quadratic.sparse_sweeps import sparse_sweeps
-from polynewton.systems.columnwise import SharedGram, product_term
+from polynewton.steps.quadratic.sparse_sweeps import softmax_sweeps, sparse_sweeps
+from polynewton.operators.softmax import SoftmaxCurvature
+from polynewton.systems.columnwise import product_term
 from polynewton.systems.hessian import Hessian, WeightedGram
 from polynewton.systems.reduced import newton_direction
 
@@ -36,6 +37,8 @@ _DENSE_SPEEDUP = 4
 """A dense product does about this many multiplications in the time that an operator takes for one."""
 _SPARSE_GRAM_HANDICAP = 8
 """The Gram matrix of sparse columns is slow to form, so its products must be this many times cheaper than theirs."""
+_LARGEST_PASSING_GRAM = 700
+"""A larger one costs more than the few dozen FISTA steps that it serves before the Hessian changes."""
 _SMALL_PRODUCT_WORK = 1e8
 """With more multiplications than this, the whole Hessian of a matrix variable costs more than it saves."""
 _LARGEST_EXACT, _FINAL_REDUCTION = 128, 1e-6
@@ -44,6 +47,8 @@ _ROUNDING = 1e-14
 """The share of the metric that is rounding: diagonals so close are equal, and such a ridge changes no solution."""
 _SOLVE_MARGIN, _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 0.1, 1e-13, 0.1
 """A linear solve aims below the goal, which is in another norm; but not below rounding, and at one digit at least."""
+_ROUGH_SOLVE = 0.01
+"""A goal that cuts the error less than this belongs to one step of many, and needs no margin."""
 
 _CALL = 1e5
 """The overhead of a few NumPy calls."""
@@ -70,7 +75,7 @@ _LEAST_SPENT, _MOST_SPENT = 0.15, 2.0
 """Shares of the alternative's cost. Cheap steps get the first whatever the forecast, and never more than the second."""
 
 
-def prefers_gram(hessian: Hessian, by_coordinates: bool = True) -> bool:
+def prefers_gram(hessian: Hessian, by_coordinates: bool = True, is_lasting: bool = True) -> bool:
     """Whether the Hessian is best used as a dense matrix, by coordinate descent or else by products and factors."""
     size, full = hessian.size, [term for term in hessian.terms if not term.is_diagonal]
     if not hessian.explicit or size > _LARGEST_GRAM or (not full and size > _SMALL_DIAGONAL):
@@ -81,8 +86,9 @@ def prefers_gram(hessian: Hessian, by_coordinates: bool = True) -> bool:
         return True
     if all(term.factored and term.outer.stored_sparse for term in full):
         return _SPARSE_GRAM_HANDICAP * size**2 <= hessian.cost
-    is_wide = all(term.factored and term.outer.stored_dense for term in full) and size**2 > hessian.cost
-    return size**2 <= _DENSE_SPEEDUP * hessian.cost and (by_coordinates or not is_wide)
+    if not by_coordinates and all(term.factored and term.outer.stored_dense for term in full):
+        return size**2 <= hessian.cost and (is_lasting or size <= _LARGEST_PASSING_GRAM)
+    return size**2 <= _DENSE_SPEEDUP * hessian.cost
 
 
 def minimise(model: Quadratic, goal: float, schedule: Schedule) -> Array:
@@ -119,7 +125,8 @@ def _fits_gram(hessian: Hessian) -> bool:
 
 def _by_linear_solve(model: Quadratic, goal: float) -> Array:
     face = model.penalty.face(model.origin, model.gradient)
-    tolerance = min(max(_SOLVE_MARGIN * goal / (model.first_error + TINY), _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
+    reduction = goal / (model.first_error + TINY)
+    tolerance = min(max(reduction if reduction > _ROUGH_SOLVE else _SOLVE_MARGIN * reduction, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
     return model.origin - newton_direction(model.hessian, face, model.gradient, _ROUNDING * model.metric, tolerance)
 
 
@@ -184,8 +191,12 @@ def _on_sparse_columns(model: Quadratic, goal: float, schedule: Schedule) -> Arr
 
 
 def _on_matrix(model: Quadratic, term: WeightedGram, outer: Columnwise, goal: float, schedule: Schedule) -> Array:
-    """For a matrix variable: columns that do not interact one by one, and others by FISTA on matrix products."""
-    if not (isinstance(term, SharedGram) or (term.factored and outer.has_gram)) or (outer.slots < 0).any():
+    """For a matrix variable: columns that do not interact one by one, and others by sweeps or matrix products."""
+    is_whole = bool((outer.slots >= 0).all())
+    if is_whole and isinstance(term.core, SoftmaxCurvature) and outer.design.stored_sparse:
+        batch_cost = _SPARSE_BATCH_PRODUCTS * model.hessian.cost + _STEP_OVERHEAD
+        return _then_newton(model, softmax_sweeps(outer, term.core, model, goal), batch_cost, goal, schedule)
+    if not (is_whole and term.factored and outer.has_gram):
         batch_cost = FISTA_BATCH * (model.hessian.cost / _DENSE_SPEEDUP + _STEP_OVERHEAD)
         return _then_newton(model, fista_points(model), batch_cost, goal, schedule)
     x = model.origin.copy()
