@@ -23,7 +23,6 @@ from polynewton.language.tree import Affine, Expr
 from polynewton.operators import Operator, Product, Select, Sum, identity
 from polynewton.operators.columnwise import columnwise
 from polynewton.operators.joined import joined
-from polynewton.smooth.softmax import RowLogSumExp
 from polynewton.operators.structured import Along, Totals
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.groups import GroupNorm
@@ -33,6 +32,7 @@ from polynewton.penalties.sparsity import Sparsity
 from polynewton.penalties.user import UserPenalty
 from polynewton.smooth import kernels, powers
 from polynewton.smooth.losses import Elementwise, Linear, Loss, QuadraticForm
+from polynewton.smooth.softmax import RowLogSumExp
 
 _LEAST_JOINED_COST = 2e4
 """A smaller matrix is copied beside its intercept in less time than it takes to avoid that."""
@@ -208,7 +208,11 @@ class _Collector:
         """A linear term of a loss's own argument becomes part of that loss; the others are added up."""
         if not self.linear:
             return
-        hosts = {piece.operator: piece.loss for piece in self.pieces.losses if isinstance(piece.loss, Elementwise | RowLogSumExp)}
+        hosts = {
+            piece.operator: piece.loss
+            for piece in self.pieces.losses
+            if isinstance(piece.loss, Elementwise | RowLogSumExp)
+        }
         coefficients, spans = np.zeros(self.pieces.width), []
         for span, core, weights in self.linear:
             while core not in hosts and isinstance(core, Product):

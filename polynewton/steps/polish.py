@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton.arrays import EPS, TINY, Array, Values, largest
+from polynewton.arrays import TINY, Array, Values, largest
 from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import Breakdown
@@ -126,7 +126,7 @@ def _snapped(iterate: Iterate, radius: Values) -> Point | None:
 def _face_steps(iterate: Iterate) -> Iterator[Iterate]:
     program = iterate.program
     for _ in range(_MOST_STEPS):
-        tolerance = float(np.clip(EPS / (iterate.error + TINY), _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
+        tolerance = float(np.clip(_CONVERGED / (10 * iterate.error + TINY), _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
         point = program.smooth.at(face_newton(iterate.point, program.penalty, careful=True, tolerance=tolerance))
         if not np.isfinite(point.value):
             return

@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polynewton.arrays import EPS, Array
+from polynewton.arrays import EPS, Array, largest
 from polynewton.operators.matrices import dense
 from polynewton.penalties.base import Proximable
 from polynewton.program.equilibration import metric
 from polynewton.smooth.function import Point
 from polynewton.steps.lagged_gram import LaggedGram
-from polynewton.systems.columnwise import with_shared_gram
 from polynewton.steps.linesearch import backtracking_search, has_finite_slopes, shrinking
 from polynewton.steps.polish import face_newton
 from polynewton.steps.quadratic.model import Quadratic, Schedule
 from polynewton.steps.quadratic.subproblem import minimise, prefers_gram
 from polynewton.steps.snapping import snap_rounding
+from polynewton.systems.columnwise import with_shared_gram
 from polynewton.systems.hessian import Hessian
 
 _SUFFICIENT_DECREASE = 0.1
@@ -29,6 +29,8 @@ _VALUE_ROUNDING = 16 * EPS
 """The relative error of a difference of two objective values."""
 _SNAP_REDUCTION = 1e-2
 """Only a model that is solved better than this has errors small enough to be taken for rounding."""
+_TINY_MOVE, _CLEAR_GAIN = 1e-10, 0.1
+"""A relative move this short, which leaves more than this share of the error, may have been spoilt by snapping."""
 _UNDERSHOOT = 0.58
 """A whole step gains 1/2 of the predicted decrease on a quadratic, and 1 - 1/e on an exponential, where it is short."""
 _CLEAR_OF_NOISE = 1e6
@@ -77,6 +79,8 @@ class ProximalNewton:
             target = face_newton(point, penalty)
             if not (target != x).any():
                 return point
+        elif point.function.quadratic and largest(target - x) <= _TINY_MOVE * largest(x):
+            target = _past_snapping(point, model, target)
         return self._search(point, penalty, target)
 
     def _search(self, point: Point, penalty: Proximable, target: Array) -> Point:
@@ -114,6 +118,18 @@ class ProximalNewton:
             self.damping = max(lowered, _LEAST_DAMPING)
         else:
             self.damping = min(max(self.damping, _LEAST_RAISED_DAMPING) * 2.0**halvings, _LARGEST_DAMPING)
+
+
+def _past_snapping(point: Point, model: Quadratic, target: Array) -> Array:
+    """At an exact fit every entry wants to move by rounding, and snapping undoes that. A step on the face does not."""
+
+    def error_at(x: Array) -> float:
+        return model.error(x, model.gradient_at(x))
+
+    if (error := error_at(target)) < _CLEAR_GAIN * model.first_error:
+        return target
+    on_face = face_newton(point, model.penalty)
+    return on_face if error_at(on_face) < error else target
 
 
 def _extend(point: Point, move: Array, penalty: Proximable) -> Point:

@@ -15,7 +15,7 @@ from polynewton.runtime import checkpoint
 from polynewton.systems import factors
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian, WeightedGram
-from polynewton.systems.krylov import Action
+from polynewton.systems.krylov import LOW_RANK_SHARE, Action
 
 _MOST_FEATURES = 4000
 """The Gram matrix of so many takes 128 MB."""
@@ -96,6 +96,7 @@ def preconditioner(hessian: Hessian, shift: Values) -> Action | None:
     table = outer.unpack(shift)
     is_even = np.ptp(table, axis=1) <= _EVEN_SHIFT * table.min(axis=1) + _LEAST_PIVOT * squares
     if table.size == hessian.size and is_even.all():
+        squares = LOW_RANK_SHARE * squares if hessian.has_few_rows else squares
         return _kronecker_inverse(outer, squares if gram is None else gram, coupling, table.mean(axis=1))
     return None if gram is None else _block_inverse(outer, gram, coupling.diagonal(), shift)
 

@@ -9,7 +9,14 @@ import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix, Values, by_row, is_constant, spread, take, uniform
 from polynewton.operators import Operator, Select
-from polynewton.operators.matrices import diagonal_matrix, is_dense, merged_columns, scale_columns, scale_rows, selection
+from polynewton.operators.matrices import (
+    diagonal_matrix,
+    is_dense,
+    merged_columns,
+    scale_columns,
+    scale_rows,
+    selection,
+)
 from polynewton.operators.stored import Dense, restrict, wrap
 from polynewton.operators.transposed import Transposed
 from polynewton.runtime import cached_property

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from polynewton.arrays import TINY, Array, Matrix, Values, add_up, by_row, everywhere, length, signs
 from polynewton.operators import Operator, Select, is_identity
 from polynewton.operators.columnwise import Columnwise
-from polynewton.operators.softmax import SoftmaxCurvature
 from polynewton.operators.matrices import add_matrices, is_dense
+from polynewton.operators.softmax import SoftmaxCurvature
 from polynewton.operators.stored import Dense, Sparse, wrap
 from polynewton.runtime import cached_property
 from polynewton.systems.face import Face
@@ -109,6 +109,11 @@ class Hessian:
     def diagonal_part(self) -> Array:
         """The sum of the terms that are diagonal."""
         return sum((term.diagonal() for term in self.terms if term.is_diagonal), np.zeros(self.size))
+
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether the other terms have fewer rows than columns, so that many directions see only the diagonal ones."""
+        return sum(term.outer.shape[0] for term in self.terms if not term.is_diagonal) < self.size
 
     @cached_property
     def matrix(self) -> Matrix:

@@ -18,6 +18,10 @@ _WORTH_KEEPING = 0.9
 """A solution replaces an earlier, more regularised one only if it cuts the residual to this share."""
 _DEPENDENT = 1e-9
 """A new direction whose image is this small a share of the residual adds nothing but rounding."""
+LOW_RANK_SHARE = 0.1
+"""A term of low rank counts by this share in a diagonal preconditioner. In full it would scatter the many equal
+eigenvalues of the rest: see Hsia, Chiang and Lin, "Preconditioned conjugate gradient methods in truncated Newton
+frameworks for large-scale linear classification"."""
 
 
 @dataclass(frozen=True)

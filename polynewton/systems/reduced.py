@@ -9,16 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Matrix, Values, collapse, everywhere, is_constant, length, spread, uniform
+from polynewton.operators.columnwise import Columnwise
 from polynewton.operators.matrices import dense, diagonal_matrix, is_dense, scale_rows
 from polynewton.operators.stored import Dense
 from polynewton.runtime import Breakdown, cached_property
 from polynewton.systems import factors
 from polynewton.systems.chooser import LARGEST_DENSE, choose_sparse, dense_cost
-from polynewton.operators.columnwise import Columnwise
 from polynewton.systems.columnwise import preconditioner, product_term, with_shared_gram, without_unseen_noise
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian
-from polynewton.systems.krylov import Action, conjugate_gradients, refine
+from polynewton.systems.krylov import LOW_RANK_SHARE, Action, conjugate_gradients, refine
 
 _ALWAYS_DENSE = 400
 """Up to this order a dense factor costs less than the calls of a few iterations."""
@@ -160,7 +160,12 @@ class ReducedSystem:
     def _precondition(self) -> Action:
         if structured := preconditioner(self.hessian, self.face.curvature + self.shift):
             return structured
-        weights = factors.unit_scale(self.diagonal) ** 2
+        diagonal = self.diagonal
+        if self.hessian.has_few_rows and all(
+            term.outer.stored_sparse or term.is_diagonal for term in self.hessian.terms
+        ):
+            diagonal = diagonal - (1 - LOW_RANK_SHARE) * (self.hessian.diagonal - self.hessian.diagonal_part())
+        weights = factors.unit_scale(diagonal) ** 2
         return lambda residual: weights * residual
 
     def _iterate(self, rhs: Array, tolerance: float, limit: int) -> tuple[Array, bool]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array
+from polynewton.arrays import EPS, Array
 from polynewton.compiling import vectorised
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
@@ -49,6 +49,8 @@ def pivot(gram: Array, model: Quadratic[Separable], table: Array, x: Array, grad
     if ridge is None:
         return x
     steps_left, done = _STEPS_PER_ENTRY * size + _EXTRA_STEPS, False
+    if model.error(x, gradient) <= EPS * np.linalg.norm(model.root_metric[support] * x[support]):
+        steps_left = _EXTRA_STEPS  # The steps may be too short to change x, and would then cycle.
     while steps_left > 0 and not done:
         checkpoint()
         limit = min(steps_left, 1 + int(_WORK_PER_CALL / size**2))

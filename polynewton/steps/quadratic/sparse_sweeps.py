@@ -27,7 +27,9 @@ _MOST_HALVINGS = 4
 """A step that must be shorter has the wrong support."""
 
 
-def sparse_sweeps(columns: Matrix, weights: Values, model: Quadratic[Separable], goal: float) -> Iterator[Approximation]:
+def sparse_sweeps(
+    columns: Matrix, weights: Values, model: Quadratic[Separable], goal: float
+) -> Iterator[Approximation]:
     """Batches of sweeps, where the Hessian is ``A' diag(weights) A`` plus a diagonal and ``A`` has sparse columns."""
     data = *_arrays(columns), spread(weights, columns.shape[0])
     return _batches(model, goal, _sweep, data, lambda move: data[-1] * (columns @ move))
@@ -43,7 +45,9 @@ def softmax_sweeps(
         return np.ascontiguousarray(np.vstack([scores.T, np.einsum("ij,ij->i", scores, core.shares)]))
 
     by_class = np.ascontiguousarray(core.shares.T), np.ascontiguousarray(core.weighted.T)
-    return _batches(model, goal, _softmax_sweep, (*_arrays(outer.design.matrix().tocsc()), outer.slots, *by_class), image_of)
+    return _batches(
+        model, goal, _softmax_sweep, (*_arrays(outer.design.matrix().tocsc()), outer.slots, *by_class), image_of
+    )
 
 
 def _arrays(columns: Matrix) -> tuple[Array, Array, Array]:

@@ -14,17 +14,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, is_constant, spread
+from polynewton.operators.columnwise import Columnwise
 from polynewton.operators.matrices import dense
+from polynewton.operators.softmax import SoftmaxCurvature
 from polynewton.operators.stored import Dense
 from polynewton.penalties.separable import Separable
 from polynewton.steps.quadratic.active_set import pivot
 from polynewton.steps.quadratic.any_penalty import FISTA_BATCH, fista_points, minimise_by_ssnal
+from polynewton.steps.quadratic.columns import column_models
 from polynewton.steps.quadratic.coordinate import ANDERSON_MEMORY, gram_sweeps, table_of, with_one_kink
 from polynewton.steps.quadratic.model import Approximation, Quadratic, Schedule
-from polynewton.operators.columnwise import Columnwise
-from polynewton.steps.quadratic.columns import column_models
 from polynewton.steps.quadratic.sparse_sweeps import softmax_sweeps, sparse_sweeps
-from polynewton.operators.softmax import SoftmaxCurvature
 from polynewton.systems.columnwise import product_term
 from polynewton.systems.hessian import Hessian, WeightedGram
 from polynewton.systems.reduced import newton_direction
@@ -126,7 +126,9 @@ def _fits_gram(hessian: Hessian) -> bool:
 def _by_linear_solve(model: Quadratic, goal: float) -> Array:
     face = model.penalty.face(model.origin, model.gradient)
     reduction = goal / (model.first_error + TINY)
-    tolerance = min(max(reduction if reduction > _ROUGH_SOLVE else _SOLVE_MARGIN * reduction, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
+    tolerance = min(
+        max(reduction if reduction > _ROUGH_SOLVE else _SOLVE_MARGIN * reduction, _TIGHTEST_SOLVE), _LOOSEST_SOLVE
+    )
     return model.origin - newton_direction(model.hessian, face, model.gradient, _ROUNDING * model.metric, tolerance)
 
 
