@@ -11,6 +11,7 @@ from polynewton.arrays import Array, Values, collapse, everywhere, inner, is_con
 from polynewton.canonical import batching
 from polynewton.canonical.composition import composed_loss
 from polynewton.canonical.constraints import add_constraints
+from polynewton.canonical.designs import recognise_design
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
 from polynewton.canonical.idle_domains import keep_idle_domains
 from polynewton.canonical.pieces import LossPiece, PenaltyPiece, Pieces
@@ -20,10 +21,8 @@ from polynewton.language.checks import is_finite, overflow_error
 from polynewton.language.curvature import sign_cause
 from polynewton.language.model import Model
 from polynewton.language.tree import Affine, Expr
-from polynewton.operators import Operator, Product, Select, Sum, identity
-from polynewton.operators.columnwise import columnwise
-from polynewton.operators.joined import joined
-from polynewton.operators.structured import Along, Totals
+from polynewton.operators import Operator, Product, Select, identity
+from polynewton.operators.structured import Totals
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.groups import GroupNorm
 from polynewton.penalties.separable import Kink, Separable
@@ -33,9 +32,6 @@ from polynewton.penalties.user import UserPenalty
 from polynewton.smooth import kernels, powers
 from polynewton.smooth.losses import Elementwise, Linear, Loss, QuadraticForm
 from polynewton.smooth.softmax import RowLogSumExp
-
-_LEAST_JOINED_COST = 2e4
-"""A smaller matrix is copied beside its intercept in less time than it takes to avoid that."""
 
 
 @dataclass(slots=True)
@@ -61,15 +57,8 @@ def collect(model: Model) -> Pieces:
     collector.add(model.objective, -1.0 if model.syntax.maximize else 1.0, model.syntax.objective.span)
     collector.place_linear_terms()
     for piece in collector.pieces.losses:
-        piece.operator = _as_design(piece.operator)
+        recognise_design(piece)
     return collector.pieces
-
-
-def _as_design(operator: Operator) -> Operator:
-    """A loss's operator in the form whose columns and Gram matrix are cheapest."""
-    if not isinstance(operator, Sum | Product | Along):
-        return operator
-    return columnwise(operator) or (joined(operator) if operator.cost >= _LEAST_JOINED_COST else operator)
 
 
 class _Collector:

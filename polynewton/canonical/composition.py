@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Values, everywhere, spread, uniform
+from polynewton.arrays import Values, everywhere, spread, take, uniform
 from polynewton.canonical.derivatives import TreeCurve
+from polynewton.canonical.designs import reordered
 from polynewton.language import functions, tree
 from polynewton.language.tree import Affine, Expr, walk
 from polynewton.operators import Operator, identity
@@ -22,11 +23,9 @@ _NAMES = {functions.LogSumExp: "log_sum_exp", functions.RelativeEntropy: "relati
 
 def composed_loss(node: Expr, weights: Values, convex: bool, width: int) -> tuple[Loss, Operator, str]:
     """``weights @ node`` as a loss of an operator, and how it is differentiated."""
-    if _is_multinomial(node, weights):
-        scores = node.child
-        assert isinstance(scores, Affine)
-        scale, operator = (float(scores.scale), scores.core) if uniform(scores.scale) else (1.0, scores.operator)
-        return RowLogSumExp(scores.size, spread(weights, node.size), scale, scores.offset), operator, "known loss"
+    if isinstance(node, functions.LogSumExp) and isinstance(node.child, Affine):
+        if node.size > 1 and everywhere(weights >= 0) and (multinomial := _multinomial(node, node.child, weights)):
+            return *multinomial, "known loss"
     leaves = [part for part in walk(node) if isinstance(part, Affine)]
     simple = node.count <= _MOST_SYMBOLIC_NODES and node.height <= _MOST_SYMBOLIC_LEVELS
     if simple and len({leaf.core for leaf in leaves}) == 1 and all(isinstance(part, _POINTWISE) for part in walk(node)):
@@ -42,12 +41,15 @@ def composed_loss(node: Expr, weights: Values, convex: bool, width: int) -> tupl
     return WeightedCurve(TreeCurve(node, width), weights, convex, name), identity(width), "chain rule"
 
 
-def _is_multinomial(node: Expr, weights: Values) -> bool:
-    """Whether the node is ``log_sum_exp`` along the rows of an affine matrix, with no negative weight."""
-    if not (isinstance(node, functions.LogSumExp) and isinstance(node.child, Affine) and node.size > 1):
-        return False
-    by_rows = np.arange(node.child.size) // (node.child.size // node.size)
-    return everywhere(weights >= 0) and np.array_equal(node.totals.spreading.index, by_rows)
+def _multinomial(node: functions.LogSumExp, scores: Affine, weights: Values) -> tuple[Loss, Operator] | None:
+    """The loss and its operator, with the entries of each sum in a row; None unless the sums have one length."""
+    labels = node.totals.spreading.index
+    if np.ptp(np.bincount(labels, minlength=node.size)):
+        return None
+    order = np.argsort(labels, kind="stable")
+    scale, operator = (float(scores.scale), scores.core) if uniform(scores.scale) else (1.0, scores.operator)
+    loss = RowLogSumExp(scores.size, spread(weights, node.size), scale, take(scores.offset, order))
+    return loss, reordered(operator, order)
 
 
 def _formula(node: Expr, parameters: list[Values], shared: bool) -> Formula:

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from polynewton.arrays import is_constant
 from polynewton.driver.journal import Journal
 from polynewton.program.iterate import Iterate
 from polynewton.program.residual_scales import ROUNDING
@@ -98,7 +101,19 @@ def _is_settled(iterate: Iterate, margin: float) -> bool:
         return False
     if program.coupled and program.polyhedral and program.smooth.quadratic:  # One Newton step solves such a face.
         return True
-    return _has_small_gap(iterate, margin)
+    return _has_small_gap(iterate, margin) or _is_exact_fit(iterate)
+
+
+def _is_exact_fit(iterate: Iterate) -> bool:
+    """Whether the objective is a sum of squares under bounds, and within rounding of its lower bound, zero."""
+    program, penalty = iterate.program, iterate.program.penalty
+    if program.coupled or not (program.smooth.quadratic and penalty.entrywise) or np.any(penalty.steepness()):
+        return False
+    losses = [term.loss.as_elementwise() for term in program.smooth.terms]
+    if not all(loss and is_constant(loss.tilt, 0.0) for loss in losses):
+        return False
+    value = iterate.point.value + penalty.value(iterate.x)
+    return value <= ROUNDING * program.smooth.at(np.zeros(program.size)).value and value <= iterate.point.value_noise()
 
 
 def _has_little_to_gain(iterate: Iterate, margin: float) -> bool:

@@ -33,7 +33,7 @@ class Operator(ABC):
     explicit = True
     """Whether the entries are at hand. Solvers never ask other operators for all their columns."""
     stored_dense = stored_sparse = False
-    """Whether the entries are held in such arrays. Then `rows` is cheap, and `column_squares` takes a table of weights."""
+    """Whether the entries are held in such arrays. Then `rows` is cheap, and `column_squares` takes a table."""
 
     @abstractmethod
     def apply(self, x: Array) -> Array: ...

@@ -19,8 +19,10 @@ from polynewton.systems.krylov import Action, conjugate_gradients
 
 _BATCH = 5
 """Progress is judged after this many sweeps, since single ones in random order are erratic."""
+_FAST_SWEEP = 0.6
+"""A sweep that leaves a smaller share of the error would gain little from a random order."""
 _SLOW_RATE = 0.25
-"""A batch that leaves a larger share of the error is held back by a few flat directions, which a Newton step removes."""
+"""A batch that leaves a larger share of the error is held back by flat directions, which a Newton step removes."""
 _FACE_REDUCTION, _MOST_FACE_PRODUCTS = 0.03, 25
 """The support may yet change, so that step is a rough one."""
 _MOST_HALVINGS = 4
@@ -60,19 +62,24 @@ def _batches(
 ) -> Iterator[Approximation]:
     """A sweep keeps ``image_of(x - origin)`` up to date, from which it reads the derivatives.
 
-    Each sweep has a new random order. In a fixed one, columns that share a common component, as counts do, converge
-    many times more slowly: see Lee and Wright, "Random permutations fix a worst case for cyclic coordinate descent".
+    Sweeps go in order, which reads memory fastest, until one is slow; then each has a new random order. That suits
+    columns with a common component, such as counts: see Lee and Wright, "Random permutations fix a worst case for
+    cyclic coordinate descent".
     """
     origin, shift, table = model.origin, model.hessian.diagonal_part(), table_of(model.penalty)
     constants = *data, shift, model.gradient - shift * origin, model.metric, table
     x, rng, error = origin.copy(), np.random.default_rng(0), model.first_error
-    image = image_of(np.zeros(len(x)))
+    image, in_order, is_first = image_of(np.zeros(len(x))), True, True
     while True:
         previous_error = error
         for _ in range(_BATCH):
             checkpoint()
-            if (error := sweep(*constants, rng.permutation(len(x)), x, image)) <= goal:
+            order = np.arange(len(x)) if in_order else rng.permutation(len(x))
+            error, last_error = sweep(*constants, order, x, image), error
+            if error <= goal:
                 break
+            in_order = in_order and (is_first or error < _FAST_SWEEP * last_error)
+            is_first = False
         yield x, error
         if error > _SLOW_RATE * previous_error:
             x = _face_step(model, table, x, model.gradient_at(x))
