@@ -33,7 +33,7 @@ class Operator(ABC):
     explicit = True
     """Whether the entries are at hand. Solvers never ask other operators for all their columns."""
     stored_dense = stored_sparse = False
-    """Whether the entries are held in such arrays. Then `rows` is cheap, and `column_squares` takes a table."""
+    """Whether the entries are held in such arrays. Then `take_rows` is cheap, and `column_squares` takes a table."""
 
     @abstractmethod
     def apply(self, x: Array) -> Array: ...
@@ -60,7 +60,7 @@ class Operator(ABC):
             result[:, block] = self.apply(matrices.selection(index[block], self.shape[1]).T.toarray())
         return result
 
-    def rows(self, index: Array) -> Operator:
+    def take_rows(self, index: Array) -> Operator:
         """The map to some of the results."""
         return Select(index, self.shape[0]).after(self)
 

@@ -88,8 +88,8 @@ class Joined(Operator):
         stacked = sp.hstack(pieces, format="csc")
         return stacked if (np.diff(order) > 0).all() else stacked[:, np.argsort(order)]
 
-    def rows(self, index: Array) -> Operator:
-        main, *borders = (Placed(part.operator.rows(index), part.window, part.factor) for part in self.parts)
+    def take_rows(self, index: Array) -> Operator:
+        main, *borders = (Placed(part.operator.take_rows(index), part.window, part.factor) for part in self.parts)
         return Joined(main, borders, self.shape[1], self.text)
 
     def gram(self, weights: Values) -> Matrix:

@@ -71,7 +71,7 @@ class SoftmaxCurvature(Operator):
             for block in gram_blocks(design.shape[0], max(size, design.shape[1])):
                 checkpoint()
                 rows = np.arange(*block.indices(design.shape[0]))
-                means = design.rows(rows).columns(features) * roots[block][:, columns]
+                means = design.take_rows(rows).columns(features) * roots[block][:, columns]
                 result -= means.T @ means
             result[outer.slots < 0] = result[:, outer.slots < 0] = 0.0
         else:

@@ -17,7 +17,7 @@ class Stack(Operator):
     def __init__(self, parts: list[Operator]) -> None:
         self.parts = parts
         ends = np.cumsum([part.shape[0] for part in parts]).tolist()
-        self.spans = [slice(end - part.shape[0], end) for part, end in zip(parts, ends)]
+        self.rows = [slice(end - part.shape[0], end) for part, end in zip(parts, ends)]
         self.shape = (ends[-1], parts[0].shape[1])
         self.explicit = all(part.explicit for part in parts)
 
@@ -32,7 +32,7 @@ class Stack(Operator):
         return np.concatenate([part.apply(x) for part in self.parts])
 
     def adjoint(self, y: Array) -> Array:
-        return add_up([part.adjoint(y[rows]) for part, rows in zip(self.parts, self.spans)])
+        return add_up([part.adjoint(y[rows]) for part, rows in zip(self.parts, self.rows)])
 
     def columns(self, index: Array) -> Matrix:
         pieces = [part.columns(index) for part in self.parts]
@@ -47,10 +47,10 @@ class Stack(Operator):
         return np.concatenate([part.magnitude(x) for part in self.parts])
 
     def adjoint_magnitude(self, y: Array, index: Array) -> Array:
-        return add_up([part.adjoint_magnitude(y[rows], index) for part, rows in zip(self.parts, self.spans)])
+        return add_up([part.adjoint_magnitude(y[rows], index) for part, rows in zip(self.parts, self.rows)])
 
     def column_squares(self, weights: Values = 1.0) -> Array:
-        return add_up([part.column_squares(take(weights, rows)) for part, rows in zip(self.parts, self.spans)])
+        return add_up([part.column_squares(take(weights, rows)) for part, rows in zip(self.parts, self.rows)])
 
 
 def stack(parts: list[Operator]) -> Operator:

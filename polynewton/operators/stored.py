@@ -78,7 +78,7 @@ class Dense(Operator):
             return self.array.T.take(index, axis=0).T
         return self.array.take(index, axis=1) if self.array.flags.c_contiguous else self.array[:, index]
 
-    def rows(self, index: Array) -> Operator:
+    def take_rows(self, index: Array) -> Operator:
         return Dense(Dense(self.array.T).columns(index).T)
 
     def magnitude(self, x: Array) -> Array:
@@ -200,7 +200,7 @@ class Sparse(Operator):
         is_wide = self.shape[1] >= _WIDE and self.array.nnz > _SMALL_SPARSE
         return (self._by_columns if is_wide else self.array)[:, index]
 
-    def rows(self, index: Array) -> Operator:
+    def take_rows(self, index: Array) -> Operator:
         return Sparse(self._by_rows[index])
 
     def gram(self, weights: Values) -> Matrix:

@@ -72,7 +72,7 @@ class LaggedGram:
         gram, change = self._gram.copy(), weights[drifted] - self._weights[drifted]
         for sign in (1.0, -1.0):  # A Gram matrix with weights of one sign takes half the work.
             if (chosen := sign * change > 0).any():
-                gram += sign * dense(operator.rows(drifted[chosen]).gram(sign * change[chosen]))
+                gram += sign * dense(operator.take_rows(drifted[chosen]).gram(sign * change[chosen]))
         return gram if (gram.diagonal() >= _LEAST_REMAINDER * self._gram.diagonal()).all() else None
 
     def _sampled(self, operator: Operator, weights: Array) -> Array | None:
@@ -82,7 +82,7 @@ class LaggedGram:
             return None
         self._samples += 1
         rows = np.sort(np.random.default_rng(self._samples).choice(height, count, replace=False))
-        sample, own = operator.rows(rows), weights[rows] * (height / count)
+        sample, own = operator.take_rows(rows), weights[rows] * (height / count)
         gram = dense(sample.gram(own))
         first = sample.column_squares(own * (np.arange(count) % 2))
         second = gram.diagonal() - first

@@ -35,4 +35,4 @@ def _thinned(term: WeightedGram, width: int) -> WeightedGram:
     if stride < _LEAST_STRIDE or not (term.outer.stored_dense and term.factored):
         return term
     rows = np.arange(0, height, stride)
-    return WeightedGram(term.outer.rows(rows), take(term.core, rows))
+    return WeightedGram(term.outer.take_rows(rows), take(term.core, rows))
