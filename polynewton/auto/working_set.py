@@ -148,8 +148,9 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, aim: _Aim
         support, accuracy = int(np.count_nonzero(point.x)), aim.error
         count, nested = growth(function, support)
         index, rough = choose(point, penalty, current.violation, count, support) if count < size else (None, False)
-        if function.quadratic and (size if index is None else len(index)) ** 3 <= _EXACT_PASSES * _pass_cost(point):
-            accuracy = min(accuracy, _EXACT_ERROR) if aim.hurries else accuracy
+        if aim.hurries and function.quadratic:
+            width = size if index is None else len(index)
+            accuracy = min(accuracy, _EXACT_ERROR) if width**3 <= _EXACT_PASSES * _pass_cost(point) else accuracy
         if index is None:
             goal = max(accuracy, _SLOW_REDUCTION * current.error) if _is_slow(point) else accuracy
             point = _descend(newton, current, goal, 1)

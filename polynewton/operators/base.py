@@ -32,6 +32,8 @@ class Operator(ABC):
     shape: tuple[int, int]
     explicit = True
     """Whether the entries are at hand. Solvers never ask other operators for all their columns."""
+    spelling: Operator | None = None
+    """The sums and products that the model has, if this is a faster form of them."""
     stored_dense = stored_sparse = False
     """Whether the entries are held in such arrays. Then `take_rows` is cheap, and `column_squares` takes a table."""
 

@@ -29,8 +29,8 @@ class Columnwise(Operator):
     distinct, and the other entries of ``X`` are zero. A row of ``X`` is called a feature.
     """
 
-    def __init__(self, design: Operator, count: int, slots: Array, text: str = "matrix product") -> None:
-        self.design, self.count, self.slots, self.text = design, count, slots, text
+    def __init__(self, design: Operator, count: int, slots: Array, spelling: Operator | None = None) -> None:
+        self.design, self.count, self.slots, self.spelling = design, count, slots, spelling
         self.shape = (design.shape[0] * count, len(slots))
         self.explicit = design.explicit
 
@@ -43,7 +43,7 @@ class Columnwise(Operator):
         return self.design.has_gram
 
     def describe(self) -> str:
-        return self.text
+        return self.spelling.describe() if self.spelling else "matrix product"
 
     @cached_property
     def by_column(self) -> list[tuple[Array, Array]]:
@@ -130,7 +130,7 @@ class Columnwise(Operator):
             return self
         slots = np.full(right.shape[1], -1)
         slots[right.where] = self.slots
-        return Columnwise(self.design, self.count, slots, self.text)
+        return Columnwise(self.design, self.count, slots, self.spelling and self.spelling.after(right))
 
     def columns(self, index: Array) -> Matrix:
         slots = self.slots[index]
@@ -179,7 +179,7 @@ def columnwise(operator: Operator) -> Columnwise | None:
     slots[entries] = np.arange(len(entries))
     ends = np.cumsum([design.shape[1] for design, _ in pieces]).tolist()
     placed = [part.after(Select(slice(end - part.shape[1], end), ends[-1])) for (part, _), end in zip(pieces, ends)]
-    return Columnwise(joined(operators.add(placed)), count, slots, operator.describe())
+    return Columnwise(joined(operators.add(placed)), count, slots, operator)
 
 
 def _as_product(factor: float, middle: Operator, select: Select | None, count: int) -> tuple[Operator, Array] | None:

@@ -31,8 +31,10 @@ class Placed:
 class Joined(Operator):
     """A stored matrix and a few dense columns, each on its own window of the vector."""
 
-    def __init__(self, main: Placed, borders: list[Placed], width: int, text: str) -> None:
-        self.main, self.borders, self.parts, self.text = main, borders, [main, *borders], text
+    spelling: Operator
+
+    def __init__(self, main: Placed, borders: list[Placed], width: int, spelling: Operator) -> None:
+        self.main, self.borders, self.parts, self.spelling = main, borders, [main, *borders], spelling
         self.shape = (main.operator.shape[0], width)
         self.stored_dense, self.stored_sparse = main.operator.stored_dense, main.operator.stored_sparse
 
@@ -41,7 +43,7 @@ class Joined(Operator):
         return sum(part.operator.cost for part in self.parts)
 
     def describe(self) -> str:
-        return self.text
+        return self.spelling.describe()
 
     def _side_by_side(self, pieces: list[Array]) -> Array:
         result = np.zeros((self.shape[1], *pieces[0].shape[1:]))
@@ -90,7 +92,7 @@ class Joined(Operator):
 
     def take_rows(self, index: Array) -> Operator:
         main, *borders = (Placed(part.operator.take_rows(index), part.window, part.factor) for part in self.parts)
-        return Joined(main, borders, self.shape[1], self.text)
+        return Joined(main, borders, self.shape[1], self.spelling.take_rows(index))
 
     def gram(self, weights: Values) -> Matrix:
         main = self.main
@@ -107,6 +109,7 @@ class Joined(Operator):
 
 def summands(operator: Operator, factor: float = 1.0) -> list[tuple[float, Operator, Select | None]]:
     """The operator as a sum of ``factor * middle @ select``. A summand that only selects is its own middle."""
+    operator = operator.spelling or operator
     if isinstance(operator, Sum):
         return [summand for term in operator.terms for summand in summands(term, factor)]
     if isinstance(operator, Product):
@@ -140,7 +143,7 @@ def joined(operator: Operator) -> Operator:
     if any(earlier[1] > later[0] for earlier, later in zip(windows, windows[1:])):
         return operator
     borders = [Placed(Dense(dense(part.operator.matrix())), part.window, part.factor) for part in placed[1:]]
-    return Joined(placed[0], borders, operator.shape[1], operator.describe())
+    return Joined(placed[0], borders, operator.shape[1], operator)
 
 
 def _placed(factor: float, middle: Operator, select: Select | None) -> Placed | None:

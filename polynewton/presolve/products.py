@@ -23,7 +23,7 @@ _SHORT_ROWS = 8
 
 def _mixes(operator: Operator) -> bool:
     """Whether a part of the operator has rows long enough to fill a product."""
-    leaves = (part for part in walk(operator) if not isinstance(part, Product | operators.Sum))
+    leaves = (part for part in walk(operator) if not isinstance(part, Product | operators.Sum) and not part.spelling)
     return any(part.cost > _SHORT_ROWS * part.shape[0] for part in leaves)
 
 

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from polynewton import operators
 from polynewton.arrays import Array, Matrix, Values, collapse, everywhere, spread
 from polynewton.operators import Operator, Product, Select, Sum
+from polynewton.operators.columnwise import columnwise
+from polynewton.operators.joined import joined
 from polynewton.operators.stacked import Stack, stack
 from polynewton.operators.stored import Dense, Sparse, as_select, wrap
 from polynewton.operators.structured import Along, Differences, RunningSum
@@ -31,7 +33,7 @@ def children(operator: Operator) -> list[Operator]:
             return operator.terms
         case Stack():
             return operator.parts
-    return []
+    return [operator.spelling] if operator.spelling else []
 
 
 def walk(operator: Operator) -> Iterator[Operator]:
@@ -60,6 +62,7 @@ def is_opaque(operator: Operator) -> bool:
 
 def summands(operator: Operator) -> list[Operator]:
     """Operators that add up to this one."""
+    operator = operator.spelling or operator
     if isinstance(operator, Sum):
         return [part for term in operator.terms for part in summands(term)]
     if isinstance(operator, Product) and isinstance(operator.left, Select):
@@ -72,6 +75,7 @@ def summands(operator: Operator) -> list[Operator]:
 def reads(operator: Operator, rows: Array | None = None) -> Array:
     """The mask of the columns that the rows of a mask, or all rows, may depend on."""
     rows = np.ones(operator.shape[0], bool) if rows is None else rows
+    operator = operator.spelling or operator
     match operator:
         case Product():
             return reads(operator.right, reads(operator.left, rows))
@@ -106,6 +110,9 @@ def compose(operator: Operator, inner: Operator) -> Operator | None:
     """``operator`` after ``inner``, without the summands that vanish. None if all do."""
     if operators.is_identity(inner):
         return operator
+    if operator.spelling:
+        composed = compose(operator.spelling, inner)
+        return composed and (columnwise(composed) or joined(composed))
     match operator:
         case Select() if isinstance(inner, Select):
             select = operator.after(inner)

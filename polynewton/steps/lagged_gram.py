@@ -46,6 +46,8 @@ class LaggedGram:
 
     def matrix(self, hessian: Hessian) -> Array:
         self.is_exact = True
+        if hessian.cost < _LEAST_SPARSE_COST:
+            return dense(hessian.matrix)
         full = [term for term in hessian.terms if not term.is_diagonal]
         if len(full) != 1 or not _is_costly(full[0].outer) or not full[0].factored or uniform(full[0].core):
             return dense(hessian.matrix)

@@ -77,11 +77,13 @@ _LEAST_SPENT, _MOST_SPENT = 0.15, 2.0
 
 def prefers_gram(hessian: Hessian, by_coordinates: bool = True, is_lasting: bool = True) -> bool:
     """Whether the Hessian is best used as a dense matrix, by coordinate descent or else by products and factors."""
+    if hessian.size <= _SMALL_DIAGONAL:
+        return hessian.explicit
     size, full = hessian.size, [term for term in hessian.terms if not term.is_diagonal]
-    if not hessian.explicit or size > _LARGEST_GRAM or (not full and size > _SMALL_DIAGONAL):
+    if not hessian.explicit or size > _LARGEST_GRAM or not full:
         return False
     if found := product_term(hessian):
-        return size <= (_SMALL_GRAM if found[1].cost * size <= _SMALL_PRODUCT_WORK else _SMALL_DIAGONAL)
+        return size <= _SMALL_GRAM and found[1].cost * size <= _SMALL_PRODUCT_WORK
     if size <= _SMALL_GRAM:
         return True
     if all(term.factored and term.outer.stored_sparse for term in full):
@@ -102,11 +104,11 @@ def minimise(model: Quadratic, goal: float, schedule: Schedule) -> Array:
         if not (separable.kinks or separable.constrained) and (separable.is_zero or not _is_gram(hessian)):
             return _by_linear_solve(_with_ridge_in_hessian(model), goal)
         model = _with_ridge_in_hessian(model)
-        full = [term for term in model.hessian.terms if not term.is_diagonal]
         if (_is_gram(hessian) or prefers_gram(model.hessian)) and _fits_gram(model.hessian):
             return _on_gram(model, goal)
         if (found := product_term(model.hessian)) is not None:
             return _on_matrix(model, *found, goal, schedule)
+        full = [term for term in model.hessian.terms if not term.is_diagonal]
         if full and all(term.factored and term.outer.stored_sparse for term in full):
             return _on_sparse_columns(model, goal, schedule)
     batch_cost = FISTA_BATCH * (hessian.cost + _STEP_OVERHEAD)
