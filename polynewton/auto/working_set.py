@@ -201,6 +201,7 @@ def _descend(newton: ProximalNewton, current: _Candidate, goal: float, most_step
             current = _Candidate(point, penalty)
             if current.error <= goal:
                 return point
+            newton.trust_whole_steps(current.error)
     if not current.error:
         return point
     for steps in range(1, most_steps + 1):

@@ -25,7 +25,7 @@ def composed_loss(node: Expr, weights: Values, convex: bool, width: int) -> tupl
     """``weights @ node`` as a loss of an operator, and how it is differentiated."""
     if isinstance(node, functions.LogSumExp) and isinstance(node.child, Affine):
         if node.size > 1 and everywhere(weights >= 0) and (multinomial := _multinomial(node, node.child, weights)):
-            return *multinomial, "known loss"
+            return *multinomial, "chain rule"
     leaves = [part for part in walk(node) if isinstance(part, Affine)]
     simple = node.count <= _MOST_SYMBOLIC_NODES and node.height <= _MOST_SYMBOLIC_LEVELS
     if simple and len({leaf.core for leaf in leaves}) == 1 and all(isinstance(part, _POINTWISE) for part in walk(node)):

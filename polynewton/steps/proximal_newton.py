@@ -112,6 +112,11 @@ class ProximalNewton:
         undershot = found.size == 1 and change < _UNDERSHOOT * predicted < -_CLEAR_OF_NOISE * noise
         return _extend(found.trial, move, penalty) if undershot and not function.quadratic else found.trial
 
+    def trust_whole_steps(self, error: float) -> None:
+        """Undamped steps have reached this relative error. Near the solution, more damping would only cost a step."""
+        if error < _SQUARED_BELOW:
+            self.damping = max(min(self.damping, error**2), _LEAST_DAMPING)
+
     def _adapt_damping(self, halvings: int) -> None:
         if halvings == 0:
             lowered = self.damping**2 if self.damping < _SQUARED_BELOW else _DAMPING_DECAY * self.damping
