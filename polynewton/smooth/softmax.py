@@ -8,6 +8,8 @@ import numpy as np
 
 from polynewton.arrays import Array, Values, inner, is_constant
 from polynewton.operators.softmax import SoftmaxCurvature
+from polynewton.operators.structured import Totals
+from polynewton.smooth.conic import ConicBuilder, Rows
 from polynewton.smooth.losses import GradientPart, Loss
 from polynewton.systems.hessian import WeightedGram
 
@@ -54,3 +56,14 @@ class RowLogSumExp(Loss):
 
     def hessian(self, u: Array) -> list[WeightedGram]:
         return [WeightedGram(self._identity, SoftmaxCurvature(self._softmax(u)[1], self.scale**2 * self.weights))]
+
+    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+        """A bound on a row is valid if the exponentials of the entries minus it add up to at most one."""
+        rows = np.flatnonzero(self.weights)
+        if not len(rows):
+            return u.total(self.tilt)
+        entries = np.arange(self.size).reshape(len(self.weights), -1)[rows]
+        labels, bounds = np.repeat(np.arange(len(rows)), entries.shape[1]), builder.variables(len(rows))
+        shares = builder.above_exp((u * self.scale + self.offset)[entries.ravel()] - bounds[labels])
+        builder.nonnegative(-shares.mapped(Totals(entries.size, labels, len(rows))) + 1.0)
+        return bounds.total(self.weights[rows]) + u.total(self.tilt)

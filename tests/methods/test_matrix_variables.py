@@ -76,6 +76,19 @@ def test_every_spelling_of_multinomial_ridge_zeroes_the_gradient_without_a_krone
     np.testing.assert_allclose(A.T @ (softmax(A @ X, axis=1) - Y) + X, 0.0, atol=1e-8)
 
 
+@pytest.mark.parametrize("constraint", ["sum(X, axis=0) == 1", "sum(exp(X)) <= 10"])
+def test_a_multinomial_loss_under_coupled_constraints_reaches_the_optimum_of_clarabel(constraint):
+    rng = np.random.default_rng(9)
+    A, X = rng.normal(size=(40, 4)), cp.Variable((4, 3))
+    Y = classes(rng, A, 3)
+    model = f"sum(log_sum_exp(A@X, axis=1)) - sum(Y*(A@X)) + norm1(X) subject to {constraint}"
+    result = pn.Problem(model, variables={"X": (4, 3)}, A=A, Y=Y).solve()
+    objective = cp.sum(cp.log_sum_exp(A @ X, axis=1)) - cp.sum(cp.multiply(Y, A @ X)) + cp.sum(cp.abs(X))
+    limit = cp.sum(cp.exp(X)) <= 10 if "exp" in constraint else cp.sum(X, axis=0) == 1
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(cp.Problem(cp.Minimize(objective), [limit]).solve("CLARABEL"), rel=1e-6)
+
+
 def test_a_product_from_the_right_matches_the_closed_form():
     rng = np.random.default_rng(8)
     A, B, w = rng.normal(size=(30, 50)), rng.normal(size=(4, 50)), rng.random((4, 50))
