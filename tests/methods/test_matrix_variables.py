@@ -146,13 +146,13 @@ def test_a_tall_logistic_ridge_zeroes_the_gradient(has_rare_column):
 
 def test_a_lagged_gram_matrix_stays_within_a_tenth_of_the_hessian():
     rng = np.random.default_rng(6)
-    design = Dense(rng.normal(size=(2000, 130)) * np.logspace(0, 4, 130))
-    weights, lagged = rng.random(2000), LaggedGram()
+    design = Dense(rng.normal(size=(4000, 130)) * np.logspace(0, 4, 130))
+    weights, lagged = rng.random(4000), LaggedGram()
     for _ in range(6):
         gram = lagged.matrix(Hessian(130, [WeightedGram(design, weights)]))
         ratios = scipy.linalg.eigvalsh(gram, design.array.T * weights @ design.array)
         assert ratios.min() >= 0.9 and ratios.max() <= 1.1
-        weights = weights * np.where(rng.random(2000) < 0.1, 3.0, 1.03)
+        weights = weights * np.where(rng.random(4000) < 0.1, 3.0, 1.03)
     assert not lagged.is_exact
 
 
