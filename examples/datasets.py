@@ -6,6 +6,7 @@ variable ``POLYNEWTON_DATA``, by default ``../shared/data`` relative to the repo
 
 import csv
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import comb
 from pathlib import Path
@@ -40,10 +41,11 @@ _SOURCES = {
     "smlm/cel0": "the GitHub repository esoubies/SMLM-CEL0",
     "maros_meszaros/optimal_values": "the GitHub repository osqp/osqp_benchmarks",
     "maros_meszaros/": "the GitHub repository qpsolvers/maros_meszaros_qpbenchmark",
+    "public_sets/": "the GitHub repository oxfordcontrol/ClarabelBenchmarks",
 }
 
 # The Maros-Meszaros files write infinity as 1e20, or as a number just under it.
-_INFINITE_BOUND = 1e19
+INFINITE_BOUND = 1e19
 
 
 class MissingData(FileNotFoundError):
@@ -227,10 +229,27 @@ def maros_meszaros(name: str) -> QuadraticProgram:
         q=_vector(file["q"]),
         r=float(file["r"].item()),
         A=sparse.csc_array(file["A"], dtype=float),
-        l=np.where(lower <= -_INFINITE_BOUND, -np.inf, lower),
-        u=np.where(upper >= _INFINITE_BOUND, np.inf, upper),
+        l=np.where(lower <= -INFINITE_BOUND, -np.inf, lower),
+        u=np.where(upper >= INFINITE_BOUND, np.inf, upper),
         optimum=maros_meszaros_optima()[name],
     )
+
+
+def public_set(name: str, problems: Sequence[str] = ()) -> dict[str, Path]:
+    """Return the files of a public test set, by problem.
+
+    Parameters
+    ----------
+    name : {"maros_meszaros", "netlib", "netlib_infeasible", "cblib"}
+        A folder of ``public_sets``.
+    problems : sequence of str
+        The problems wanted. By default, all that the folder holds.
+    """
+    folder, suffix = f"public_sets/{name}", ".cbf.gz" if name == "cblib" else ".mat"
+    present = [path.name.removesuffix(suffix) for path in sorted((data_folder() / folder).glob(f"*{suffix}"))]
+    if not (problems or present):
+        raise _missing(f"{folder}/*{suffix}")
+    return {problem: _locate(f"{folder}/{problem}{suffix}") for problem in problems or present}
 
 
 def _vector(values: np.ndarray) -> Array:
@@ -240,9 +259,13 @@ def _vector(values: np.ndarray) -> Array:
 def _locate(name: str) -> Path:
     path = data_folder() / name
     if not path.is_file():
-        source = next(source for prefix, source in _SOURCES.items() if name.startswith(prefix))
-        raise MissingData(
-            f"{path} does not exist. The data is published in {source}. "
-            f"Save it under that name, or set POLYNEWTON_DATA to a folder that holds {name}."
-        )
+        raise _missing(name)
     return path
+
+
+def _missing(name: str) -> MissingData:
+    source = next(source for prefix, source in _SOURCES.items() if name.startswith(prefix))
+    return MissingData(
+        f"{data_folder() / name} does not exist. The data is published in {source}. "
+        f"Save it under that name, or set POLYNEWTON_DATA to a folder that holds {name}."
+    )

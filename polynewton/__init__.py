@@ -21,3 +21,19 @@ __all__ = [
     "Result",
     "Smooth",
 ]
+
+
+__version__: str
+"""The installed version, or "0+unknown" in a checkout that is not installed."""
+
+
+def __getattr__(name: str) -> str:
+    """Look up `__version__` only when it is asked for, since reading the metadata would slow every import."""
+    if name != "__version__":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from importlib import metadata
+
+    try:
+        return metadata.version(__name__)
+    except metadata.PackageNotFoundError:
+        return "0+unknown"

@@ -1,7 +1,9 @@
 """What all benchmarks write: Markdown tables, the machine's description, and result files."""
 
 import argparse
+import contextlib
 import json
+import math
 import os
 import platform
 from collections.abc import Iterable, Sequence
@@ -17,6 +19,13 @@ def argument_parser(description: str | None) -> argparse.ArgumentParser:
         "--output", type=Path, default=Path("build/benchmarks"), help="folder for results (%(default)s)"
     )
     return parser
+
+
+def positive(text: str) -> float:
+    """Read an option that must be a positive number."""
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+    return float(text)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -37,6 +46,23 @@ def publish(folder: Path, name: str, text: str, results: Any, packages: Iterable
     record = {"hardware": hardware, "versions": versions, "results": results}
     (folder / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n")
     print(report)
+
+
+def append_record(file: Path, record: dict[str, Any]) -> None:
+    """Add a line of JSON to a file, so that a run that is interrupted keeps what it has measured."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    is_cut_short = file.exists() and file.read_text()[-1:] not in ("", "\n")
+    with file.open("a") as stream:
+        stream.write(("\n" if is_cut_short else "") + json.dumps(record) + "\n")
+
+
+def read_records(file: Path) -> list[dict[str, Any]]:
+    """Return the records of a file, oldest first, without any that an interruption cut short."""
+    records = []
+    for line in file.read_text().splitlines() if file.exists() else []:
+        with contextlib.suppress(json.JSONDecodeError):
+            records.append(json.loads(line))
+    return records
 
 
 def _hardware() -> str:

@@ -7,7 +7,6 @@ python -m examples.benchmarks.race --scale 0.5 --weight 3 --seed 1
 
 import argparse
 import fnmatch
-import math
 from contextlib import ExitStack
 from dataclasses import asdict
 
@@ -56,10 +55,10 @@ def _parse_arguments() -> argparse.Namespace:
         "--only", nargs="+", type=_matching, default=[INSTANCES], metavar="NAME", help="instances or patterns"
     )
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
-    parser.add_argument("--scale", type=_positive, default=1.0, help="multiplies the size of the data")
-    parser.add_argument("--weight", type=_positive, default=1.0, help="multiplies the penalty weights")
+    parser.add_argument("--scale", type=output.positive, default=1.0, help="multiplies the size of the data")
+    parser.add_argument("--weight", type=output.positive, default=1.0, help="multiplies the penalty weights")
     parser.add_argument("--seed", type=int, default=0, help="seeds synthetic data and subsets of rows")
-    parser.add_argument("--cap", type=_positive, default=30.0, help="most seconds for one run (%(default)s)")
+    parser.add_argument("--cap", type=output.positive, default=30.0, help="most seconds for one run (%(default)s)")
     return parser.parse_args()
 
 
@@ -68,12 +67,6 @@ def _matching(pattern: str) -> list[str]:
     if not names:
         raise argparse.ArgumentTypeError(f"{pattern!r} matches none of {', '.join(INSTANCES)}")
     return names
-
-
-def _positive(text: str) -> float:
-    if not 0 < float(text) < math.inf:
-        raise argparse.ArgumentTypeError(f"{text} is not a positive number")
-    return float(text)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ class Standings:
     target: float
     entries: dict[str, Entry]
 
-    def subgradient_residual(self, run: Run) -> float:
+    def excess(self, run: Run) -> float:
         """Return the relative distance from a run's objective to the best one."""
         best = min(other.objective for entry in self.entries.values() for other in entry.runs)
         return (run.objective - best) / abs(best)
@@ -64,7 +64,7 @@ class Standings:
     def counting(self, solver: str) -> list[Run]:
         """Return the solver's runs that count, fastest first."""
         runs = self.entries[solver].runs if solver in self.entries else []
-        return sorted((run for run in runs if self.subgradient_residual(run) <= ACCURACY), key=lambda run: run.seconds)
+        return sorted((run for run in runs if self.excess(run) <= ACCURACY), key=lambda run: run.seconds)
 
     def seconds(self, solver: str) -> float:
         """Return the solver's best time, or infinity if no run counts."""

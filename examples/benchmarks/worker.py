@@ -15,10 +15,18 @@ class RunFailed(Exception):
     """A call raised, crashed its process or ran out of time. The message says which."""
 
 
-class Worker:
-    """A new interpreter that is kept between calls, and replaced after a crash or a time-out."""
+class TimedOut(RunFailed):
+    """A call ran out of time."""
 
-    def __init__(self) -> None:
+
+class Worker:
+    """A new interpreter that is kept between calls, and replaced after a crash or a time-out.
+
+    With the `start_method` ``"fork"`` it is a copy of this process, with all that this one has imported and compiled.
+    """
+
+    def __init__(self, start_method: str = "spawn") -> None:
+        self._start_method = start_method
         self._child: tuple[BaseProcess, Connection] | None = None
 
     def __enter__(self) -> "Worker":
@@ -29,12 +37,12 @@ class Worker:
 
     def call(self, function: Callable[..., T], *arguments: Any, timeout: float) -> T:
         """Return ``function(*arguments)`` as computed in the child, or raise `RunFailed`."""
-        process, pipe = self._child = self._child or _start()
+        process, pipe = self._child = self._child or _start(self._start_method)
         try:
             pipe.send((function, arguments))
             if not pipe.poll(timeout):
                 self.close()
-                raise RunFailed(f"over {timeout:.3g} s")
+                raise TimedOut(f"over {timeout:.3g} s")
             error, value = pipe.recv()
         except (EOFError, ConnectionError):
             process.join()
@@ -59,8 +67,8 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def _start() -> tuple[BaseProcess, Connection]:
-    context = multiprocessing.get_context("spawn")
+def _start(method: str) -> tuple[BaseProcess, Connection]:
+    context = multiprocessing.get_context(method)
     ours, theirs = context.Pipe()
     process = context.Process(target=_serve, args=(theirs,), daemon=True)
     process.start()
