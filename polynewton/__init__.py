@@ -1,5 +1,7 @@
 """A modelling language with nonsmooth Newton solvers: exact structure, certified."""
 
+import typing
+
 from polynewton.errors import ConvergenceWarning, ModelError, ModelWarning
 from polynewton.penalties.user import Penalty
 from polynewton.problem import Problem
@@ -27,13 +29,15 @@ __version__: str
 """The installed version, or "0+unknown" in a checkout that is not installed."""
 
 
-def __getattr__(name: str) -> str:
-    """Look up `__version__` only when it is asked for, since reading the metadata would slow every import."""
-    if name != "__version__":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from importlib import metadata
+if not typing.TYPE_CHECKING:  # Type checkers would take every misspelt name for a string.
 
-    try:
-        return metadata.version(__name__)
-    except metadata.PackageNotFoundError:
-        return "0+unknown"
+    def __getattr__(name: str) -> str:
+        """Look up `__version__` only when it is asked for, since reading the metadata would slow every import."""
+        if name != "__version__":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from importlib import metadata
+
+        try:
+            return metadata.version(__name__)
+        except metadata.PackageNotFoundError:
+            return "0+unknown"

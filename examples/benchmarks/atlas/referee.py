@@ -27,6 +27,7 @@ _LATER_BUDGET = 1.0  # The same for the other settings.
 _STRICT_SLACK = 1e-9  # A violation this small gains a point nothing that `ACCURACY` could see.
 _SETTLED = 0.1 * ACCURACY  # A relative change of the objective below which tighter settings gain nothing.
 _LOOSE = 1e-6  # Two tolerances above this can give one objective only because the solver stopped at the same step.
+_NEAR_TIE = 1.25  # A peer within this factor of the time to beat goes on, since noise may have put it behind.
 _HOPELESS = 2.0  # Noise does not explain a solve this many times longer than the time to beat.
 _FIRST_CALL = 1.0  # Seconds added to that, for what CVXPY loads on its first solve.
 _USUALLY_FASTEST = "piqp"  # It goes first, so that the others have a time to beat.
@@ -65,7 +66,7 @@ def _enter(standings: Standings, who: str, *, may_stop: bool = True) -> list[str
                 run = _measure(worker, who, setting, not entry.runs, deadline, patience)
                 if run:
                     entry.runs.append(run)
-                if not run or (is_warm and run.seconds > to_beat and setting != ladders[who][-1]):
+                if not run or (is_warm and run.seconds > _NEAR_TIE * to_beat and setting != ladders[who][-1]):
                     entry.outrun_by = to_beat
                     break
                 if who != OURS and _has_settled(entry.runs):
