@@ -12,6 +12,7 @@ from pathlib import Path
 
 from examples import datasets
 from examples.benchmarks import output
+from examples.benchmarks.atlas.standings import NOT_INSTALLED
 from examples.benchmarks.peers import OURS
 from examples.benchmarks.public import referee
 from examples.benchmarks.public.readers import READERS
@@ -44,7 +45,7 @@ def _reusable(earlier: list[Standings], test_set: str, problem: str, cap: float)
         for old in earlier
         if (old.test_set, old.problem, old.cap) == (test_set, problem, cap)
         for who, outcome in old.outcomes.items()
-        if who != OURS and "not installed" not in outcome.status
+        if who != OURS and NOT_INSTALLED not in outcome.status
     }
 
 

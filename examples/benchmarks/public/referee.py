@@ -77,4 +77,7 @@ def _samples() -> list[Case]:
         for kinds in (("Q", "QR"), ("EXP", "EXP")):
             cones = [("L=", E.shape[0])] + [(kind, 3) for kind in kinds] * (n // 6)
             cases.append(conic_case(np.tile([2.0, 1.0, -0.5], n // 3), A, np.r_[-E @ inside, np.zeros(n)], cones))
+    # Differences along a path that is not in the order of the variables.
+    data = {"L": sp.csr_array(np.diff(np.eye(12)[rng.permutation(12)], axis=0)), "c": rng.normal(size=12)}
+    cases.append(Case("sum_squares(x - c) subject to L@x >= 0", {"x": (12,)}, data))
     return cases

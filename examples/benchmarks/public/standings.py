@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import geometric_mean
 from typing import Any
 
+from examples.benchmarks.atlas.standings import NOT_INSTALLED
 from examples.benchmarks.output import table
 from examples.benchmarks.peers import OURS
 
@@ -78,7 +79,7 @@ def sets_table(results: Sequence[Standings]) -> str:
         disputed = ", ".join(each.problem for each in group if each.is_disputed()) or "none"
         for who in group[0].outcomes:
             solved = f"{sum(each.solved(who) for each in group)} of {len(group)}"
-            if any("not installed" in each.outcomes[who].status for each in group):
+            if any(NOT_INSTALLED in each.outcomes[who].status for each in group):
                 solved += " (not installed)"
             mean = geometric_mean(each.seconds(who) + SHIFT for each in group) - SHIFT
             rows.append([test_set, who, solved, f"{mean:.3g} s", disputed if who == OURS else ""])
