@@ -2,15 +2,37 @@
 
 from __future__ import annotations
 
-from polynewton.auto import conic, coupled, presolved, small_active_set, working_set
+from polynewton.auto import (
+    conic,
+    coupled,
+    dense_quadratic,
+    fenchel_dual,
+    presolved,
+    residual_norm,
+    small_active_set,
+    working_set,
+)
 from polynewton.auto.nonconvex import route as nonconvex
+from polynewton.auto.screening import rounds as screening
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
 from polynewton.presolve.pipeline import presolve
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
+
+def _residual_norm(before_cones: bool) -> Stage:
+    """The stage follows presolve, unless the conic form would take the program first."""
+    return Stage(
+        "residual_norm",
+        lambda start: residual_norm.applies(start) and conic.comes_first(start) == before_cones,
+        alone(residual_norm.solve_by_squares),
+        "the one coupled term is a norm, a ball or an equality, which its square with the right weight replaces",
+    )
+
+
 STAGES = (
+    _residual_norm(before_cones=True),
     # Smooth convex constraints. Their conic form is presolved in its turn.
     Stage("warm_start", conic.comes_first_and_is_warm, alone(coupled.newton_from_warm_start)),
     Stage(
@@ -21,6 +43,12 @@ STAGES = (
         proves_infeasibility=True,
     ),
     Stage("presolve", presolved.applies, presolved.solve_reduced),
+    Stage(
+        "pairwise_descent",
+        dense_quadratic.applies,
+        alone(dense_quadratic.descend),
+        "it is a dense quadratic with one equality: entries move in pairs, and Newton steps finish on the free ones",
+    ),
     # Convex, with an exact prox.
     Stage(
         "interior_point",
@@ -43,6 +71,19 @@ STAGES = (
         "it denoises on a graph: a grid is split into chains, and flows within the plateaus finish exactly",
     ),
     Stage("small_active_set", small_active_set.applies, alone(small_active_set.follow_active_set)),
+    Stage(
+        "dual_ascent",
+        fenchel_dual.applies,
+        alone(fenchel_dual.ascend),
+        "piecewise linear losses stand beside a ridge, so the dual is smooth on a box and is solved row by row",
+    ),
+    _residual_norm(before_cones=False),
+    Stage(
+        "screening",
+        screening.applies,
+        screening.solve_screened,
+        "few rows or columns matter at a solution, so the program is solved on a growing set of them",
+    ),
     Stage("warm_start", coupled.has_duals, alone(coupled.newton_from_warm_start)),
     Stage(
         "interior_point",
