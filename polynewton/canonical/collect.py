@@ -11,6 +11,7 @@ from polynewton.arrays import Array, Values, collapse, everywhere, inner, is_con
 from polynewton.canonical import batching
 from polynewton.canonical.composition import composed_loss
 from polynewton.canonical.constraints import add_constraints
+from polynewton.canonical.designs import recognise_design
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
 from polynewton.canonical.idle_domains import keep_idle_domains
 from polynewton.canonical.pieces import LossPiece, PenaltyPiece, Pieces
@@ -31,6 +32,7 @@ from polynewton.penalties.sparsity import Sparsity
 from polynewton.penalties.user import UserPenalty
 from polynewton.smooth import kernels, powers
 from polynewton.smooth.losses import Elementwise, Linear, Loss, QuadraticForm
+from polynewton.smooth.softmax import RowLogSumExp
 
 
 @dataclass(slots=True)
@@ -57,6 +59,8 @@ def collect(model: Model) -> Pieces:
     if not add_ratio(collector.epigraphs, algebra.scale(model.objective, sense), model.syntax.objective.span):
         collector.add(model.objective, sense, model.syntax.objective.span)
     collector.place_linear_terms()
+    for piece in collector.pieces.losses:
+        recognise_design(piece)
     return collector.pieces
 
 
@@ -202,7 +206,11 @@ class _Collector:
         """A linear term of a loss's own argument becomes part of that loss; the others are added up."""
         if not self.linear:
             return
-        hosts = {piece.operator: piece.loss for piece in self.pieces.losses if isinstance(piece.loss, Elementwise)}
+        hosts = {
+            piece.operator: piece.loss
+            for piece in self.pieces.losses
+            if isinstance(piece.loss, Elementwise | RowLogSumExp)
+        }
         coefficients, spans = np.zeros(self.pieces.width), []
         for span, core, weights in self.linear:
             while core not in hosts and isinstance(core, Product):

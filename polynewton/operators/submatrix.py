@@ -36,6 +36,7 @@ def stacked(matrices: list[Matrix]) -> Matrix:
 
 
 def _entries(operator: Operator, rows: Array | None, columns: Array | None) -> Matrix:
+    operator = operator.spelling or operator
     if isinstance(operator, Sum):
         return _added([_entries(term, rows, columns) for term in operator.terms])
     if isinstance(operator, Product):
