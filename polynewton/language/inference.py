@@ -185,7 +185,7 @@ class _Hints:
             self.push(part, inner)
 
     def _argument_shape(self, node: Node, want: Partial) -> Partial | None:
-        if len(node.children) == 1 and node.value != "diff":
+        if (len(node.children) == 1 and node.value != "diff") or node.value == "tv":
             return None
         plain = [child for child in node.children if child.kind != "keyword"]
         named = {child.value: child for child in node.children if child.kind == "keyword"}

@@ -11,12 +11,17 @@ import scipy.sparse as sp
 from polynewton.arrays import Array, Matrix, Values, spread, take
 from polynewton.errors import ModelError
 from polynewton.operators.base import Operator, Select
+from polynewton.operators.diagonals import Diagonals
 from polynewton.runtime import cached_property, checkpoint
 
 _EXPLICIT_ENTRIES = 4_000_000
 """A convolution whose matrix has at most this many nonzeros is cheap to write out."""
 _SHORT_KERNEL = 64
 """With a kernel this short, the matrix is a narrow band at any size."""
+_LEAST_IMAGE_SIDE = 64
+"""From this many rows and columns, compiled passes along the diagonals of a narrow matrix repay their loading."""
+_NARROW_SHARE = 0.5
+"""A matrix is narrow if a product costs at most this share of a dense one."""
 
 
 class Differences(Operator):
@@ -156,10 +161,25 @@ class Along(Operator):
         rows = len(result)
         return result.reshape(rows, self.count, -1).swapaxes(0, 1).reshape(rows * self.count, *x.shape[1:])
 
+    @cached_property
+    def _diagonals(self) -> tuple[Diagonals, Diagonals] | None:
+        """The operator and its transpose, if they are narrow bands that act on a large image."""
+        height, width = self.operator.shape
+        is_large = min(height, width, self.count) >= _LEAST_IMAGE_SIDE
+        if not (is_large and self.explicit and self.operator.cost <= _NARROW_SHARE * height * width):
+            return None
+        matrix = self.operator.sparse()
+        forward, backward = Diagonals.of(matrix), Diagonals.of(matrix.T)
+        return (forward, backward) if forward and backward else None
+
     def apply(self, x: Array) -> Array:
+        if x.ndim == 1 and self._diagonals:
+            return self._diagonals[0].along(self.axis, x)
         return self._through(self.operator.apply, x)
 
     def adjoint(self, y: Array) -> Array:
+        if y.ndim == 1 and self._diagonals:
+            return self._diagonals[1].along(self.axis, y)
         return self._through(self.operator.adjoint, y)
 
     def columns(self, index: Array) -> Matrix:

@@ -13,9 +13,10 @@ from polynewton.errors import ModelError
 from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.affine import diff
 from polynewton.language.atoms.piecewise import absolute, largest, sorted_sum
-from polynewton.language.atoms.table import atom, axis_of, constant, flag, integers, number
+from polynewton.language.atoms.table import atom, axis_of, constant, expression, flag, integers, number
 from polynewton.language.functions import Norms, PowerNorms
-from polynewton.language.tree import Constant, Expr, check_size
+from polynewton.language.tree import Constant, Expr
+from polynewton.operators.image_gradient import ImageGradient
 from polynewton.operators.structured import Totals
 
 _FINEST_ORDER = 1000
@@ -117,11 +118,19 @@ def _read_groups(groups: Any, x: Expr) -> tuple[Array, Array | None]:
 
 
 @atom("tv")
-def tv(x: Expr) -> Expr:
+def tv(x: Expr, *others: Any) -> Expr:
+    channels = [expression(other) for other in others]
+    if shapes := [channel.shape for channel in channels if channel.shape != x.shape]:
+        raise ModelError(f"The channels of tv must have one shape, but there are {x.shape} and {shapes[0]}.")
     if len(x.shape) < 2 or min(x.shape) == 1:
-        return norm1(diff(algebra.flatten(x)))
-    check_size((2 * x.size,))
-    down = algebra.rearrange(diff(x, 1, 0), lambda array: array[:, :-1])
-    across = algebra.rearrange(diff(x, 1, 1), lambda array: array[:-1])
-    totals = Totals(2 * down.size, np.tile(np.arange(down.size), 2), down.size)
-    return algebra.total(Norms((down.size,), totals, algebra.concatenate([down, across])))
+        steps = [diff(algebra.flatten(channel)) for channel in (x, *channels)]
+        if not channels:
+            return norm1(steps[0])
+        count = x.size - 1
+    else:
+        gradient = ImageGradient(*x.shape)
+        steps = [algebra.mapped(channel, gradient, gradient.shape[:1], 0) for channel in (x, *channels)]
+        count = gradient.shape[0] // 2
+    together = algebra.concatenate(steps) if channels else steps[0]
+    totals = Totals(together.size, np.tile(np.arange(count), together.size // count), count)
+    return algebra.total(Norms((count,), totals, together))
