@@ -172,6 +172,14 @@ class Proximable(ABC):
         """``left`` and ``right``, if the function is ``sum(max(left*x, right*x))``."""
         return None
 
+    def norm_groups(self) -> tuple[Array, Array] | None:
+        """Each entry's group and each group's weight, if the function is a sum of Euclidean norms."""
+        return None
+
+    def conjugate_prox(self, v: Array, step: float) -> Array:
+        """The prox of the conjugate of a convex function. For a norm it projects onto the dual ball."""
+        return v - step * self.prox(v / step, 1.0 / step)
+
     def kink_offsets(self, x: Array) -> Array:
         """Each entry minus the nearest place where its own slope jumps; infinity if it has none."""
         return np.full(self.size, np.inf)

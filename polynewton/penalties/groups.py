@@ -5,15 +5,31 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import TINY, Array, Matrix, Values, spread, uniform
+from polynewton.arrays import EPS, TINY, Array, Matrix, Values, spread, uniform
+from polynewton.compiling import compiled
 from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Proximable, worst
 from polynewton.penalties.lifting import Lift, second_order_rows
 from polynewton.systems.face import Face
 
+_LONG = 100_000
+"""From this length, a compiled sum that makes no temporary repays its loading."""
+_PROJECTION_ROUNDING = 4 * EPS
+"""A projection onto a ball may end this far outside it."""
+
 
 def group_norms(labels: Array, x: Array, count: int) -> Array:
-    return np.sqrt(np.bincount(labels, x * x, count))
+    if len(x) < _LONG:
+        return np.sqrt(np.bincount(labels, x * x, count))
+    squares = np.zeros(count)
+    _add_squares(labels, x, squares)
+    return np.sqrt(squares, out=squares)
+
+
+@compiled
+def _add_squares(labels: Array, x: Array, squares: Array) -> None:
+    for i in range(len(x)):
+        squares[labels[i]] += x[i] * x[i]
 
 
 def directions(labels: Array, entries: Array) -> Matrix | None:
@@ -53,6 +69,18 @@ class GroupNorm(Proximable):
             steps[self.labels] = step
             step = steps
         return self._shrink(v, step * self.weights)
+
+    def norm_groups(self) -> tuple[Array, Array]:
+        return self.labels, self.weights
+
+    def conjugate_prox(self, v: Array, step: float) -> Array:
+        factors = self.norms(v)
+        if (factors <= (1 + _PROJECTION_ROUNDING) * self.weights).all():
+            return v
+        np.divide(self.weights, np.maximum(factors, self.weights + TINY, out=factors), out=factors)
+        projected = factors[self.labels]
+        projected *= v
+        return projected
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         norms = self.norms(x)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from polynewton.arrays import EPS, TINY, Array, Values, dot, inner, largest
+from polynewton.arrays import EPS, TINY, Array, Values, dot, inner, is_constant, largest, length, uniform
 from polynewton.penalties.base import Proximable
+from polynewton.program.lagrangian import LONG_STEP, NO_DUAL, minimise
+from polynewton.program.minorant import Minorant, minorant, prox_curvature
 from polynewton.program.program import Coupled, Program
 from polynewton.program.residual_scales import ROUNDING, MultiplierTerm, argument_sizes, stationarity_scales
 from polynewton.runtime import cached_property
@@ -17,16 +21,14 @@ _KINK_STRICTNESS = 1e3
 """Polyhedral coupled terms must be met this much more closely than the tolerance, which makes kinks exact."""
 _GAP_STRICTNESS = 1e2
 """A duality gap must be this much smaller than the tolerance, since it bounds the objective and not the point."""
-_LOOSE = 1e-6
+LOOSE = 1e-6
 """From this tolerance up, a point that is judged by its gap is held to the tolerance itself."""
 _EXACT = 1e-11
 """Coupled terms that are met this closely have exact structure: what remains is rounding."""
+_LONG_VECTOR, _ROUNDED_PROX = 10_000, 1e-11
+"""From this length, a prox whose residual is below this share of the mean gradient is certified in fewer passes."""
 _SHORT_STEP = 1e-4
 """The prox step that finds the nearest kink, relative to the ratio of primal to dual sizes."""
-_LONG_STEP = 1e9
-"""The prox step that finds the point where a dual is a subgradient. Duals below its reciprocal count as noise."""
-_NO_DUAL = 1e-150
-"""Stands in for duals that are all zero, so that a step can be divided by them."""
 _NO_NORM = 1e100
 """A larger dual norm is infinite, or a finite number over a zero weight."""
 _SMALL_RESIDUAL = 1e-10
@@ -48,7 +50,7 @@ class Certificate:
     scale: float
     """The sum of the sizes of the objective's terms."""
     duals: list[Array]
-    arguments: list[Array]
+    _arguments: list[Callable[[], Array]]
     subgradient: Array
     """Minus the gradient of the smooth and coupled terms."""
     exact: bool = False
@@ -63,6 +65,11 @@ class Certificate:
         return float(worst) if self.stationarity + self.infeasibility + self.complementarity >= 0 else np.inf
 
     @cached_property
+    def arguments(self) -> list[Array]:
+        """For each coupled term, the point near its argument that the dual was paired with."""
+        return [argument() for argument in self._arguments]
+
+    @cached_property
     def gap(self) -> float | None:
         return self._bound.gap() if self._bound else None
 
@@ -72,7 +79,7 @@ class _Pair:
     """A point near a coupled term's argument, with a subgradient there near its dual."""
 
     multiplier: MultiplierTerm
-    argument: Array
+    argument: Callable[[], Array]
     distance: float
     """From the argument to that point, relative to the size of its terms."""
     strictness: float
@@ -103,15 +110,25 @@ def certify(program: Program, point: Point, duals: list[Array], step: Values | N
     if _complementarity(pairs, 0.0, 0.0, certificate.scale) >= certificate.residual:
         return certificate
     other = _measure(program, point, pairs, step)
-    return replace(other, arguments=certificate.arguments) if other.residual < certificate.residual else certificate
+    return replace(other, _arguments=certificate._arguments) if other.residual < certificate.residual else certificate
 
 
-def certify_by_gap(program: Program, point: Point, duals: list[Array]) -> Certificate:
-    """Measure feasibility, dual feasibility and the duality gap of a convex program. No zero or tie need be exact."""
-    if not _is_finite(point):
+def certify_by_gap(
+    program: Program, point: Point, duals: list[Array], tangents: dict[int, Array] | None = None
+) -> Certificate:
+    """Measure feasibility, dual feasibility and the duality gap of a convex program. No zero or tie need be exact.
+
+    With ``tangents``, even none, the smooth part is bounded below as `program.minorant` describes.
+    """
+    if not _is_finite(point) or not np.isfinite((below := minorant(point, tangents)).gap):
         return _refusal(point, duals)
     pairs = [_pair(term, point.x, dual, by_gap=True) for term, dual in zip(program.coupled, duals, strict=True)]
-    return _measure(program, point, pairs, None, by_gap=True)
+    return _measure(program, below.point, pairs, None, below)
+
+
+def allowed_gap(tol: float) -> float:
+    """The largest gap, relative to the objective's terms, with which `certify_by_gap` passes a point."""
+    return tol if tol >= LOOSE else tol / _GAP_STRICTNESS
 
 
 def certify_by_reformulation(program: Program, point: Point, other: Certificate, difference: float) -> Certificate:
@@ -132,7 +149,7 @@ def certify_by_reformulation(program: Program, point: Point, other: Certificate,
         min(other.complementarity + disagreement, 1.0),
         other.scale,
         other.duals[:count],
-        other.arguments[:count],
+        other._arguments[:count],
         other.subgradient[: len(x)],
         support=None if other.support is None else other.support[: len(x)],
         _bound=None if other.gap is None else _KnownGap(other.gap + abs(difference)),
@@ -153,7 +170,7 @@ def _is_finite(point: Point) -> bool:
 
 
 def _refusal(point: Point, duals: list[Array]) -> Certificate:
-    return Certificate(np.inf, np.inf, np.inf, np.inf, duals, duals, np.zeros(len(point.x)))
+    return Certificate(np.inf, np.inf, np.inf, np.inf, duals, [y.copy for y in duals], np.zeros(len(point.x)))
 
 
 def _distance(penalty: Proximable, u: Array, near: Array, sizes: Array) -> float:
@@ -162,14 +179,28 @@ def _distance(penalty: Proximable, u: Array, near: Array, sizes: Array) -> float
 
 def _paired_point(penalty: Proximable, u: Array, sizes: Array, dual: Array, reach: float) -> tuple[Array, Array]:
     """The prox of ``u`` along the dual, and the subgradient there that is nearest to the dual."""
-    step = reach * penalty.pool(sizes + TINY) / penalty.pool(floored(np.abs(dual)) + _NO_DUAL)
+    step = reach * penalty.pool(sizes + TINY) / penalty.pool(floored(np.abs(dual)) + NO_DUAL)
     for _ in range(2):  # The first pass moves the dual into its set, and the second finds the point that has it.
         near = penalty.prox(u + step * dual, step)
         dual = dual - penalty.subgradient_residual(near, dual)
     return near, dual
 
 
+def _norm_pair(term: Coupled, x: Array, dual: Array) -> _Pair:
+    """The gap of a sum of Euclidean norms, which has no constraint to measure and so needs few long vectors."""
+    penalty, jacobian = term.penalty, term.jacobian(x)
+    rounding = ROUNDING * penalty.value(jacobian.magnitude(np.abs(x)))
+    dual, u = penalty.conjugate_prox(dual, 1.0), term.argument(x)
+    value = penalty.value(u)
+    gap = abs(value - dot(dual, u))
+    del u  # On a large image it is better computed again than kept.
+    multiplier = MultiplierTerm(jacobian, dual, jacobian.adjoint(dual), False)
+    return _Pair(multiplier, partial(term.argument, x), 0.0, 1.0, gap, max(gap - rounding, 0.0), value, True)
+
+
 def _pair(term: Coupled, x: Array, dual: Array, by_gap: bool) -> _Pair:
+    if by_gap and term.penalty.norm_groups() and is_constant(term.offset, 0.0):
+        return _norm_pair(term, x, dual)
     penalty, u, jacobian = term.penalty, term.argument(x), term.jacobian(x)
     sizes, value = argument_sizes(term, jacobian, x, u), penalty.value(u)
     if by_gap and not penalty.polyhedral:
@@ -177,7 +208,7 @@ def _pair(term: Coupled, x: Array, dual: Array, by_gap: bool) -> _Pair:
             support = penalty.support_point(dual)
             dual = dual - penalty.subgradient_residual(support, dual)
     else:
-        support, dual = _paired_point(penalty, u, sizes, dual, _LONG_STEP if by_gap else _SHORT_STEP)
+        support, dual = _paired_point(penalty, u, sizes, dual, LONG_STEP if by_gap else _SHORT_STEP)
     near = penalty.project(u) if by_gap else support
     if penalty.constrained and (penalty.polyhedral or not by_gap):  # A violation must not cancel a slack.
         gap = inner(np.abs(dual), np.abs(u - support))
@@ -187,12 +218,12 @@ def _pair(term: Coupled, x: Array, dual: Array, by_gap: bool) -> _Pair:
     is_strict = term.curve is None and (by_gap or (penalty.polyhedral and jacobian.explicit))
     multiplier = MultiplierTerm(jacobian, dual, jacobian.adjoint(dual), penalty.constrained)
     distance = _distance(penalty, u, near, sizes)
-    return _Pair(multiplier, near, distance, _KINK_STRICTNESS if is_strict else 1.0, gap, counted, value, by_gap)
+    return _Pair(multiplier, near.view, distance, _KINK_STRICTNESS if is_strict else 1.0, gap, counted, value, by_gap)
 
 
 def _stricter(measure: float, factor: float) -> float:
-    """A measure of the gap test, raised by a factor at tolerances below `_LOOSE`."""
-    return max(measure, min(factor * measure, _LOOSE))
+    """A measure of the gap test, raised by a factor at tolerances below `LOOSE`."""
+    return max(measure, min(factor * measure, LOOSE))
 
 
 def _complementarity(pairs: list[_Pair], errors: float, gaps: float, scale: float) -> float:
@@ -200,17 +231,24 @@ def _complementarity(pairs: list[_Pair], errors: float, gaps: float, scale: floa
     errors += sum(pair.counted_gap for pair in pairs if not pair.by_gap)
     gaps += sum(pair.counted_gap for pair in pairs if pair.by_gap)
     total, strict = (errors + gaps) / (scale + TINY), (errors + _GAP_STRICTNESS * gaps) / (scale + TINY)
-    return min(max(total, min(strict, _LOOSE)), 1.0)
+    return min(max(total, min(strict, LOOSE)), 1.0)
 
 
 def _measure(
-    program: Program, point: Point, pairs: list[_Pair], step: Values | None, by_gap: bool = False
+    program: Program, point: Point, pairs: list[_Pair], step: Values | None, below: Minorant | None = None
 ) -> Certificate:
+    """``below`` is given for a point that is judged by its gap."""
     x, penalty, multipliers = point.x, program.penalty, [pair.multiplier for pair in pairs]
     subgradient = -sum((multiplier.net for multiplier in multipliers), point.gradient)
     scale = sum(map(abs, point.values)) + abs(penalty.value(x)) + sum(abs(pair.value) for pair in pairs)
-    support, own_gap = _own_gap(point, penalty, subgradient, multipliers) if by_gap else (x, 0.0)
-    residual = penalty.subgradient_residual(support, subgradient)
+    by_gap = below is not None
+    if below is None:
+        support, own_gap, residual = x, 0.0, penalty.subgradient_residual(x, subgradient)
+    else:
+        least = minimise(below, penalty, subgradient, multipliers)
+        support, subgradient, own_gap, residual = least.support, least.subgradient, least.gap, least.residual
+    if not by_gap and (certificate := _certify_prox(program, point, subgradient, residual, scale)):
+        return certificate
     index = np.flatnonzero(residual != 0)
     error = np.abs(residual[index])
     scales = stationarity_scales(program, point, multipliers, index, error, scale)
@@ -240,24 +278,30 @@ def _measure(
     )
 
 
-def _own_gap(point: Point, penalty: Proximable, z: Array, multipliers: list[MultiplierTerm]) -> tuple[Array, float]:
-    """A point at which the penalty has about the subgradient ``z``, and the Fenchel-Young gap between it and ours."""
-    x = point.x
-    terms = sum((np.abs(multiplier.net) for multiplier in multipliers), np.abs(point.gradient))
-    step = _LONG_STEP * penalty.pool(floored(np.abs(x)) + TINY) / penalty.pool(floored(terms) + _NO_DUAL)
-    support = x
-    for _ in range(2):  # As in `_paired_point`.
-        support = penalty.prox(x + step * z, step)
-        z = z - penalty.subgradient_residual(support, z)
-    gap = abs(penalty.value(x) - penalty.value(support) - dot(z, x - support))
-    return support, max(gap - ROUNDING * inner(np.abs(z) + penalty.steepness(), np.abs(x)), 0.0)
+def _certify_prox(program: Program, point: Point, z: Array, residual: Array, scale: float) -> Certificate | None:
+    """The certificate of a long prox whose residual is rounding, which needs no scale for each entry.
+
+    The penalty must tie all entries together, so that they share their errors and the size of their terms.
+    """
+    if program.size < _LONG_VECTOR or program.assumed or program.remembered(prox_curvature) is None:
+        return None
+    size, worst = program.penalty.pool(np.abs(z)), largest(residual)
+    if not (uniform(size) and worst <= _ROUNDED_PROX * size):
+        return None
+    errors = length(residual) * length(point.x)
+    if errors > _EXACT * scale:
+        return None
+    bound = _DualBound(program, point, z, [], np.zeros(0), np.zeros(0, np.intp), True, errors)
+    measures = worst / (size + TINY), _infeasibility(program, point.x, []), errors / (scale + TINY)
+    return Certificate(*measures, scale, [], [], z, exact=True, _bound=bound)
 
 
 def _infeasibility(program: Program, x: Array, pairs: list[_Pair]) -> float:
     distances = [_stricter(p.distance, p.strictness) if p.by_gap else p.distance * p.strictness for p in pairs]
     distances += [violation(term, x) for term in program.assumed]
     if program.penalty.constrained and program.penalty.convex:
-        distances.append(largest(program.penalty.project(x) - x) / (largest(x) + TINY))
+        nearest = program.penalty.project(x)
+        distances.append(0.0 if nearest is x else largest(nearest - x) / (largest(x) + TINY))
     return min(max(distances, default=0.0), 1.0)
 
 

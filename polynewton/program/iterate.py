@@ -42,6 +42,8 @@ class Iterate:
     """Whether a Newton step on the face has already made the zeros and ties exact."""
     by_gap: bool = False
     """Whether the point is to be judged by its duality gap, which does not need exact zeros and ties."""
+    tangents: dict[int, Array] | None = None
+    """For the gap: arguments at which smooth terms, by their number, are linearised in place of the point's own."""
     reformulated: Iterate | None = None
     """The same point in an exact reformulation with more variables, to be judged there for want of a gradient."""
     ray: Array | None = None
@@ -69,7 +71,7 @@ class Iterate:
             difference = self.objective - other.objective
             return certify_by_reformulation(self.program, self.point, other.certificate, difference)
         if self.by_gap:
-            return certify_by_gap(self.program, self.point, self.duals)
+            return certify_by_gap(self.program, self.point, self.duals, self.tangents)
         return certify(self.program, self.point, self.duals, self.step)
 
     @property
