@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, everywhere, spread
+from polynewton.arrays import Array, Values, everywhere, is_constant, spread, uniform
 from polynewton.canonical.assembly import TAKEN, Assembly
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece, Piece
-from polynewton.canonical.structure import Chains, Edges, chains_of, edges_of, selection_of
+from polynewton.canonical.structure import Chains, Edges, chains_of, edges_of, is_whole_chain, selection_of
 from polynewton.operators import widen
 from polynewton.penalties.chain import Chain
 from polynewton.penalties.jumps import Jumps
@@ -45,10 +45,18 @@ def penalty_links(piece: PenaltyPiece) -> Links | None:
     return None
 
 
+def _bounds_signs(piece: LimitPiece) -> bool:
+    return not piece.curve and all(everywhere((end == 0) | np.isinf(end)) for end in (piece.lower, piece.upper))
+
+
+def _forbidden(piece: LimitPiece) -> tuple[Values, Values]:
+    """The slopes of a limit that bounds only signs."""
+    return np.where(piece.lower == 0, -np.inf, 0.0), np.where(piece.upper == 0, np.inf, 0.0)
+
+
 def _limit_links(piece: LimitPiece) -> Links | None:
-    signs_only = all(everywhere((end == 0) | np.isinf(end)) for end in (piece.lower, piece.upper))
-    if signs_only and not piece.curve and (edges := edges_of(piece.core)) and everywhere(edges.scale != 0):
-        return _links(piece, edges, np.where(piece.lower == 0, -np.inf, 0.0), np.where(piece.upper == 0, np.inf, 0.0))
+    if _bounds_signs(piece) and (edges := edges_of(piece.core)) and everywhere(edges.scale != 0):
+        return _links(piece, edges, *_forbidden(piece))
     return None
 
 
@@ -85,6 +93,8 @@ def _is_half_an_epigraph(state: Assembly, found: list[Links], chains: Chains) ->
 
 def total_variation(state: Assembly) -> None:
     """Differences that form chains, with a uniform l1 term and uniform bounds."""
+    if _whole_vector(state):
+        return
     found = [links for links in (*map(penalty_links, state.penalties), *map(_limit_links, state.limits)) if links]
     if not (layout := _along_chains(state, found)):
         return
@@ -98,14 +108,43 @@ def total_variation(state: Assembly) -> None:
         return
     chain = Chain(len(chains.order), down, up)
     source = state.add_block(chains.order, chain if base.is_zero else Layered(chain, base))
-    after = "" if base.is_zero else ", then the uniform separable map (fused lasso)"
     for links in found:
-        name = "monotone order: isotonic regression"
-        if isinstance(links.piece, PenaltyPiece):
-            links.piece.name, name = "total variation", "total variation: dynamic programme"
-        state.absorb(links.piece, f"first differences along a chain, so {name}{after}")
+        _absorb(state, links.piece, base)
     if owners := _on_links(found, chains):
         state.recovery.share(source, owners, np.zeros(len(down)), np.zeros(len(down)))
+
+
+def _absorb(state: Assembly, piece: Piece, base: Separable) -> None:
+    after = "" if base.is_zero else ", then the uniform separable map (fused lasso)"
+    name = "monotone order: isotonic regression"
+    if isinstance(piece, PenaltyPiece):
+        piece.name, name = "total variation", "total variation: dynamic programme"
+    state.absorb(piece, f"first differences along a chain, so {name}{after}")
+
+
+def _whole_vector(state: Assembly) -> bool:
+    """Take a lone term of ``diff(x)`` with equal weights. This needs no list of a long signal's edges."""
+    pieces = [*state.penalties, *state.limits]
+    if len(pieces) != 1 or state.recovery.blocks or not (base := state.separable(slice(None))).is_uniform:
+        return False
+    piece = pieces[0]
+    if isinstance(piece, PenaltyPiece) and isinstance(piece.penalty, Separable):
+        core, kink = piece.argument.core, piece.penalty.kinks[0]
+        ends = kink.left * piece.argument.scale, kink.right * piece.argument.scale
+        fits = is_constant(piece.argument.offset, 0.0)
+    elif isinstance(piece, LimitPiece):
+        core, ends = piece.core, _forbidden(piece)
+        fits = _bounds_signs(piece)
+    else:
+        return False
+    if not (fits and all(map(uniform, ends)) and is_whole_chain(core, state.size)):
+        return False
+    chain = Chain(state.size, float(min(ends)), float(max(ends)))
+    source = state.add_block(np.arange(state.size), chain if base.is_zero else Layered(chain, base))
+    _absorb(state, piece, base)
+    if isinstance(piece, LimitPiece):
+        state.recovery.claim(source, slice(None), piece.target)
+    return True
 
 
 def _on_links(found: list[Links], chains: Chains) -> list[tuple[LimitPiece, Array]]:

@@ -28,7 +28,7 @@ class Claim:
     """The rows of a source whose positive parts, negative parts or both belong to a route."""
 
     source: Source
-    rows: Array
+    rows: Array | slice
     target: DualTarget
     positive: Values = True
     negative: Values = True
@@ -40,7 +40,7 @@ class DualRecovery:
     blocks: list[tuple[Array, Proximable]] = field(default_factory=list)
     claims: list[Claim] = field(default_factory=list)
 
-    def claim(self, source: Source, rows: Array, target: DualTarget | None) -> None:
+    def claim(self, source: Source, rows: Array | slice, target: DualTarget | None) -> None:
         if target is not None:
             self.claims.append(Claim(source, rows, target))
 
@@ -60,6 +60,8 @@ class DualRecovery:
 
     def duals(self, program: Program, x: Array, certificate: Certificate) -> list[Array]:
         """One array for each of the user's constraints."""
+        if not self.shapes:
+            return []
         x = x if certificate.support is None else certificate.support
         return self._recover(x, certificate.subgradient, certificate.duals, certificate.arguments)
 

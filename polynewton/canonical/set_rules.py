@@ -10,7 +10,7 @@ from polynewton.arrays import Array, collapse, everywhere, is_constant, spread, 
 from polynewton.canonical.assembly import TAKEN, Assembly, tightest
 from polynewton.canonical.batching import MANY
 from polynewton.canonical.pieces import LimitPiece, LossPiece
-from polynewton.canonical.structure import centre_of, selected
+from polynewton.canonical.structure import centre_of, is_whole_chain, selected
 from polynewton.operators import Select
 from polynewton.operators.flattening import flattened
 from polynewton.operators.stored import as_select
@@ -30,7 +30,7 @@ def bounds(state: Assembly) -> None:
     accepted: list[tuple[LimitPiece, Array]] = []
     lower, upper = tightest(state.size, [])
     for piece in state.limits:
-        select = None if piece.curve else as_select(flattened(piece.core))
+        select = None if piece.curve or is_whole_chain(piece.core, state.size) else as_select(flattened(piece.core))
         if select is None or not everywhere(select.scale != 0):
             continue
         own = (piece.divided(select.scale), select.index)

@@ -63,6 +63,14 @@ def edges_of(core: Operator) -> Edges | None:
     return Edges(rows.indices[1::2].astype(np.intp), rows.indices[::2].astype(np.intp), collapse(rows.data[1::2]))
 
 
+def is_whole_chain(core: Operator, size: int) -> bool:
+    """Whether the operator is written as the plain differences of all neighbouring entries."""
+    return isinstance(core, Differences) and all(
+        isinstance(end.where, slice) and end.where == where and is_constant(end.scale, 1.0)
+        for end, where in ((core.heads, slice(1, size)), (core.tails, slice(0, size - 1)))
+    )
+
+
 def row_counts(core: Operator) -> Array | None:
     """The number of nonzeros in each row, where that is cheap to find."""
     if isinstance(core, Select):

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, largest, spread
+from polynewton.arrays import Array, Values, largest, spread, uniform
 from polynewton.compiling import compiled
 from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Multipliers, one_step
 from polynewton.penalties.lifting import BoxRows, Lift
+from polynewton.penalties.long_chain import chain_value, has_small_jump, level
 from polynewton.penalties.ordered import Ordered
 from polynewton.systems.face import Face
 
 _NARROW_RANGE = 0.5
 """Data whose range is below this share of their size are centred; that subtraction is exact."""
+_LONG = 10_000
+"""From this length, passes over memory cost more than calls, so further kernels repay their loading."""
 
 
 class Chain(Ordered):
@@ -24,35 +27,49 @@ class Chain(Ordered):
 
     def __init__(self, size: int, down: Values, up: Values) -> None:
         self.size = size
-        self.down, self.up = spread(down, size - 1), spread(up, size - 1)
-        self.constrained = bool(np.isinf(self.down).any() or np.isinf(self.up).any())
-        self._finite = [np.where(np.isinf(w), 0.0, w) if self.constrained else w for w in (self.down, self.up)]
+        self.constrained = bool(np.isinf(down).any() or np.isinf(up).any())
+        self.down, self.up = _each_link(down, size), _each_link(up, size)
+        self._finite = [_each_link(np.where(np.isinf(w), 0.0, w), size) for w in (down, up)]
+        self._given = down, up
 
     def describe(self) -> str:
         return "monotone order" if self.constrained else "total variation"
 
     def value(self, x: Array) -> float:
+        if self.size >= _LONG:
+            return chain_value(np.ascontiguousarray(x), *self._finite)
         jumps = np.diff(x)
         return float(np.maximum(self._finite[0] * jumps, self._finite[1] * jumps).sum())
 
     def prox(self, v: Array, step: Values) -> Array:
+        down, up = self._given
+        if self.size >= _LONG and uniform(down) and uniform(up) and {abs(down), abs(up)} == {0.0, np.inf}:
+            from scipy.optimize import isotonic_regression
+
+            return isotonic_regression(v, increasing=bool(up == 0)).x
         step = one_step(step)
-        return _solve_centred(v, step * self.down, step * self.up)
+        return _solve_centred(v, _each_link(step * down, self.size), _each_link(step * up, self.size))
 
     def project(self, x: Array) -> Array:
-        if not self.constrained:
-            return x
-        jumps = np.diff(x)
-        if not ((jumps < 0) & np.isinf(self.down) | (jumps > 0) & np.isinf(self.up)).any():
-            return x
-        return _solve_centred(x, self.down - self._finite[0], self.up - self._finite[1])
+        down, up = self._given
+        for weight, compare in ((down, np.less), (up, np.greater)) if self.constrained else ():
+            if (forbidden := np.isinf(weight)).any() and _anywhere(compare(x[1:], x[:-1]), forbidden):
+                return _solve_centred(x, self.down - self._finite[0], self.up - self._finite[1])
+        return x
 
     def _links(self, x: Array) -> tuple[Array, Array]:
         """The interval of each link's multiplier."""
         jumps = np.diff(x)
         return np.where(jumps > 0, self._finite[1], self.down), np.where(jumps < 0, self._finite[0], self.up)
 
+    def _levels(self, x: Array, z: Array, result: Array) -> bool:
+        return self.size >= _LONG and level(
+            np.ascontiguousarray(x), np.ascontiguousarray(z), self.down, self.up, result
+        )
+
     def subgradient_residual(self, x: Array, z: Array) -> Array:
+        if self._levels(x, z, residual := np.empty(self.size)):
+            return residual
         low, high = self._links(x)
         fixed = np.where(low == high, low, 0.0)
         return solve_chain(z + np.diff(fixed, prepend=0.0, append=0.0), low - fixed, high - fixed)
@@ -79,6 +96,8 @@ class Chain(Ordered):
         return face.without((np.bincount(face.labels, held) > 0)[face.labels])
 
     def snap(self, x: Array, radius: Values) -> Array:
+        if self.size >= _LONG and uniform(radius) and not has_small_jump(np.ascontiguousarray(x), float(radius)):
+            return x
         breaks = np.abs(np.diff(x)) > np.minimum(spread(radius, self.size)[1:], spread(radius, self.size)[:-1])
         breaks |= self.down == self.up
         return x[np.flatnonzero(np.concatenate([[True], breaks]))][self._plateaus(breaks).labels]
@@ -93,8 +112,22 @@ class Chain(Ordered):
         return Lift(self.size, np.zeros(self.size), [BoxRows(rows, 0.0, self.down[links], self.up[links])])
 
     def multipliers(self, x: Array, z: Array) -> Multipliers:
-        links = np.clip(np.cumsum(self.subgradient_residual(x, z) - z)[:-1], *self._links(x))
-        return Multipliers(np.zeros(self.size), links - np.clip(links, *self._finite))
+        if not self._levels(x, z, links := np.empty(self.size - 1)):
+            links = np.clip(np.cumsum(self.subgradient_residual(x, z) - z)[:-1], *self._links(x))
+        if any(weights[0] for weights in self._finite) or not all(map(uniform, self._given)):
+            links -= np.clip(links, *self._finite)
+        return Multipliers(np.zeros(self.size), links)
+
+
+def _anywhere(condition: Array, mask: Values) -> bool:
+    return bool((condition if uniform(mask) else condition & mask).any())
+
+
+def _each_link(weights: Values, size: int) -> Array:
+    """The weights as an array. On a long chain, equal ones are stored once."""
+    return (
+        np.broadcast_to(float(weights), size - 1) if size >= _LONG and uniform(weights) else spread(weights, size - 1)
+    )
 
 
 def _solve_centred(v: Array, down: Array, up: Array) -> Array:
