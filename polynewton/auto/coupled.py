@@ -36,7 +36,7 @@ def is_graph_denoising(start: Iterate) -> bool:
 
 
 def has_duals(start: Iterate) -> bool:
-    return any(y.any() for y in start.duals)
+    return not start.by_gap and any(y.any() for y in start.duals)
 
 
 def needs_interior_point(start: Iterate) -> bool:

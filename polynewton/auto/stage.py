@@ -26,6 +26,8 @@ class Stage:
     """Why the stage suits the program, to complete "auto takes this route because"."""
     proves_infeasibility: bool = False
     """As for a `Method`."""
+    least_tol: float = 0.0
+    """The stage is left out at tolerances below this."""
 
 
 def alone(algorithm: Algorithm, **options: object) -> StageRun:

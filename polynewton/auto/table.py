@@ -2,15 +2,33 @@
 
 from __future__ import annotations
 
-from polynewton.auto import conic, coupled, presolved, small_active_set, working_set
+from polynewton.auto import (
+    accelerated,
+    conic,
+    coupled,
+    first_order,
+    presolved,
+    single_prox,
+    small_active_set,
+    working_set,
+)
 from polynewton.auto.nonconvex import route as nonconvex
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
 from polynewton.presolve.pipeline import presolve
+from polynewton.program.certificate import LOOSE
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
 STAGES = (
+    # Large and coupled. These come before presolve, which would break a grid up.
+    Stage("primal_dual", first_order.saves_time_on_grid, alone(first_order.primal_dual), least_tol=LOOSE),
+    Stage(
+        "primal_dual",
+        first_order.has_costly_newton_steps,
+        alone(first_order.primal_dual),
+        "it is large, and products with its operators cost far less than Newton steps, which follow if they must",
+    ),
     # Smooth convex constraints. Their conic form is presolved in its turn.
     Stage("warm_start", conic.comes_first_and_is_warm, alone(coupled.newton_from_warm_start)),
     Stage(
@@ -22,6 +40,18 @@ STAGES = (
     ),
     Stage("presolve", presolved.applies, presolved.solve_reduced),
     # Convex, with an exact prox.
+    Stage(
+        "prox",
+        single_prox.applies,
+        alone(single_prox.apply_prox),
+        "the smooth part is a sum of squares of single entries, so one prox is the answer",
+    ),
+    Stage(
+        "accelerated_gradient",
+        accelerated.applies,
+        alone(accelerated.accelerated_gradient),
+        "an operator is matrix-free: accelerated steps need the fewest products, and Newton steps finish",
+    ),
     Stage(
         "interior_point",
         coupled.is_stiff_and_sparse,
@@ -44,6 +74,7 @@ STAGES = (
     ),
     Stage("small_active_set", small_active_set.applies, alone(small_active_set.follow_active_set)),
     Stage("warm_start", coupled.has_duals, alone(coupled.newton_from_warm_start)),
+    Stage("primal_dual", first_order.may_save_time, alone(first_order.primal_dual), least_tol=LOOSE),
     Stage(
         "interior_point",
         coupled.needs_interior_point,
@@ -89,6 +120,7 @@ STAGES = (
 
 def first_stage(program: Program) -> Stage:
     """The stage that a solve without a warm start begins with, once presolve is done."""
-    reductions = None if conic.comes_first(Iterate.at(program)) else presolve(program)
-    start = Iterate.at(reductions.reduced if reductions else program)
-    return next(stage for stage in STAGES if stage.applies(start))
+    start = Iterate.at(program)
+    if not (first_order.has_costly_newton_steps(start) or conic.comes_first(start)) and (found := presolve(program)):
+        start = Iterate.at(found.reduced)
+    return next(stage for stage in STAGES if not stage.least_tol and stage.applies(start))

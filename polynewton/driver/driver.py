@@ -94,7 +94,7 @@ class Driver:
         if self.plan.max_iter == 0:
             raise Stop("max_iter was reached")
         for stage in self.plan.stages:
-            if stage.applies(self.best):
+            if self.plan.tol >= stage.least_tol and stage.applies(self.best):
                 with self.journal.stage(stage.name) as record:
                     record.reason = self._run(stage, record)
                 if self.certified or self.verdict or self._accept(self._acceptance.by_gap, stage.name):

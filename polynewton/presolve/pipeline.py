@@ -138,9 +138,14 @@ def _hides_differences(program: Program) -> bool:
     return program.size >= _LONG_SUM and isinstance(program.penalty, Separable) and RunningSums.applies(program)
 
 
+def is_reduced(program: Program) -> bool:
+    """Whether presolve made the program."""
+    return isinstance(program, _Reduced)
+
+
 def presolve(program: Program) -> Presolved | None:
     """The reductions of a convex program, if there are any."""
-    if not (program.coupled or _hides_differences(program)) or not program.convex or isinstance(program, _Reduced):
+    if not (program.coupled or _hides_differences(program)) or not program.convex or is_reduced(program):
         return None
     return program.remembered(_presolve)
 

@@ -1,0 +1,34 @@
+"""Tells from its measured progress when a first-order stage should hand over to Newton steps."""
+
+from __future__ import annotations
+
+import math
+
+from polynewton.steps.stall import DIVERGED
+
+_TRIAL_SHARE = 0.25
+"""Progress is judged after this share of that cost, since the first steps go into finding the step sizes."""
+_LEAST_ORDER = 2.0
+"""The forecast takes the error to fall at least as fast as this power of the number of steps."""
+
+
+class Forecast:
+    """Extrapolates the fall of an error, as a power of the number of steps, to where it would reach one."""
+
+    def __init__(self, budget: int) -> None:
+        self.budget, self.steps = budget, 0
+        self._history: list[tuple[int, float]] = []
+
+    def record(self, count: int, error: float) -> None:
+        self.steps += count
+        self._history.append((self.steps, min(error, self._history[-1][1] if self._history else DIVERGED)))
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the steps that remain would cost more than the budget, or twice the budget is spent."""
+        earlier = [entry for entry in self._history if 2 * entry[0] <= self.steps]
+        if not earlier or self.steps < _TRIAL_SHARE * self.budget:
+            return False
+        (then, before), error = earlier[-1], max(self._history[-1][1], 1.0)
+        order = max(math.log(max(before / error, 1.0)) / math.log(self.steps / then), _LEAST_ORDER)
+        return self.steps * (error ** (1 / order) - 1) > self.budget or self.steps > 2 * self.budget

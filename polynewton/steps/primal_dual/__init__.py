@@ -1,0 +1,1 @@
+"""Primal-dual steps for large coupled programs, which need only products with the operators."""
