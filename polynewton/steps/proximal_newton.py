@@ -7,16 +7,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polynewton.arrays import EPS, Array
+from polynewton.arrays import EPS, Array, largest
 from polynewton.operators.matrices import dense
 from polynewton.penalties.base import Proximable
 from polynewton.program.equilibration import metric
 from polynewton.smooth.function import Point
+from polynewton.steps.lagged_gram import LaggedGram
 from polynewton.steps.linesearch import backtracking_search, has_finite_slopes, shrinking
 from polynewton.steps.polish import face_newton
 from polynewton.steps.quadratic.model import Quadratic, Schedule
 from polynewton.steps.quadratic.subproblem import minimise, prefers_gram
 from polynewton.steps.snapping import snap_rounding
+from polynewton.systems.columnwise import with_shared_gram
 from polynewton.systems.hessian import Hessian
 
 _SUFFICIENT_DECREASE = 0.1
@@ -27,6 +29,8 @@ _VALUE_ROUNDING = 16 * EPS
 """The relative error of a difference of two objective values."""
 _SNAP_REDUCTION = 1e-2
 """Only a model that is solved better than this has errors small enough to be taken for rounding."""
+_TINY_MOVE, _CLEAR_GAIN = 1e-10, 0.1
+"""A relative move this short, which leaves more than this share of the error, may have been spoilt by snapping."""
 _UNDERSHOOT = 0.58
 """A whole step gains 1/2 of the predicted decrease on a quadratic, and 1 - 1/e on an exponential, where it is short."""
 _CLEAR_OF_NOISE = 1e6
@@ -49,11 +53,20 @@ class ProximalNewton:
     solve: Callable[[Quadratic, float, Schedule], Array] = minimise
     damping: float = _FIRST_DAMPING
     schedule: Schedule = field(default_factory=Schedule)
+    gram: LaggedGram | None = None
+    """If given, the dense Hessian of a curved loss may be inexact."""
+    is_exact: bool = True
+    """False if the latest model had an inexact Hessian, or one that is known by its products alone."""
 
     def model(self, point: Point, penalty: Proximable) -> Quadratic:
         hessian = point.hessian if point.function.quadratic else point.damped(self.damping)
-        if prefers_gram(hessian):
-            hessian = Hessian.of(dense(hessian.matrix))
+        if not prefers_gram(hessian, penalty.has_coordinate_update, point.function.quadratic):
+            hessian, self.is_exact = with_shared_gram(hessian), False
+        elif self.gram is None or point.function.quadratic:
+            hessian, self.is_exact = Hessian.of(dense(hessian.matrix)), True
+        else:
+            hessian = Hessian.of(self.gram.matrix(hessian))
+            self.is_exact = self.gram.is_exact
         return Quadratic(hessian, point.gradient, point.x, penalty, metric(hessian, point))
 
     def step(self, point: Point, model: Quadratic, reduction: float) -> Point:
@@ -66,6 +79,8 @@ class ProximalNewton:
             target = face_newton(point, penalty)
             if not (target != x).any():
                 return point
+        elif point.function.quadratic and largest(target - x) <= _TINY_MOVE * largest(x):
+            target = _past_snapping(point, model, target)
         return self._search(point, penalty, target)
 
     def _search(self, point: Point, penalty: Proximable, target: Array) -> Point:
@@ -89,11 +104,18 @@ class ProximalNewton:
             return change <= required + noise and has_finite_slopes(trial)
 
         found = backtracking_search(trial_at, accepts, shrinking(_MOST_HALVINGS))
+        if self.gram and (found is None or found.rejections):
+            self.gram.distrust_samples()
         if found is None:
             return point
         self._adapt_damping(found.rejections)
         undershot = found.size == 1 and change < _UNDERSHOOT * predicted < -_CLEAR_OF_NOISE * noise
         return _extend(found.trial, move, penalty) if undershot and not function.quadratic else found.trial
+
+    def trust_whole_steps(self, error: float) -> None:
+        """Undamped steps have reached this relative error. Near the solution, more damping would only cost a step."""
+        if error < _SQUARED_BELOW:
+            self.damping = max(min(self.damping, error**2), _LEAST_DAMPING)
 
     def _adapt_damping(self, halvings: int) -> None:
         if halvings == 0:
@@ -101,6 +123,18 @@ class ProximalNewton:
             self.damping = max(lowered, _LEAST_DAMPING)
         else:
             self.damping = min(max(self.damping, _LEAST_RAISED_DAMPING) * 2.0**halvings, _LARGEST_DAMPING)
+
+
+def _past_snapping(point: Point, model: Quadratic, target: Array) -> Array:
+    """At an exact fit every entry wants to move by rounding, and snapping undoes that. A step on the face does not."""
+
+    def error_at(x: Array) -> float:
+        return model.error(x, model.gradient_at(x))
+
+    if (error := error_at(target)) < _CLEAR_GAIN * model.first_error:
+        return target
+    on_face = face_newton(point, model.penalty)
+    return on_face if error_at(on_face) < error else target
 
 
 def _extend(point: Point, move: Array, penalty: Proximable) -> Point:
