@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.arrays import TINY, length
+from polynewton.auto import residual_norm
 from polynewton.auto.forecast import Forecast
 from polynewton.operators import Operator
 from polynewton.presolve.pipeline import is_reduced, presolve
@@ -68,7 +69,7 @@ def has_costly_newton_steps(start: Iterate) -> bool:
     is_polyhedral = all(term.penalty.polyhedral for term in program.coupled)
     wants_grid = not is_polyhedral or (program.size >= _HUGE and as_graph(program) is None)
     is_costly = _is_matrix_free(program) or (wants_grid and any(program.remembered(grids)))
-    return is_costly and program.remembered(_newton_cost) > 0
+    return is_costly and not residual_norm.applies(start) and program.remembered(_newton_cost) > 0
 
 
 def _is_eligible(program: Program) -> bool:
