@@ -28,6 +28,8 @@ class Stage:
     """As for a `Method`."""
     is_exclusive: bool = False
     """Whether the later stages are unfit for any program that this one applies to."""
+    least_tol: float = 0.0
+    """The stage is left out at tolerances below this."""
 
 
 def alone(algorithm: Algorithm, **options: object) -> StageRun:
