@@ -136,7 +136,7 @@ class Majorants:
             left_over[index] -= gain * (allowed - duals[place])
             duals[place] = allowed
         every = [*certificate.duals[: len(self.convex)], *(duals[place] for place in self.places)]
-        iterate = Iterate(self.program, found.point, every, polished=True, by_gap=found.by_gap)
+        iterate = Iterate(self.program, found.point, every, polished=True, by_gap=found.by_gap, tangents=found.tangents)
         return Solution(iterate, rows, duals, bool(self.spare_nonzeros(rows).min() >= 0))
 
 
