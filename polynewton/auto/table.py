@@ -13,6 +13,7 @@ from polynewton.auto import (
     residual_norm,
     single_prox,
     small_active_set,
+    stored_operators,
     working_set,
 )
 from polynewton.auto.nonconvex import dinkelbach, row_search
@@ -59,6 +60,12 @@ STAGES = (
         first_order.has_costly_newton_steps,
         alone(first_order.primal_dual),
         "it is large, and products with its operators cost far less than Newton steps, which follow if they must",
+    ),
+    Stage(
+        "stored_operators",
+        stored_operators.applies,
+        stored_operators.solve_stored,
+        "the matrix-free coupled terms are small enough to be written out",
     ),
     _residual_norm(before_cones=True),
     # Smooth convex constraints. Their conic form is presolved in its turn.

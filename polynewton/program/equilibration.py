@@ -43,7 +43,7 @@ def column_scale(program: Program, x: Array) -> Array:
     """Units for the variables, by Curtis and Reid's least-squares fit to the logarithms of the entries.
 
     Besides the coupled rows it fits two more: the roots of the smooth part's curvature, and its gradient
-    where there is no curvature. A matrix-free term counts as one row, of its columns' lengths.
+    where there is no curvature. A matrix-free or curved term counts as one row, of its columns' lengths.
     """
     point, size = program.smooth.at(x), program.size
     weighted_rows: list[tuple[Array, float]] = []
@@ -55,7 +55,7 @@ def column_scale(program: Program, x: Array) -> Array:
     logs, patterns = [], []
     for term in program.coupled:
         jacobian = term.jacobian(x)
-        if not term.explicit:
+        if not term.explicit or term.curve:  # A curve's slope cancels near its minimum, and its terms do not.
             weighted_rows.append((np.sqrt(jacobian.column_squares()), _CURVATURE_WEIGHT))
         elif not isinstance(jacobian, Select):
             rows = jacobian.sparse()
