@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator
 from dataclasses import replace
 
@@ -39,7 +40,7 @@ def solve_stored(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iter
 
 
 def _is_small(operator: Operator) -> bool:
-    return not operator.has_gram and min(operator.shape) <= _MOST_PRODUCTS and np.prod(operator.shape) <= _MOST_ENTRIES
+    return not operator.has_gram and min(operator.shape) <= _MOST_PRODUCTS and math.prod(operator.shape) <= _MOST_ENTRIES
 
 
 def _stored(operator: Operator) -> Operator:
