@@ -34,8 +34,8 @@ class Method:
         return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
 
-def needs_prox(program: Program) -> str | None:
-    return "it needs an exact prox, and the model has coupled terms" if program.coupled else None
+def fits_all(program: Program) -> None:
+    return None
 
 
 def needs_convex(program: Program) -> str | None:

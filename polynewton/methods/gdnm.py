@@ -16,7 +16,8 @@ import numpy as np
 from polynewton import options
 from polynewton.arrays import TINY, Array, Values, length, spread
 from polynewton.errors import ModelError
-from polynewton.methods.base import Method, needs_convex, needs_prox
+from polynewton.methods.base import Method, needs_convex
+from polynewton.methods.coupled_prox.adapter import needs_faces, taking_coupled_terms
 from polynewton.operators.matrices import dense
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
@@ -184,11 +185,12 @@ def _is_singular(program: Program) -> bool:
 
 
 def _grnm_obstacle(program: Program) -> str | None:
-    if obstacle := needs_prox(program):
+    if obstacle := needs_faces(program):
         return obstacle
     if program.smooth.quadratic:
         return needs_convex(program)
-    return None if program.penalty.is_zero else "beside a nonsmooth term it needs the smooth part to be quadratic"
+    is_smooth = program.penalty.is_zero and not program.coupled
+    return None if is_smooth else "beside a nonsmooth term it needs the smooth part to be quadratic"
 
 
 def _gdnm_obstacle(program: Program) -> str | None:
@@ -198,4 +200,4 @@ def _gdnm_obstacle(program: Program) -> str | None:
     return obstacle
 
 
-METHODS = [Method("gdnm", gdnm, _gdnm_obstacle, 10_000), Method("grnm", grnm, _grnm_obstacle, 10_000)]
+METHODS = [Method("gdnm", taking_coupled_terms(gdnm), _gdnm_obstacle, 10_000), Method("grnm", taking_coupled_terms(grnm), _grnm_obstacle, 10_000)]

@@ -13,7 +13,8 @@ import numpy as np
 
 from polynewton import options
 from polynewton.arrays import length
-from polynewton.methods.base import Method, needs_prox
+from polynewton.methods.base import Method
+from polynewton.methods.coupled_prox.adapter import needs_faces, taking_coupled_terms
 from polynewton.program.iterate import Iterate
 from polynewton.steps.envelope import FULL_DAMPING
 from polynewton.steps.gssn_descent import GssnParameters, descend
@@ -106,4 +107,4 @@ def gssn(
     return descend(start, settings, step)
 
 
-METHODS = [Method("gssn", gssn, needs_prox, 20_000)]
+METHODS = [Method("gssn", taking_coupled_terms(gssn), needs_faces, 20_000)]

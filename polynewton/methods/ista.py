@@ -15,12 +15,12 @@ import numpy as np
 
 from polynewton import options
 from polynewton.arrays import Values, length
-from polynewton.methods.base import Method, needs_prox
-from polynewton.methods.splitting import CoupledSplitting, Splitting
+from polynewton.methods.base import Method, fits_all
+from polynewton.methods.coupled_prox.adapter import needs_faces, taking_coupled_terms
+from polynewton.methods.splitting import Splitting
+from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
-from polynewton.program.program import Program
-from polynewton.steps.coupled_newton import has_stored_coupling
-from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, backtracking_search, shrinking
+from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, backtracking_search, prox_step, shrinking
 from polynewton.steps.stall import Stall
 from polynewton.steps.step_size import objective_noise
 
@@ -60,9 +60,10 @@ def momentum_weights(rule: str) -> Iterator[float]:
 class _Newton:
     """Decides when to take the Newton step, and whether to keep it."""
 
-    splitting: Splitting
     switch: float | None
     safeguard: bool
+    pauses: bool
+    reset_momentum: bool = False
     damping: float = 0.0
     wait: int = 0
     """The iterations until the next Newton step."""
@@ -70,10 +71,14 @@ class _Newton:
     """The length of the last such wait."""
     structure: bytes = b""
 
-    def improve(self, trial: ProxStep, current: Iterate) -> Iterate:
-        if not self._is_due(trial):
+    def __post_init__(self) -> None:
+        if self.switch is not None and self.switch != math.inf:
+            options.positive("switch", self.switch)
+
+    def improve(self, splitting: Splitting, trial: ProxStep, current: Iterate) -> Iterate:
+        if not self._is_due(trial, current.program.penalty):
             return current
-        failures = 0  # Infeasible points are not counted, since they say nothing about the damping.
+        failures = 0
 
         def accepts(candidate: Iterate, _: float) -> bool:
             nonlocal failures
@@ -82,7 +87,7 @@ class _Newton:
             failures += not passes
             return passes
 
-        found = backtracking_search(self.splitting.newton_path(trial, self.damping), accepts, shrinking(_MOST_HALVINGS))
+        found = backtracking_search(splitting.newton_path(trial, self.damping), accepts, shrinking(_MOST_HALVINGS))
         if found is None:
             self._note_failure()
             return current
@@ -103,12 +108,12 @@ class _Newton:
         self.damping = min(max(_FAILURE_GROWTH * self.damping, _FIRST_DAMPING), 1.0)
         self.wait = self.pause = min(2 * self.pause + 1, _LONGEST_PAUSE)
 
-    def _is_due(self, trial: ProxStep) -> bool:
+    def _is_due(self, trial: ProxStep, penalty: Proximable) -> bool:
         """Whether the move is below the user's switch or, without one, the face has stopped changing."""
-        self.wait -= 1
+        self.wait = self.wait - 1 if self.pauses else -1
         if self.switch is not None:
             return self.wait < 0 and length(trial.move) <= self.switch
-        previous, self.structure = self.structure, self.splitting.structure(trial)
+        previous, self.structure = self.structure, penalty.face_key(trial.point.x, trial.subgradient)
         return self.wait < 0 and self.structure == previous
 
 
@@ -116,19 +121,17 @@ def _run(
     start: Iterate,
     step: float | None,
     backtracking: bool | None,
+    growth: bool,
     momentum: str | None = None,
     restart: bool = False,
-    newton: tuple[float | None, bool] | None = None,
+    accelerator: _Newton | None = None,
 ) -> Iterator[Iterate]:
-    """Extrapolate, take a proximal gradient step, then perhaps a Newton step. ``newton`` is (switch, safeguard)."""
+    """Extrapolate, take a proximal gradient step, then perhaps a Newton step."""
     program = start.program
-    splitting = CoupledSplitting(start) if program.coupled else Splitting(start)
+    splitting = Splitting(start, None if step is None else options.positive("step", step))
     if backtracking is None:
         backtracking = step is None
-    size: Values = splitting.first_step(start.point) if step is None else options.positive("step", step)
-    if newton is not None and newton[0] is not None and newton[0] != math.inf:
-        options.positive("switch", newton[0])
-    accelerator = _Newton(splitting, *newton) if newton else None
+    size: Values = splitting.first_step
     weights = momentum_weights(momentum) if momentum else itertools.repeat(0.0)
     current, previous, stall = start, start.x, Stall(_PATIENCE)
     while not stall.reached:
@@ -137,22 +140,22 @@ def _run(
         if not np.isfinite(origin.value) or not np.isfinite(origin.gradient.sum()):
             origin = current.point
         if backtracking:
-            trial = backtracked_prox_step(origin, program.penalty, size, take_step=splitting.prox_step)
-            size = splitting.next_step(trial)
+            trial = backtracked_prox_step(origin, program.penalty, size)
+            size = splitting.next_step(trial) if growth else trial.step
         else:
-            trial = splitting.prox_step(origin, program.penalty, size)
+            trial = prox_step(origin, program.penalty, size)
         following = prox_point = splitting.iterate(trial)
         if not np.isfinite(prox_point.objective):
             return
         if accelerator:
-            following = accelerator.improve(trial, prox_point)
+            following = accelerator.improve(splitting, trial, prox_point)
         if momentum and restart:
             uphill = trial.move @ (prox_point.x - current.x) < 0
             if uphill or (not program.convex and following.objective > current.objective):
                 weights = momentum_weights(momentum)
         stall.record_move(current.x, following.x)
         previous = current.x
-        if accelerator and accelerator.safeguard and following is not prox_point:
+        if accelerator and accelerator.safeguard and accelerator.reset_momentum and following is not prox_point:
             # Momentum must not repeat a Newton step, and has nothing to add to a whole one.
             previous = following.x - (prox_point.x - current.x) if accelerator.wait > 0 else following.x
         current = following
@@ -160,9 +163,9 @@ def _run(
 
 
 def ista(
-    start: Iterate, tol: float, *, step: float | None = None, backtracking: bool | None = None
+    start: Iterate, tol: float, *, step: float | None = None, backtracking: bool | None = None, growth: bool = True
 ) -> Iterator[Iterate]:
-    return _run(start, step, backtracking)
+    return _run(start, step, backtracking, growth)
 
 
 def fista(
@@ -171,10 +174,11 @@ def fista(
     *,
     step: float | None = None,
     backtracking: bool | None = None,
+    growth: bool = True,
     momentum: str = "beck_teboulle",
     restart: bool = True,
 ) -> Iterator[Iterate]:
-    return _run(start, step, backtracking, options.one_of("momentum", momentum, MOMENTUM_RULES), restart)
+    return _run(start, step, backtracking, growth, options.one_of("momentum", momentum, MOMENTUM_RULES), restart)
 
 
 def newton_ista(
@@ -183,10 +187,12 @@ def newton_ista(
     *,
     step: float | None = None,
     backtracking: bool | None = None,
+    growth: bool = True,
     switch: float | None = None,
     safeguard: bool = True,
+    pauses: bool = True,
 ) -> Iterator[Iterate]:
-    return _run(start, step, backtracking, newton=(switch, safeguard))
+    return _run(start, step, backtracking, growth, accelerator=_Newton(switch, safeguard, pauses))
 
 
 def newton_fista(
@@ -195,27 +201,21 @@ def newton_fista(
     *,
     step: float | None = None,
     backtracking: bool | None = None,
+    growth: bool = True,
     momentum: str = "beck_teboulle",
     restart: bool = True,
     switch: float | None = None,
     safeguard: bool = True,
+    pauses: bool = True,
+    reset_momentum: bool = True,
 ) -> Iterator[Iterate]:
-    return _run(
-        start, step, backtracking, options.one_of("momentum", momentum, MOMENTUM_RULES), restart, (switch, safeguard)
-    )
-
-
-def _obstacle(program: Program) -> str | None:
-    if program.coupled and program.domains:
-        return "with coupled terms it needs smooth functions that are finite everywhere"
-    if not all(term.penalty.polyhedral and term.curve is None for term in program.coupled):
-        return "it needs coupled terms to be polyhedral"
-    return None if has_stored_coupling(program) else "it needs the entries of the coupled operators"
+    rule = options.one_of("momentum", momentum, MOMENTUM_RULES)
+    return _run(start, step, backtracking, growth, rule, restart, _Newton(switch, safeguard, pauses, reset_momentum))
 
 
 METHODS = [
-    Method("ista", ista, needs_prox, 100_000),
-    Method("fista", fista, needs_prox, 100_000),
-    Method("newton_ista", newton_ista, _obstacle, 50_000),
-    Method("newton_fista", newton_fista, _obstacle, 50_000),
+    Method("ista", taking_coupled_terms(ista), fits_all, 100_000),
+    Method("fista", taking_coupled_terms(fista), fits_all, 100_000),
+    Method("newton_ista", taking_coupled_terms(newton_ista), needs_faces, 50_000),
+    Method("newton_fista", taking_coupled_terms(newton_fista), needs_faces, 50_000),
 ]

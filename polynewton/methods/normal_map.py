@@ -15,7 +15,8 @@ import numpy as np
 
 from polynewton import options
 from polynewton.arrays import TINY, Array, Values, length
-from polynewton.methods.base import Method, needs_prox
+from polynewton.methods.base import Method
+from polynewton.methods.coupled_prox.adapter import needs_faces, taking_coupled_terms
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import cached_property
@@ -253,7 +254,7 @@ def lsssn_h(
 def _obstacle(program: Program) -> str | None:
     """A user's penalty may be convex, so it is let through."""
     plausible = all(part.convex or part.opaque for _, part in program.penalty.split())
-    return needs_prox(program) or (None if plausible else "it needs a convex penalty")
+    return needs_faces(program) or (None if plausible else "it needs a convex penalty")
 
 
-METHODS = [Method("lsssn", lsssn, _obstacle, 50_000), Method("lsssn_h", lsssn_h, _obstacle, 50_000)]
+METHODS = [Method("lsssn", taking_coupled_terms(lsssn), _obstacle, 50_000), Method("lsssn_h", taking_coupled_terms(lsssn_h), _obstacle, 50_000)]

@@ -14,11 +14,12 @@ import numpy as np
 
 from polynewton import options
 from polynewton.arrays import Array, Values, everywhere, largest, length
-from polynewton.methods.base import Method, needs_prox
+from polynewton.methods.base import Method
+from polynewton.methods.coupled_prox.adapter import needs_faces, taking_coupled_terms
 from polynewton.penalties.base import Unboxed
 from polynewton.program.equilibration import metric
 from polynewton.program.iterate import Iterate
-from polynewton.runtime import Breakdown
+from polynewton.runtime import Breakdown, count_inner_iterations
 from polynewton.smooth.function import Point
 from polynewton.steps.box_newton import BoxModel, entry_limits
 from polynewton.steps.lbfgs import Lbfgs
@@ -48,8 +49,6 @@ _LONG_STEP = 1e3
 """A prox step this many times longer than a move stops each entry at the first kink that it crosses."""
 _NEAR_NOISE = 1e6
 """A decrease below this many rounding errors of the sum calls for the costly bound on the losses' own rounding."""
-_MOST_MERGES = 20
-"""The Newton steps in a row on ever smaller faces, before a proximal gradient step may free entries again."""
 _MOST_HALVINGS, _SURE_HALVINGS = 30, 3
 """A search always gets the second number of halvings, and more only while its decrease is above rounding."""
 _LONGEST_PAUSE = 50
@@ -68,8 +67,14 @@ def pgipn(
     memory: int = 10,
     regularization: float | None = None,
     rescale: bool = True,
+    newton_steps: int = 20,
+    pauses: bool = True,
 ) -> Iterator[Iterate]:
-    """``relaxed`` is the constant of the switch (69), where True means 0.01; ``regularization`` is the paper's b1."""
+    """``relaxed`` is the constant of the switch (69), where True means 0.01; ``regularization`` is the paper's b1.
+
+    ``newton_steps`` limits the Newton steps in a row on ever smaller faces, before a proximal gradient step may free
+    entries again. The paper takes one.
+    """
     program, point = start.program, start.point
     slack = _RELAXED_SWITCH * relaxed if isinstance(relaxed, bool | np.bool_) else options.positive("relaxed", relaxed)
     memory = options.whole("memory", memory)
@@ -82,7 +87,7 @@ def pgipn(
     size = StepSize(start, step, _STEP_SHARE, rescale)
     secant = Lbfgs(program.size, memory, size.value) if lbfgs else None
     has_ties = program.penalty.polyhedral and not program.penalty.entrywise
-    newton = _Newton(program.penalty.unboxed(), regularization, secant, has_ties)
+    newton = _Newton(program.penalty.unboxed(), regularization, secant, has_ties, options.whole("newton_steps", newton_steps), pauses)
     face, stall, count = newton.face(point), Stall(_PATIENCE), 0
     while not stall.reached:
         count += 1
@@ -115,6 +120,8 @@ def _exact_step(start: Iterate) -> Values | None:
 
 def _same_face(old: Face, new: Face, slack: float) -> bool:
     """The switch (8), or its relaxed form (69), in which ``slack`` entries may be freed, fixed or split off."""
+    if old.key or new.key:  # A subspace of coupled terms has no entries to count, only dimensions.
+        return old.key == new.key if slack < 1 else abs(old.width - new.width) <= slack
     if slack < 1 and (old.width != new.width or len(old.members) != len(new.members)):
         return False
     before, after = _leaders(old), _leaders(new)
@@ -165,6 +172,8 @@ class _Newton:
     secant: Lbfgs | None
     has_ties: bool
     """Whether the penalty is polyhedral, with kinks that the box does not describe."""
+    most_steps: int
+    pauses: bool
     trusted: bool = False
     """Whether the last step was whole. Then the next one keeps negative curvature, for a superlinear rate."""
     wait: int = 0
@@ -178,9 +187,10 @@ class _Newton:
     def improve(self, current: Iterate, face: Face, residual: float) -> Iterate:
         """A lower point on the face, or the same one. After failures some calls are skipped."""
         self.wait -= 1
-        if self.wait >= 0 or not face.width:
+        if (self.pauses and self.wait >= 0) or not face.width:
             return current
-        for _ in range(_MOST_MERGES):
+        for _ in range(self.most_steps):
+            count_inner_iterations(1)
             current, previous = self._step(current, face, residual), current
             if not self.has_ties or self.trusted or current is previous:
                 break
@@ -237,4 +247,4 @@ class _Newton:
         return point.hessian if self.trusted else point.hessian.clipped()
 
 
-METHODS = [Method("pgipn", pgipn, needs_prox, 100_000)]
+METHODS = [Method("pgipn", taking_coupled_terms(pgipn), needs_faces, 100_000)]

@@ -59,6 +59,8 @@ class Proximable(ABC):
     """Whether the function is a sum over single entries. Then it offers `values` and `box`."""
     opaque = False
     """Whether some part is known only by its value and prox, so that its faces and subgradients are estimates."""
+    has_costly_prox = False
+    """Whether the prox is a solve of its own, so that a method should ask for it seldom."""
     has_nonconvex_entries = False
     """Whether some entries have a nonconvex function of their own, such as l0, which `relaxed` replaces."""
     counts_jumps = False
@@ -88,6 +90,11 @@ class Proximable(ABC):
     @abstractmethod
     def face(self, x: Array, z: Array) -> Face:
         """The subspace along which the function is smooth at ``x``, and its curvature for the subgradient."""
+
+    def face_key(self, x: Array, z: Array) -> bytes:
+        """A key that is equal for points on one face."""
+        face = self.face(x, z)
+        return np.sort(face.members).tobytes() + face.width.to_bytes(8)
 
     def effective_face(self, x: Array, z: Array) -> Face:
         """The effective subspace of Nghia, Vo and Vu, with its curvature.

@@ -151,16 +151,10 @@ def prox_step(origin: Point, penalty: Proximable, step: Values) -> ProxStep:
     return ProxStep(origin, origin.function.at(penalty.prox(origin.x - step * origin.gradient, step)), step)
 
 
-def backtracked_prox_step(
-    origin: Point,
-    penalty: Proximable,
-    step: Values,
-    share: float = 1.0,
-    take_step: Callable[[Point, Proximable, Values], ProxStep] = prox_step,
-) -> ProxStep:
+def backtracked_prox_step(origin: Point, penalty: Proximable, step: Values, share: float = 1.0) -> ProxStep:
     """Halve the step until the quadratic model bounds the smooth part (Beck and Teboulle); failing that, stay."""
     found = backtracking_search(
-        lambda size: take_step(origin, penalty, size * step),
+        lambda size: prox_step(origin, penalty, size * step),
         lambda trial, _: trial.descends(share * (1 + _SHARE_SLACK)),
         shrinking(_MOST_PROX_HALVINGS),
     )
