@@ -102,7 +102,7 @@ class _LinearModel(BaseEstimator):
         data = {**(self.data or {}), "alpha": self.alpha, "_X": design, "_y": y, "_s": weights / weights.sum()}
         problem = Problem(model, data, variables=variables)
         nearly_zero = problem.canonical.prox_map(
-            {name: np.full(shape, _NEARLY_ZERO) for name, shape in variables.items()}
+            {name: np.full(shape, _NEARLY_ZERO) for name, shape in variables.items()}, coupled=False
         )
         self._sparse_penalty = None if nearly_zero["W" if outputs else "w"].all() else given
         result = problem.solve(self.method, tol=self.tol, max_iter=self.max_iter)

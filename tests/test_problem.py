@@ -65,7 +65,7 @@ def test_the_canonical_form_is_known_without_solving():
     assert [term.source for term in canonical.smooth] == ["0.5*sum_squares(A@x - b)"]
     assert "lam*norm1(diff(x, 2))" in [term.source for term in canonical.coupled]
     assert canonical.prox and canonical.convex and canonical.polyhedral
-    assert "auto" in canonical.methods and "fista" not in canonical.methods
+    assert {"auto", "fista"} <= set(canonical.methods)
 
 
 def test_a_problem_shows_as_mathematics():
@@ -76,7 +76,7 @@ def test_a_problem_shows_as_mathematics():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "fista"}, "does not fit.*auto"),
+        ({"method": "gdnm"}, "does not fit.*auto"),
         ({"method": "newton"}, "no method.*auto"),
         ({"step": 1}, "no option 'step'"),
         ({"tol": 0}, "tol"),

@@ -16,10 +16,11 @@ MODELS = {
     "group lasso": f"{SQUARES} + 12*group_norm(x, groups)",
     "simplex": f"{SQUARES} subject to x >= 0, sum(x) == 1",
     "logistic": "sum(logistic(-y*(A@x))) + 2*norm1(x)",
+    "coupled logistic": "sum(logistic(-y*(A@x))) + 4*norm1(diff(x, 2))",
     "ridge logistic": "sum(logistic(-y*(A@x))) + 0.5*sum_squares(x)",
 }
-CURVED = ("group lasso", "logistic", "ridge logistic")
-"""Models that are not piecewise quadratic, so that Newton's method has a tail and not just a last step."""
+CURVED = ("group lasso", "logistic", "coupled logistic")
+"""Nonsmooth models that are not piecewise quadratic, so that Newton's method has a tail and not just a last step."""
 NEWTON = ("newton_ista", "newton_fista", "gdnm", "grnm", "gssn", "lsssn_h", "pgipn", "ssnal")
 _ENOUGH = 1e-9
 
@@ -72,7 +73,7 @@ def tails(report: Report) -> dict[tuple[str, str], Array]:
             ylabel="relative distance from the solution",
         )
     report.table("The tails", ["model", "method", "iterations", "last errors", "their ratios"], table)
-    legend(figure, axes[-1])
+    legend(figure, axes[0])
     report.save(figure, "agreement_tails")
     return errors
 

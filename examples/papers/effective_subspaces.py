@@ -1,4 +1,7 @@
-"""Section 5 of Nghia, Vo and Vu, "Nonsmooth Newton methods with effective subspaces for polyhedral regularization"."""
+"""Section 5 of Nghia, Vo and Vu, "Nonsmooth Newton methods with effective subspaces for polyhedral regularization".
+
+The flag --large adds the super-resolution of all 361 frames by newton_fista.
+"""
 
 import time
 from collections.abc import Iterator
@@ -13,7 +16,8 @@ import polynewton as pn
 from examples import datasets
 from examples.datasets import Array
 from examples.papers.contest import HEADER, contest, draw, legend, plain, rows, show
-from examples.papers.report import Report, run
+from examples.papers.report import Report
+from examples.papers.traces import attempt, run_with_large
 
 ZOOM = 4
 POISSON = "sum(kl_div(Y, K@X@K.T + background)) + lam*norm1(X) subject to X >= 0"
@@ -83,18 +87,23 @@ def microscope(pixels: int, deviation: float) -> Array:
     return blur.reshape(pixels, ZOOM, fine).sum(axis=1)
 
 
-def resolve(frame: Array, K: Array, background: float, share: float) -> pn.Result:
+def resolve(frame: Array, K: Array, background: float, share: float, method: str = "auto") -> pn.Result:
     """Solve (5.2), for a share of the weight from which zero is optimal."""
     largest = (K.T @ (frame / background - 1.0) @ K).max()
-    return pn.Problem(POISSON, Y=frame, K=K, background=background, lam=share * largest).solve()
+    return attempt(pn.Problem(POISSON, Y=frame, K=K, background=background, lam=share * largest), method)
+
+
+def _optics(stack: datasets.FrameStack, pixels: int) -> tuple[Array, float]:
+    """The microscope for frames of this width, and the background."""
+    deviation = ZOOM * stack.fwhm / np.sqrt(8 * np.log(2)) / stack.pixel_size
+    return microscope(pixels, deviation), float(np.percentile(stack.frames, 25))
 
 
 def tubes(report: Report) -> list[pn.Result]:
     """Figure 6, from an even sample of the real frames."""
     stack = datasets.smlm_tubes()
     frames = stack.frames[::200, 24:40, 24:40] if report.quick else stack.frames[::12]
-    K = microscope(frames.shape[1], ZOOM * stack.fwhm / np.sqrt(8 * np.log(2)) / stack.pixel_size)
-    background = float(np.percentile(stack.frames, 25))
+    K, background = _optics(stack, frames.shape[1])
     resolve(frames[0, :8, :8], K[:8, : 8 * ZOOM], background, 0.1)  # Compiles the kernels.
     table, means, everything = [], {}, []
     for share in (0.5, 0.1):
@@ -118,6 +127,27 @@ def tubes(report: Report) -> list[pn.Result]:
         show(panel, mean, f"mean of their reconstructions, weight {share}", cmap="inferno", vmax=top)
     report.save(figure, "effective_subspaces_tubes")
     return everything
+
+
+def all_frames(report: Report) -> Array:
+    """Figure 6 as in the paper: every frame by Algorithm 4 at half the largest weight, and the sum of the images."""
+    stack = datasets.smlm_tubes()
+    frames = stack.frames[::200, 24:40, 24:40] if report.quick else stack.frames
+    K, background = _optics(stack, frames.shape[1])
+    total, records = np.zeros((K.shape[1], K.shape[1])), []
+    for frame in frames:
+        result = resolve(frame, K, background, 0.5, "newton_fista")
+        total += result.x
+        records.append([result.status == "optimal", result.iterations, np.count_nonzero(result.x), result.time])
+    certified, iterations, nonzeros, seconds = np.transpose(records)
+    row = [len(frames), int(certified.sum()), np.median(iterations), np.median(nonzeros), seconds.sum()]
+    header = ["frames", "optimal", "median iterations", "median nonzeros", "seconds in all"]
+    report.table("Bundled tubes by newton_fista", header, [row])
+    figure, axes = report.figure(1, 2, panel=(4.5, 4.8))
+    show(axes[0], frames.sum(axis=0), f"sum of {len(frames)} frames", cmap="inferno")
+    show(axes[1], total, "sum of their reconstructions", cmap="inferno", vmax=np.percentile(total[total > 0], 90))
+    report.save(figure, "effective_subspaces_all_frames")
+    return total
 
 
 def detect(image: Array) -> Array:
@@ -160,4 +190,4 @@ def detections(report: Report) -> dict[float, float]:
 
 
 if __name__ == "__main__":
-    run(__doc__, [comparisons, tubes, detections])
+    run_with_large(__doc__, [comparisons, tubes, detections], [all_frames])

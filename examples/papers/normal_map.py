@@ -1,5 +1,8 @@
 """Section 4 of Zeng, Ouyang and Milzarek, "A linesearch-type normal map-based semismooth Newton method for
-nonsmooth nonconvex composite optimization", on the data sets at hand."""
+nonsmooth nonconvex composite optimization", on the data sets at hand.
+
+The flag --large adds the compression of the whole cameraman, 256 x 256.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +15,11 @@ import polynewton as pn
 from examples import datasets
 from examples.datasets import Array
 from examples.papers.contest import HEADER, Results, contest, draw, legend, plain, psnr, rows, show
-from examples.papers.report import Report, run
+from examples.papers.report import Report
+from examples.papers.traces import run_with_large
+
+_MOST_SECONDS = 600.0
+"""For one compression. At the paper's size each value of the objective takes a sparse LU of order 65,536."""
 
 
 def _classification_sets(quick: bool) -> Iterator[tuple[str, Any, Array]]:
@@ -101,17 +108,26 @@ class Inpainting(pn.Smooth):
 
 def compression(report: Report) -> dict[float, Results]:
     """Figures 4 to 6, on a reduced cameraman."""
-    size = 16 if report.quick else 32
+    if report.quick:
+        return _compress(report, 16, (0.01,), ("lsssn_h",))
+    return _compress(report, 32, (0.01, 0.003), ("lsssn", "lsssn_h", "zerofpr"))
+
+
+def full_compression(report: Report) -> dict[float, Results]:
+    """The same at the paper's size and weights, by its method."""
+    return _compress(report, 8 if report.quick else 256, (0.01, 0.006, 0.003), ())
+
+
+def _compress(report: Report, size: int, weights: tuple[float, ...], rivals: tuple[str, ...]) -> dict[float, Results]:
     image = datasets.cameraman().reshape(size, 256 // size, size, -1).mean(axis=(1, 3))
-    error, weights = Inpainting(image), (0.01,) if report.quick else (0.01, 0.003)
+    error = Inpainting(image)
     error.check(np.full(image.shape, 0.5))
-    rivals = plain("lsssn_h") if report.quick else plain("lsssn", "lsssn_h", "zerofpr")
-    solvers = {"lsssn, adaptive": {"method": "lsssn", "adaptive": True}, **rivals}
+    solvers = {"lsssn, adaptive": {"method": "lsssn", "adaptive": True}, **plain(*rivals)}
     figure, axes = report.figure(len(weights), 3, panel=(3.6, 3.2))
     outcomes = {}
     for panels, mu in zip(axes.reshape(-1, 3), weights):
         problem = pn.Problem("f(c) + mu*norm1(c) subject to 0 <= c <= 1", f=error, mu=mu)
-        outcomes[mu] = results = contest(problem, solvers, x0=np.ones(image.shape), max_iter=1000)
+        outcomes[mu] = results = contest(problem, solvers, x0=np.ones(image.shape), max_iter=1000, time_limit=_MOST_SECONDS)
         rebuilt = {label: error.rebuild(result.x).reshape(image.shape) for label, result in results.items()}
         table = [
             [*row, f"{np.mean(results[label].x > 0):.1%}", f"{psnr(rebuilt[label], image):.2f}"]
@@ -122,9 +138,9 @@ def compression(report: Report) -> dict[float, Results]:
         show(panels[1], results["lsssn, adaptive"].x > 0, f"mask for mu = {mu}: {table[0][-2]}", cmap="gray_r")
         show(panels[2], rebuilt["lsssn, adaptive"], f"rebuilt: {table[0][-1]} dB", vmin=0, vmax=1)
     legend(figure, axes[0])
-    report.save(figure, "normal_map_compression")
+    report.save(figure, f"normal_map_compression_{size}")
     return outcomes
 
 
 if __name__ == "__main__":
-    run(__doc__, [logistic, sigmoid, compression])
+    run_with_large(__doc__, [logistic, sigmoid, compression], [full_compression])

@@ -53,9 +53,8 @@ def build(name: str, rows: int, size: int, share: float = _WEIGHT_SHARE, seed: i
 
 def _race(name: str, shape: tuple[int, int], method: str) -> pn.Result:
     """A fresh problem each time, so that no method inherits another's work. The first solve loads the kernels."""
-    options = {"polish": method == "auto", "time_limit": _TIME_LIMIT}
-    attempt(build(name, *shape), method, max_iter=None if method == "auto" else 3, **options)
-    return attempt(build(name, *shape), method, **options)
+    attempt(build(name, *shape), method, max_iter=None if method == "auto" else 3, time_limit=_TIME_LIMIT)
+    return attempt(build(name, *shape), method, time_limit=_TIME_LIMIT)
 
 
 def _cell(result: pn.Result, allowed: float) -> str:

@@ -1,5 +1,8 @@
 """Section 6 of Wu, Pan and Yang, "An inexact projected regularized Newton method for fused zero-norms
-regularization problems", and a segmentation race."""
+regularization problems", and a segmentation race.
+
+The flag --large adds all rows of the deblurring table.
+"""
 
 import time
 from collections import defaultdict
@@ -12,10 +15,12 @@ from scipy import ndimage, sparse
 import polynewton as pn
 from examples import datasets
 from examples.datasets import Array
-from examples.papers.contest import contest, plain, psnr, show
-from examples.papers.report import Report, run
+from examples.papers.contest import Entries, contest, plain, psnr, show
+from examples.papers.report import Report
+from examples.papers.traces import attempt, run_with_large
 
 FUSED_L0 = "lam1*norm0(diff(x)) + lam2*norm0(x) subject to lower <= x <= upper"
+NOISES = (0.01, 0.02, 0.03, 0.04, 0.05)
 SOLVERS = {
     "pgipn": {"method": "pgipn"},
     "pgipn, relaxed": {"method": "pgipn", "relaxed": True},
@@ -39,7 +44,7 @@ def prostate(report: Report) -> dict[str, dict[tuple[int, int], list[float]]]:
             for weight in np.geomspace(0.003, 400, 10):
                 weights = {"lam1": weight, "lam2": 0.1 * weight, "lower": -1000, "upper": 1000}
                 problem = pn.Problem(f"0.5*sum_squares(A@x - b) + {penalty}", weights, A=data.X[train], b=data.y[train])
-                x = problem.solve(method).x
+                x = attempt(problem, method).x
                 error = float(np.linalg.norm(data.X[test] @ x - data.y[test]))
                 errors[name][_jumps(x), int(np.count_nonzero(x))].append(error)
     pairs = sorted(errors["fused l0"].keys() | errors["fused lasso"].keys())
@@ -119,21 +124,26 @@ def blurred(image: Array, noise: float, both_axes: bool = False) -> tuple[pn.Pro
     return pn.Problem(model, data, variables={"x": image.size}), B
 
 
-def deblurring(report: Report) -> dict[tuple[float, bool, str], pn.Result]:
-    """Table 3, and the same with a blur along both axes."""
-    image = datasets.cameraman()[::8, ::8] if report.quick else datasets.cameraman()
-    cases = [(0.01, False, SOLVERS | plain("auto"))]
-    if not report.quick:
-        cases += [(noise, False, plain("pgipn")) for noise in (0.02, 0.03, 0.04, 0.05)] + [(0.01, True, plain("pgipn"))]
+def _deblurring_table(report: Report, image: Array, cases: list[tuple[float, bool, Entries]], limit: int) -> dict[tuple[float, bool, str], pn.Result]:
     table, outcomes = [], {}
     for noise, both_axes, solvers in cases:
-        for label, result in contest(blurred(image, noise, both_axes)[0], solvers, max_iter=2000).items():
+        for label, result in contest(blurred(image, noise, both_axes)[0], solvers, max_iter=limit).items():
             outcomes[noise, both_axes, label], x = result, result.x
             effort = [label, result.status, result.iterations, f"{result.time:.1f}"]
             quality = [result.value, np.count_nonzero(x), _jumps(x), f"{psnr(x.reshape(image.shape).T, image):.2f}"]
             table.append([noise, "both axes" if both_axes else "columns", *effort, *quality])
     header = ["noise", "blur", "method", "status", "iterations", "seconds", "objective", "nonzeros", "jumps", "PSNR"]
     report.table("Cameraman", header, table)
+    return outcomes
+
+
+def deblurring(report: Report) -> dict[tuple[float, bool, str], pn.Result]:
+    """Table 3, and the same with a blur along both axes."""
+    image = datasets.cameraman()[::8, ::8] if report.quick else datasets.cameraman()
+    cases = [(0.01, False, SOLVERS | plain("auto"))]
+    if not report.quick:
+        cases += [(noise, False, plain("pgipn")) for noise in NOISES[1:]] + [(0.01, True, plain("pgipn"))]
+    outcomes = _deblurring_table(report, image, cases, 2000)
     figure, axes = report.figure(1, 3, panel=(3.6, 3.8))
     restored = outcomes[0.01, False, "pgipn"].x.reshape(image.shape).T
     show(axes[0], image, "original", vmin=0, vmax=1)
@@ -141,6 +151,13 @@ def deblurring(report: Report) -> dict[tuple[float, bool, str], pn.Result]:
         show(panel, shown, f"{name}: {psnr(shown, image):.2f} dB", vmin=0, vmax=1)
     report.save(figure, "pgipn_deblurring")
     return outcomes
+
+
+def full_deblurring(report: Report) -> dict[tuple[float, bool, str], pn.Result]:
+    """All of Table 3: five solvers at five levels of noise, with the paper's limit of iterations."""
+    image = datasets.cameraman()[::16, ::16] if report.quick else datasets.cameraman()
+    solvers = SOLVERS | {"PG": {"method": "ista"}}
+    return _deblurring_table(report, image, [(noise, False, solvers) for noise in NOISES], 5000)
 
 
 def _segment(signal: Array, price: float) -> Array:
@@ -175,4 +192,4 @@ def segmentation(report: Report) -> dict[tuple[int, str], float]:
 
 
 if __name__ == "__main__":
-    run(__doc__, [prostate, phoneme, deblurring, segmentation])
+    run_with_large(__doc__, [prostate, phoneme, deblurring, segmentation], [full_deblurring])

@@ -1,4 +1,4 @@
-"""What the GDNM and GSSN scripts share: solves that may meet a limit, error curves, and the flag ``--large``."""
+"""What the scripts share: solves that may meet a limit, error curves, and the flag ``--large``."""
 
 import argparse
 import sys
@@ -16,7 +16,8 @@ Experiment = Callable[[Report], object]
 
 
 def attempt(problem: pn.Problem, method: str, **options: Any) -> pn.Result:
-    """Solve from a cold start. Meeting a limit is a finding here, so it gives no warning."""
+    """Solve from a cold start, and a named method without the polish. Meeting a limit gives no warning here."""
+    options.setdefault("polish", method == "auto")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pn.ConvergenceWarning)
         return problem.solve(method, warm_start=False, **options)
@@ -30,7 +31,7 @@ def error_curve(problem: pn.Problem, method: str, solution: Array, **options: An
 
 
 def run_with_large(description: str | None, usual: Sequence[Experiment], large: Sequence[Experiment]) -> None:
-    """Run a script, with its large experiments only if the command line has ``--large``."""
+    """Run a script, with its large experiments only if the command line has ``--large``. ``--only`` picks one."""
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--large", action="store_true")
     flags, sys.argv[1:] = parser.parse_known_args()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,13 +18,18 @@ from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Pie
 from polynewton.canonical.structure import edges_of, note_on
 from polynewton.canonical.subspace import Subspace
 from polynewton.driver import registry
+from polynewton.errors import ModelError
 from polynewton.language.latex import latex
+from polynewton.methods.coupled_prox.penalty import CoupledPenalty
+from polynewton.methods.coupled_prox.solver import Prox
+from polynewton.methods.coupled_prox.subspace import coupled_effective_face
 from polynewton.operators import Operator
 from polynewton.operators.stored import as_select
 from polynewton.penalties.cones import Cones
 from polynewton.penalties.separable import Separable
 from polynewton.presolve.pipeline import presolve
 from polynewton.program.local import effective_face
+from polynewton.runtime import Breakdown
 
 _MOST_LINES = 30
 
@@ -144,8 +150,8 @@ class Canonical:
         presolved = presolve(self._form.program)
         return [ReductionRecord(step.name, step.sentence) for step in presolved.steps] if presolved else []
 
-    def prox_map(self, v: Any, step: float = 1.0) -> Any:
-        """The prox of ``step`` times the sum of the `prox` terms, at ``v``.
+    def prox_map(self, v: Any, step: float = 1.0, *, coupled: bool | None = None) -> Any:
+        """The prox of ``step`` times a sum of nonsmooth terms, at ``v``.
 
         Parameters
         ----------
@@ -153,6 +159,10 @@ class Canonical:
             Shaped like the variable, or a mapping by variable, or all the variables in one flat array.
         step : float
             A positive number.
+        coupled : bool, optional
+            True takes the `prox` and the `coupled` terms together, and False the `prox` terms alone. The default is
+            the `prox` terms, or the `coupled` terms if there are no others. Nested atoms that add auxiliary variables
+            allow only the `prox` terms.
 
         Returns
         -------
@@ -165,22 +175,28 @@ class Canonical:
         >>> canonical = pn.Problem("0.5*sum_squares(x - b) + norm1(x)", b=[3.0, 0.5]).canonical
         >>> canonical.prox_map([3.0, 0.5], step=2.0)
         array([1., 0.])
+        >>> canonical = pn.Problem("sum_squares(x) + norm1(x) + norm1(D@x)", D=[[1.0, 2.0]]).canonical
+        >>> canonical.prox_map([4.0, 9.0]), canonical.prox_map([4.0, 9.0], coupled=True)
+        (array([3., 8.]), array([2., 6.]))
         """
         form = self._form
-        with np.errstate(all="ignore"):
-            x = form.program.penalty.prox(self._read(v, "v"), options.positive("step", step))
+        with np.errstate(all="ignore"), _explaining_breakdown():
+            penalty = self._whole_penalty() if self._takes_coupled(coupled) else form.program.penalty
+            x = penalty.prox(self._read(v, "v"), options.positive("step", step))
         if isinstance(v, Mapping):
             return form.unpack(x)
         x = x[: form.model.size] + 0.0
         return x.reshape(np.shape(v)) if np.size(v) == len(x) else x
 
-    def effective_subspace(self, z: Any) -> Subspace:
-        """The effective subspace of the sum of the `prox` terms, for a subgradient.
+    def effective_subspace(self, z: Any, *, coupled: bool | None = None) -> Subspace:
+        """The effective subspace of a sum of nonsmooth terms, for a subgradient.
 
         Parameters
         ----------
         z : array or mapping
             The subgradient, in any form that `prox_map` takes.
+        coupled : bool, optional
+            Which terms are meant, as for `prox_map`.
 
         Returns
         -------
@@ -194,8 +210,26 @@ class Canonical:
         >>> canonical.effective_subspace([1.0, 0.5]).dim
         1
         """
-        with np.errstate(all="ignore"):
-            return Subspace(effective_face(self._form.program.penalty, self._read(z, "z")), self._form.model.size)
+        form, subgradient = self._form, self._read(z, "z")
+        with np.errstate(all="ignore"), _explaining_breakdown():
+            if not self._takes_coupled(coupled):
+                return Subspace(effective_face(form.program.penalty, subgradient), form.model.size)
+            return Subspace(coupled_effective_face(self._whole_penalty(), subgradient), form.model.size)
+
+    def _takes_coupled(self, coupled: bool | None) -> bool:
+        program = self._form.program
+        has_auxiliaries = program.size > self._form.model.size
+        if coupled is None:
+            return bool(program.coupled) and not self._form.prox and not has_auxiliaries
+        if not isinstance(coupled, bool | np.bool_):
+            raise ModelError(f"coupled must be True, False or None, not {coupled!r}.")
+        if coupled and has_auxiliaries:
+            raise ModelError("Nested atoms add auxiliary variables to this model, so coupled=True does not apply.")
+        return bool(coupled and program.coupled)
+
+    def _whole_penalty(self) -> CoupledPenalty:
+        program = self._form.program
+        return CoupledPenalty(program, Prox(np.zeros(program.size), program.zero_duals()))
 
     def _read(self, value: Any, name: str) -> Array:
         x = self._form.pack(value, name)
@@ -236,6 +270,14 @@ class Canonical:
         if self.reductions:
             lines += ["presolve:", *(f"  {record.name}: {record.sentence}" for record in self.reductions)]
         return "\n".join([*lines, f"methods: {self.methods}"])
+
+
+@contextmanager
+def _explaining_breakdown() -> Iterator[None]:
+    try:
+        yield
+    except Breakdown as cause:
+        raise ModelError(f"The nonsmooth terms have no prox here: {cause}") from None
 
 
 def _recognised(piece: Piece) -> tuple[str, Operator]:

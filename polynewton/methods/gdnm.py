@@ -42,9 +42,12 @@ _STEP_SHARE = 0.9
 """The step as a share of one over the Hessian's norm; the envelope is strongly convex only below one."""
 _FORCING_SHARE, _LEAST_FORCING, _MOST_FORCING = 1e-2, 1e-12, 1e-3
 """The paper solves exactly, so an iterative solve is accurate from the start, and stops short of rounding."""
+_BOOST_DECAY, _BOOST_POWER, _MOST_BOOST = 0.5, 0.5, 1e4
+"""As in Levenberg and Marquardt's method, a whole step lowers the regularisation, and a cut one raises it by this
+power of the cut. The cap keeps it a bounded multiple of the gradient's norm, as the superlinear rate needs."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Newton:
     """What the two algorithms share: the direction and Armijo's rule."""
 
@@ -52,6 +55,9 @@ class _Newton:
     beta: float
     regularization: float
     weights: Values
+    adaptive: bool
+    boost: float = 1.0
+    """The factor by which short steps have raised the regularisation."""
 
     def direction(self, hessian: Hessian, face: Face, gradient: Array, reach: Array, forcing: float) -> Array:
         """The Newton direction, regularised by a multiple of the gradient's norm.
@@ -59,7 +65,8 @@ class _Newton:
         That norm is divided by the norm of ``reach``, a typical size of the point, so that it is a curvature.
         """
         root = np.sqrt(self.weights)
-        shift = self.regularization * length(gradient / root) / (length(root * reach) + TINY) * self.weights
+        curvature = length(gradient / root) / (length(root * reach) + TINY)
+        shift = self.boost * self.regularization * curvature * self.weights
         return newton_direction(hessian, face, -gradient, shift if self.regularization else 0.0, forcing)
 
     def search(
@@ -72,6 +79,9 @@ class _Newton:
             lambda trial, size: merit(trial) <= level + self.sigma * size * slope,
             itertools.takewhile(lambda size: size > _SHORTEST_STEP, powers),
         )
+        if self.adaptive and found:
+            change = _BOOST_DECAY if found.size == 1 else found.size**-_BOOST_POWER
+            self.boost = min(max(change * self.boost, 1.0), _MOST_BOOST)
         return found.trial if found else None
 
 
@@ -135,11 +145,11 @@ def _composite(start: Iterate, newton: _Newton, step: Values) -> Iterator[Iterat
 
 
 def _run(
-    start: Iterate, sigma: float, beta: float, step: float | None, rescale: bool, regularization: float
+    start: Iterate, sigma: float, beta: float, step: float | None, rescale: bool, regularization: float, adaptive: bool
 ) -> Iterator[Iterate]:
     weights = variable_weights(start.point, start.program.penalty, rescale and step is None)
     newton = _Newton(
-        options.positive("sigma", sigma, 0.5), options.positive("beta", beta, 1.0), regularization, weights
+        options.positive("sigma", sigma, 0.5), options.positive("beta", beta, 1.0), regularization, weights, adaptive
     )
     limit = safe_step(start.point, weights)
     if start.program.penalty.is_zero:
@@ -158,7 +168,7 @@ def gdnm(
     step: float | None = None,
     rescale: bool = True,
 ) -> Iterator[Iterate]:
-    return _run(start, sigma, beta, step, rescale, 0.0)
+    return _run(start, sigma, beta, step, rescale, 0.0, False)
 
 
 def grnm(
@@ -166,12 +176,13 @@ def grnm(
     tol: float,
     *,
     regularization: float = 0.1,
+    adaptive: bool = True,
     sigma: float = 0.1,
     beta: float = 0.5,
     step: float | None = None,
     rescale: bool = True,
 ) -> Iterator[Iterate]:
-    return _run(start, sigma, beta, step, rescale, options.positive("regularization", regularization))
+    return _run(start, sigma, beta, step, rescale, options.positive("regularization", regularization), adaptive)
 
 
 def _is_singular(program: Program) -> bool:
@@ -200,4 +211,7 @@ def _gdnm_obstacle(program: Program) -> str | None:
     return obstacle
 
 
-METHODS = [Method("gdnm", taking_coupled_terms(gdnm), _gdnm_obstacle, 10_000), Method("grnm", taking_coupled_terms(grnm), _grnm_obstacle, 10_000)]
+METHODS = [
+    Method("gdnm", taking_coupled_terms(gdnm), _gdnm_obstacle, 10_000),
+    Method("grnm", taking_coupled_terms(grnm), _grnm_obstacle, 10_000),
+]

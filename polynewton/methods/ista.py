@@ -113,7 +113,8 @@ class _Newton:
         self.wait = self.wait - 1 if self.pauses else -1
         if self.switch is not None:
             return self.wait < 0 and length(trial.move) <= self.switch
-        previous, self.structure = self.structure, penalty.face_key(trial.point.x, trial.subgradient)
+        face = penalty.outline(trial.point.x, trial.subgradient)
+        previous, self.structure = self.structure, np.sort(face.members).tobytes() + face.width.to_bytes(8)
         return self.wait < 0 and self.structure == previous
 
 

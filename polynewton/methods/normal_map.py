@@ -257,4 +257,7 @@ def _obstacle(program: Program) -> str | None:
     return needs_faces(program) or (None if plausible else "it needs a convex penalty")
 
 
-METHODS = [Method("lsssn", taking_coupled_terms(lsssn), _obstacle, 50_000), Method("lsssn_h", taking_coupled_terms(lsssn_h), _obstacle, 50_000)]
+METHODS = [
+    Method("lsssn", taking_coupled_terms(lsssn), _obstacle, 50_000),
+    Method("lsssn_h", taking_coupled_terms(lsssn_h), _obstacle, 50_000),
+]

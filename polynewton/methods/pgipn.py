@@ -87,17 +87,19 @@ def pgipn(
     size = StepSize(start, step, _STEP_SHARE, rescale)
     secant = Lbfgs(program.size, memory, size.value) if lbfgs else None
     has_ties = program.penalty.polyhedral and not program.penalty.entrywise
-    newton = _Newton(program.penalty.unboxed(), regularization, secant, has_ties, options.whole("newton_steps", newton_steps), pauses)
-    face, stall, count = newton.face(point), Stall(_PATIENCE), 0
+    newton = _Newton(
+        program.penalty.unboxed(), regularization, secant, has_ties, options.whole("newton_steps", newton_steps), pauses
+    )
+    face, stall, count = newton.outline(point), Stall(_PATIENCE), 0
     while not stall.reached:
         count += 1
         size.review(point)
         trial = backtracked_prox_step(point, program.penalty, size.value, 1.0 - _DESCENT)
         current, residual = Iterate(program, trial.point, step=trial.step), relative_move(point.x, trial.point.x)
-        face, previous = newton.face(trial.point), face
+        face, previous = newton.outline(trial.point), face
         if _same_face(previous, face, slack * program.size / count):
-            current = newton.improve(current, face, residual)
-            face = face if current.point is trial.point else newton.face(current.point)
+            current = newton.improve(current, residual)
+            face = face if current.point is trial.point else newton.outline(current.point)
             current = screened(current, Iterate(program, point), tol)
         elif residual > max(_CERTIFIED_BELOW, tol):
             current = replace(current, estimate=residual)
@@ -120,8 +122,6 @@ def _exact_step(start: Iterate) -> Values | None:
 
 def _same_face(old: Face, new: Face, slack: float) -> bool:
     """The switch (8), or its relaxed form (69), in which ``slack`` entries may be freed, fixed or split off."""
-    if old.key or new.key:  # A subspace of coupled terms has no entries to count, only dimensions.
-        return old.key == new.key if slack < 1 else abs(old.width - new.width) <= slack
     if slack < 1 and (old.width != new.width or len(old.members) != len(new.members)):
         return False
     before, after = _leaders(old), _leaders(new)
@@ -184,10 +184,13 @@ class _Newton:
     def face(self, point: Point) -> Face:
         return self.unboxed.penalty.face(point.x, -point.gradient)
 
-    def improve(self, current: Iterate, face: Face, residual: float) -> Iterate:
+    def outline(self, point: Point) -> Face:
+        return self.unboxed.penalty.outline(point.x, -point.gradient)
+
+    def improve(self, current: Iterate, residual: float) -> Iterate:
         """A lower point on the face, or the same one. After failures some calls are skipped."""
         self.wait -= 1
-        if (self.pauses and self.wait >= 0) or not face.width:
+        if (self.pauses and self.wait >= 0) or not (face := self.face(current.point)).width:
             return current
         for _ in range(self.most_steps):
             count_inner_iterations(1)

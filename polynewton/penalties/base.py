@@ -91,10 +91,9 @@ class Proximable(ABC):
     def face(self, x: Array, z: Array) -> Face:
         """The subspace along which the function is smooth at ``x``, and its curvature for the subgradient."""
 
-    def face_key(self, x: Array, z: Array) -> bytes:
-        """A key that is equal for points on one face."""
-        face = self.face(x, z)
-        return np.sort(face.members).tobytes() + face.width.to_bytes(8)
+    def outline(self, x: Array, z: Array) -> Face:
+        """A face that changes when `face` does, for comparisons. It may be cheaper, and lie in another space."""
+        return self.face(x, z)
 
     def effective_face(self, x: Array, z: Array) -> Face:
         """The effective subspace of Nghia, Vo and Vu, with its curvature.

@@ -45,8 +45,6 @@ class Face:
     curvature: Values = 0.0
     flats: Matrix | None = None
     normals: Matrix | None = None
-    key: bytes = b""
-    """Tells apart faces that their members and clusters do not describe."""
 
     @cached_property
     def labels(self) -> Array:

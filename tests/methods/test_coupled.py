@@ -44,7 +44,7 @@ def test_maros_meszaros_problems_meet_their_published_optima():
 def test_every_method_that_fits_agrees_with_clarabel(model):
     problem, best = pn.Problem(model, DATA), clarabel(model, 12, **DATA)
     assert {"ssnal", "admm", "interior_point"} <= set(problem.canonical.methods)
-    assert ("newton_fista" in problem.canonical.methods) == problem.canonical.polyhedral
+    assert {"fista", "newton_fista", "gssn", "lsssn", "pgipn", "zerofpr"} <= set(problem.canonical.methods)
     for method in problem.canonical.methods:
         assert problem.solve(method, warm_start=False).value == pytest.approx(best, rel=1e-7), method
 

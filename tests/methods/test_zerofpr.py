@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import polynewton as pn
-from tests.methods.convex_cases import PENALTIES, design, least_squares, optimum
+from tests.methods.convex_cases import PENALTIES, least_squares, optimum
 
 
 @pytest.mark.parametrize(("rows", "gain", "unit"), [(40, 1.0, 1.0), (15, 1e6, 1e-5)])
@@ -43,9 +43,3 @@ def test_it_stays_inside_the_domain_of_a_poisson_loss():
 
 def test_a_step_that_is_too_long_is_shortened():
     assert least_squares("l1", 40).solve("zerofpr", step=1e3, memory=3).value == pytest.approx(optimum("l1", 40))
-
-
-def test_coupled_terms_are_refused():
-    A, b = design(40)
-    with pytest.raises(pn.ModelError, match="needs an exact prox"):
-        pn.Problem("sum_squares(x) + norm1(A@x - b)", A=A, b=b).solve("zerofpr")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
@@ -53,8 +54,7 @@ def _feasible_start(whole: Program, start: Iterate) -> Iterate:
         edges = [term.argument(start.x) - (1 - share) * term.margin(start.x) for term in program.domains]
         inside = [replace(term, penalty=box(len(edge), edge)) for term, edge in zip(program.domains, edges)]
         narrowed = replace(program, coupled=[*program.coupled, *inside])
-        try:
-            projected = Iterate.at(whole, CoupledPenalty(narrowed, Prox(start.x, narrowed.zero_duals())).project(start.x))
-        except Breakdown:
-            continue
+        with contextlib.suppress(Breakdown):
+            x = CoupledPenalty(narrowed, Prox(start.x, narrowed.zero_duals())).project(start.x)
+            projected = Iterate.at(whole, x)
     return projected

@@ -14,21 +14,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import EPS, TINY, Array, Matrix, Values, largest, spread
-from polynewton.operators.matrices import dense, diagonal_matrix, gram, is_dense, stored
+from polynewton.methods.coupled_prox.dual_hessian import DualHessian
+from polynewton.operators.matrices import dense, is_dense, stored
 from polynewton.penalties.lifting import Lift
 from polynewton.program.program import Coupled
 from polynewton.runtime import checkpoint, count_inner_iterations
-from polynewton.systems import factors
-from polynewton.systems.krylov import Action
-from polynewton.systems.regularisation import least_shift
-from polynewton.systems.sparse import SparseLDL, analyse
 
 _MOST_DENSE_ROWS, _MOST_SPARSE_PRODUCTS = 2500, 2e7
 """The Hessian of the dual is formed if it has at most so many rows, or takes at most so many sparse products."""
 _DENSE_SHARE = 0.2
 """Rows with a larger share of nonzeros are multiplied faster in dense form."""
-_SHIFT = 1e-13
-"""Dependent rows make the Hessian singular. This relative shift is above rounding, and refinement removes it."""
+_AT_BOUND = 1e-13
+"""A given multiplier this close to a bound, relative to the largest, is on it but for rounding."""
 _ROW_ROUNDING = 4 * EPS
 """The relative error that rounding the point leaves in a row."""
 _SIZE_FLOOR = 1e-2
@@ -73,7 +70,7 @@ class BoxDual:
         self.offset = self._placement @ offsets + self._gather("offset")
         self.lower, self.upper, self.inverse_weight = map(self._gather, ("lower", "upper", "inverse_weight"))
         self.multipliers: Array | None = None
-        self._hessian: _DualHessian | None = None
+        self._hessian: DualHessian | None = None
 
     def _gather(self, field: str) -> Array:
         return np.concatenate([spread(getattr(box, field), box.matrix.shape[0]) for box in self._boxes]).astype(float)
@@ -85,7 +82,7 @@ class BoxDual:
     def start_from(self, duals: list[Array]) -> None:
         """Take the next start from the terms' duals. Those within rounding of a bound are put on it."""
         y = self._placement @ (np.concatenate(duals) - self._slopes)
-        margin = _SHIFT * largest(y)
+        margin = _AT_BOUND * largest(y)
         self.multipliers = np.where(
             y <= self.lower + margin, self.lower, np.where(y >= self.upper - margin, self.upper, y)
         )
@@ -95,10 +92,13 @@ class BoxDual:
         hessian = self._hessian_for(spread(step, len(v)))
         y = self._cold_start(v) if self.multipliers is None else self.multipliers
         x = v - step * (self.cost + self.columns @ y)
+        if is_dense(hessian.matrix):
+            y = hessian.swept(y, self._residual(x, y) / np.max(step), self.lower, self.upper)
+            x = v - step * (self.cost + self.columns @ y)
         held, refinements = (y <= self.lower) | (y >= self.upper), 0
         for _ in range(_MOST_ROUNDS):
             checkpoint()
-            residual = self.rows @ x + self.offset - self.inverse_weight * y
+            residual = self._residual(x, y)
             size = max(largest(x / hessian.root), _SIZE_FLOOR * largest(v / hessian.root))
             noise = _ROW_ROUNDING * (size * hessian.row_sums + np.abs(self.offset) + self.inverse_weight * np.abs(y))
             is_face_solved = (np.abs(residual) <= noise)[~held].all()
@@ -118,11 +118,15 @@ class BoxDual:
             held, refinements = held | blocked, 0 if blocked.any() else refinements + 1
         return None
 
-    def _hessian_for(self, steps: Array) -> _DualHessian:
+    def _residual(self, x: Array, y: Array) -> Array:
+        """Minus the gradient of the dual. It vanishes on the rows whose multipliers are between their bounds."""
+        return self.rows @ x + self.offset - self.inverse_weight * y
+
+    def _hessian_for(self, steps: Array) -> DualHessian:
         """The Hessian over the longest step. It is kept while the steps change by a common factor."""
         metric, diagonal, kept = steps / steps.max(), self.inverse_weight / steps.max(), self._hessian
         if kept is None or largest(kept.metric / metric - 1) > _ROW_ROUNDING:
-            self._hessian = kept = _DualHessian(self.rows, metric)
+            self._hessian = kept = DualHessian(self.rows, metric)
         kept.set_diagonal(diagonal)
         return kept
 
@@ -162,51 +166,3 @@ def _step_sizes(breakpoints: Array) -> Iterator[float]:
     while count:
         yield float(breakpoints[count - 1])
         count //= 2
-
-
-class _DualHessian:
-    """``R diag(metric) R'`` plus a diagonal, with the factor of its last principal submatrix."""
-
-    def __init__(self, rows: Matrix, metric: Array) -> None:
-        self.metric, self.root = metric, np.sqrt(metric)
-        self.row_sums = abs(rows) @ self.root
-        self._matrix, self._added = gram(rows.T, metric), np.zeros(rows.shape[0])
-        self._diagonal = self._matrix.diagonal().copy()
-        self._free: Array | None = None
-        if not is_dense(self._matrix):  # One pattern serves every submatrix, so it is analysed once.
-            self._upper = sp.triu(self._matrix + diagonal_matrix(self._diagonal + 1.0), format="csc")
-            self._upper.sort_indices()
-            self._entry_columns = np.repeat(np.arange(rows.shape[0]), np.diff(self._upper.indptr))
-            self._factor = SparseLDL(analyse(self._upper))
-
-    def set_diagonal(self, added: Array) -> None:
-        if not np.array_equal(added, self._added):
-            self._added, self._free = added, None
-
-    def solve(self, free: Array, rhs: Array) -> Array:
-        """The solution on the free rows, with zeros on the others."""
-        if not free.any():
-            return np.zeros(len(rhs))
-        if self._free is None or not np.array_equal(free, self._free):
-            diagonal, self._free = self._diagonal + self._added, None
-            diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
-            factorise = self._dense_inverse if is_dense(self._matrix) else self._sparse_inverse
-            self._inverse, self._free = factorise(free, diagonal), free.copy()
-        return self._inverse(rhs)
-
-    def _dense_inverse(self, free: Array, diagonal: Array) -> Action:
-        index = np.flatnonzero(free)
-        block = self._matrix.take(index, 0).take(index, 1)
-        np.fill_diagonal(block, (1 + _SHIFT) * diagonal[index])
-        factor = factors.cholesky(block)
-        return lambda rhs: np.bincount(index, factor(rhs[index]), len(rhs))
-
-    def _sparse_inverse(self, free: Array, diagonal: Array) -> Action:
-        entries = self._upper.data * (free[self._upper.indices] & free[self._entry_columns])
-
-        def factorise(shift: float) -> Action:
-            entries[self._upper.indptr[1:] - 1] = (1 + shift) * diagonal
-            self._factor.refactor(entries)
-            return lambda rhs: self._factor.solve(np.where(free, rhs, 0.0))
-
-        return least_shift(factorise, _SHIFT)

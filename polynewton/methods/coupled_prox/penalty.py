@@ -14,7 +14,7 @@ from polynewton.penalties.base import QUOTIENT_STEP, Proximable
 from polynewton.program.certificate import violation
 from polynewton.program.program import Coupled, Program
 from polynewton.runtime import cached_property
-from polynewton.systems.face import Face
+from polynewton.systems.face import Face, join
 
 _REMEMBERED = 32
 """A method reports a prox point before it has taken this many further proxes."""
@@ -39,7 +39,7 @@ class CoupledPenalty(Proximable):
         self._solver = ProxSolver(program, start)
         self._recent = deque([start], _REMEMBERED)
         self._step: Values = 1.0
-        self._last_face: Face | None = None
+        self._last_key: bytes | None = None
 
     def describe(self) -> str:
         return " + ".join(term.penalty.describe() for term in self.program.terms if not term.penalty.is_zero)
@@ -86,19 +86,22 @@ class CoupledPenalty(Proximable):
     def face(self, x: Array, z: Array) -> Face:
         return self.face_for(x, z, self.duals(x))
 
-    def face_key(self, x: Array, z: Array) -> bytes:
-        return _key(self._own_faces(x, z, self.duals(x), effective=False))
+    def outline(self, x: Array, z: Array) -> Face:
+        """The terms' own faces, side by side."""
+        faces = self._own_faces(x, z, self.duals(x), effective=False)
+        ends = np.cumsum([face.size for face in faces])
+        return join(int(ends[-1]), [(np.arange(end - face.size, end), face) for end, face in zip(ends, faces)])
 
     def face_for(self, x: Array, z: Array, duals: list[Array], effective: bool = False) -> Face:
         """The preimage of the terms' faces, or of their effective subspaces, for these duals."""
         program, faces = self.program, self._own_faces(x, z, duals, effective)
-        key = _key(faces)
-        if self._last_face is None or key != self._last_face.key or not self.polyhedral:
+        key = _key(faces) if self.polyhedral else None
+        if key is None or key != self._last_key:
             jacobians = [
                 term.jacobian(x).matrix() if kept is None else kept for term, kept in zip(program.terms, self._matrices)
             ]
             curves = [part for term, y in zip(program.coupled, duals) for part in term.curvature(x, y)]
-            self._last_face = replace(preimage(self.size, faces, jacobians, curves), key=key)
+            self._last_face, self._last_key = preimage(self.size, faces, jacobians, curves), key
         return self._last_face
 
     @cached_property
@@ -127,5 +130,5 @@ def _onto_kinks(term: Coupled, x: Array, dual: Array) -> Array:
 def _key(faces: list[Face]) -> bytes:
     """Equal for equal polyhedral faces."""
     parts = [part for f in faces for part in (f.members, f.labels, f.sign, f.dim)]
-    normals = [face.normals.toarray() for face in faces if face.normals is not None and not np.any(face.curvature)]
+    normals = [face.normals.toarray() for face in faces if face.normals is not None]
     return b"|".join(np.asarray(part).tobytes() for part in (*parts, *normals))

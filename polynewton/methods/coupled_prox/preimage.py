@@ -24,6 +24,8 @@ _LARGEST_BASIS = 2e7
 """A dense basis with more entries costs more than the Newton step is worth, so the subspace is taken as zero."""
 _WIDEST_DENSE = 1500
 """Up to this many columns, sparse rows are factored in dense form."""
+_PANEL = 48
+"""Reflections are applied this many at a time, which makes matrix products of them."""
 _CANCELLED = 1e-13
 """A row that keeps less than this share of its length on the clusters holds there already."""
 _DEPENDENT = 1e-10
@@ -82,9 +84,7 @@ def equations(face: Face) -> Matrix:
 
 def preimage(size: int, faces: list[Face], jacobians: list[Matrix], curves: list[WeightedGram]) -> Face:
     """The face of the sum. ``curves`` is the curvature of the terms' arguments, where they are not affine."""
-    blocks = [equations(face) @ jacobian for face, jacobian in zip(faces, jacobians)]
-    space = NullSpace(sp.vstack([block for block in blocks if not is_dense(block)], format="csr"))
-    basis = _basis(space, [block for block in blocks if is_dense(block) and len(block)])
+    basis = _basis(size, [equations(face) @ jacobian for face, jacobian in zip(faces, jacobians)])
     curved = [(face, jacobian) for face, jacobian in zip(faces, jacobians) if not is_constant(face.curvature, 0.0)]
     if basis is None or not basis.shape[1]:
         return Face(size, np.zeros(0, np.intp))
@@ -115,17 +115,22 @@ def _curvature(face: Face, directions: Matrix) -> Matrix:
     return product if face.flats is None else product - (face.flats.T @ reduced).T @ (face.flats.T @ weighted)
 
 
-def _basis(space: NullSpace, dense_blocks: list[Array]) -> Matrix | None:
-    """Orthonormal columns within the null space that also annihilate the dense rows; None if they are too many."""
+def _basis(size: int, blocks: list[Matrix]) -> Matrix | None:
+    """Orthonormal columns that span the null space of the rows; None if they would have too many entries."""
+    blocks = [block for block in blocks if block.shape[0]]
+    full, thin = [block for block in blocks if is_dense(block)], [block for block in blocks if not is_dense(block)]
+    may_tie = any(np.diff(block.indptr).min() <= 2 for block in thin)
+    if blocks and size <= _WIDEST_DENSE and not may_tie:
+        return _null_basis(_unit_rows(np.vstack([dense(block) for block in blocks])))
+    space = NullSpace(sp.vstack(thin or [sp.csr_array((0, size))], format="csr"))
     clusters, (height, width) = space.clusters, space.rest.shape
-    height += sum(map(len, dense_blocks))
-    if not height or not width:
+    if not (height or full) or not width:
         return clusters
-    if clusters.shape[0] * (width if dense_blocks else width - height) > _LARGEST_BASIS:
+    if size * (width if full else width - height) > _LARGEST_BASIS:
         return None
-    if width > _WIDEST_DENSE and not dense_blocks:
+    if width > _WIDEST_DENSE and not full:
         return space.basis
-    rows = np.vstack([_unit_rows(dense(space.rest)), *(_unit_rows(block) @ clusters for block in dense_blocks)])
+    rows = np.vstack([_unit_rows(dense(space.rest)), *(_unit_rows(block) @ clusters for block in full)])
     rows = rows[np.linalg.norm(rows, axis=1) > _CANCELLED]
     return clusters @ _null_basis(_unit_rows(rows)) if len(rows) else clusters
 
@@ -138,8 +143,23 @@ def _null_basis(rows: Array) -> Array:
     """By a QR factorisation if the rows are independent, and else by the costlier singular value decomposition."""
     height, width = rows.shape
     if height <= width:
-        orthogonal, triangle = np.linalg.qr(rows.T, mode="complete")
-        if np.abs(triangle.diagonal()).min() > _DEPENDENT:
-            return orthogonal[:, height:]
+        packed, weights = np.linalg.qr(rows.T, mode="raw")
+        if np.abs(packed.diagonal()).min() > _DEPENDENT:
+            return _last_columns(packed, weights)
     _, values, vectors = np.linalg.svd(rows, full_matrices=height < width)
     return vectors[np.count_nonzero(values > _DEPENDENT) :].T
+
+
+def _last_columns(packed: Array, weights: Array) -> Array:
+    """The columns of a packed QR factorisation's Q beyond the rank. NumPy can only form all of Q, which costs more.
+
+    See Schreiber and Van Loan, "A storage-efficient WY representation for products of Householder transformations".
+    """
+    height, width = packed.shape
+    columns = np.eye(width, width - height, -height)
+    for first in reversed(range(0, height, _PANEL)):
+        reflectors, own = np.triu(packed[first : first + _PANEL, first:]), weights[first : first + _PANEL, None]
+        np.fill_diagonal(reflectors, 1.0)
+        coupling = np.eye(len(own)) + own * np.triu(reflectors @ reflectors.T, 1)
+        columns[first:] -= reflectors.T @ ((np.linalg.inv(coupling) * own.T) @ (reflectors @ columns[first:]))
+    return columns

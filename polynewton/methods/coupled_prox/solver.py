@@ -96,7 +96,7 @@ def _solve(start: Iterate) -> Iterate:
     for iterate in _attempts(start):
         count_inner_iterations(1)
         if iterate.verdict:
-            raise Breakdown(iterate.verdict.reason)
+            raise Breakdown(iterate.verdict.reason.partition(":")[0])
         iterate = Polish(_TOLERANCE).until_certified(iterate) if iterate.wants_polish else iterate
         if iterate.passes(_TOLERANCE):
             return iterate
