@@ -91,7 +91,7 @@ def tables(report: Report) -> None:
 
 
 def large_tables(report: Report) -> None:
-    _tables(report, [(4096, 4096)], 600.0)
+    _tables(report, [(64, 64) if report.quick else (4096, 4096)], 600.0)
 
 
 def tails(report: Report) -> None:

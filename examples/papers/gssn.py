@@ -1,7 +1,8 @@
 """The experiments of Gfrerer, "On a globally convergent semismooth* Newton method in nonsmooth nonconvex
-optimization": contact with Tresca friction (Table 1), the lasso (Table 2) and the l_1/2 penalty (Table 4).
+optimization": contact with Tresca friction (Table 1), the lasso (Tables 2 and 3) and the l_1/2 penalty (Table 4).
 
 The flag --large adds triazines4, which takes 0.8 GB, the four slowest other lassos, and a mesh of 27,744 unknowns.
+Table 5 is left out: it needs the Sparco collection.
 """
 
 from dataclasses import dataclass
@@ -29,6 +30,15 @@ TABLE_2 = {
     "pyrim5": {1e-3: (0.143, 97, 230), 1e-4: (0.070, 93, 393)},
     "triazines4": {1e-3: (0.587, 2224, 394), 1e-4: (0.304, 446, 916)},
 }
+#: Set -> share of max|A'b| -> the paper's numerical rank of the solution's columns.
+TABLE_3 = {
+    "mpg7": {1e-3: 34, 1e-4: 96},
+    "abalone7": {1e-3: 18, 1e-4: 41},
+    "housing7": {1e-3: 91, 1e-4: 220},
+    "pyrim5": {1e-3: 55, 1e-4: 70},
+    "triazines4": {1e-3: 120, 1e-4: 163},
+}
+RANK_TOLERANCE = 1e-14
 SLOW_LASSOS = [(name, 1e-4) for name in ("bodyfat7", "abalone7", "housing7", "pyrim5", "triazines4")]
 SLOW_LASSOS += [("triazines4", 1e-3)]
 #: Set -> share of max|A'b| -> the objective of the paper's first and best GSSN minimum.
@@ -86,7 +96,7 @@ def contact_table(report: Report) -> None:
 def contact_figure(report: Report) -> None:
     body = block(1 if report.quick else 5)
     problem = body.problem()
-    u = problem.solve("gssn").x
+    u = attempt(problem, "gssn").x
     figure, (floor, curves) = report.figure(1, 2, (5.2, 3.4))
     (x, y, _), (touching, stuck) = body.places, _states(body, u)
     floor.scatter(x[touching], y[touching], 90, "#f2c879", marker="s", label="touches the floor")
@@ -111,10 +121,23 @@ def _lasso_table(report: Report, cases: list[tuple[str, float]]) -> None:
         gssn, auto = attempt(problem, "gssn"), attempt(problem, "auto")
         ours = f"{np.linalg.norm(data.A @ gssn.x - data.b):.3g}", np.count_nonzero(gssn.x), gssn.iterations
         cells = [f"{own} [{paper:g}]" for own, paper in zip(ours, TABLE_2[name][share])]
+        values = np.linalg.svd(data.A[:, gssn.x != 0], compute_uv=False)
+        rank = np.count_nonzero(values >= RANK_TOLERANCE * values[0])
+        cells.append(f"{rank} [{TABLE_3[name][share]}]" if name in TABLE_3 else str(rank))
         difference = f"{abs(gssn.value / auto.value - 1):.0e}"
         rows.append([name, f"{share:.0e}", *cells, _seconds(gssn), _seconds(auto), difference])
-    header = ["set", "share", "residual norm", "nonzeros", "iterations", "gssn s", "auto s", "objectives differ by"]
-    report.table("Table 2: the lasso by gssn, from zero [the paper's figures]", header, rows)
+    header = [
+        "set",
+        "share",
+        "residual norm",
+        "nonzeros",
+        "iterations",
+        "rank",
+        "gssn s",
+        "auto s",
+        "objectives differ by",
+    ]
+    report.table("Tables 2 and 3: the lasso by gssn, from zero [the paper's figures]", header, rows)
 
 
 def lasso_table(report: Report) -> None:
@@ -152,11 +175,19 @@ def half_table(report: Report) -> None:
     report.save(figure, "gssn_minima")
 
 
-def large_tables(report: Report) -> None:
-    _contact_table(report, [6])
-    _lasso_table(report, SLOW_LASSOS)
-    _half_table(report, ["triazines4"])
+def large_contact(report: Report) -> None:
+    _contact_table(report, [2 if report.quick else 6])
+
+
+def large_lassos(report: Report) -> None:
+    _lasso_table(report, [("mpg7", 1e-3)] if report.quick else SLOW_LASSOS)
+
+
+def large_half(report: Report) -> None:
+    _half_table(report, ["mpg7" if report.quick else "triazines4"])
 
 
 if __name__ == "__main__":
-    run_with_large(__doc__, [contact_table, contact_figure, lasso_table, half_table], [large_tables])
+    run_with_large(
+        __doc__, [contact_table, contact_figure, lasso_table, half_table], [large_contact, large_lassos, large_half]
+    )

@@ -127,7 +127,9 @@ def _compress(report: Report, size: int, weights: tuple[float, ...], rivals: tup
     outcomes = {}
     for panels, mu in zip(axes.reshape(-1, 3), weights):
         problem = pn.Problem("f(c) + mu*norm1(c) subject to 0 <= c <= 1", f=error, mu=mu)
-        outcomes[mu] = results = contest(problem, solvers, x0=np.ones(image.shape), max_iter=1000, time_limit=_MOST_SECONDS)
+        outcomes[mu] = results = contest(
+            problem, solvers, x0=np.ones(image.shape), max_iter=1000, time_limit=_MOST_SECONDS
+        )
         rebuilt = {label: error.rebuild(result.x).reshape(image.shape) for label, result in results.items()}
         table = [
             [*row, f"{np.mean(results[label].x > 0):.1%}", f"{psnr(rebuilt[label], image):.2f}"]

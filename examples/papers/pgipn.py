@@ -124,7 +124,9 @@ def blurred(image: Array, noise: float, both_axes: bool = False) -> tuple[pn.Pro
     return pn.Problem(model, data, variables={"x": image.size}), B
 
 
-def _deblurring_table(report: Report, image: Array, cases: list[tuple[float, bool, Entries]], limit: int) -> dict[tuple[float, bool, str], pn.Result]:
+def _deblurring_table(
+    report: Report, image: Array, cases: list[tuple[float, bool, Entries]], limit: int
+) -> dict[tuple[float, bool, str], pn.Result]:
     table, outcomes = [], {}
     for noise, both_axes, solvers in cases:
         for label, result in contest(blurred(image, noise, both_axes)[0], solvers, max_iter=limit).items():

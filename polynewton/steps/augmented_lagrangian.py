@@ -13,7 +13,7 @@ from polynewton.operators.structured import Symmetric
 from polynewton.program.equilibration import Equilibration
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
-from polynewton.runtime import cached_property, checkpoint
+from polynewton.runtime import cached_property, checkpoint, count_inner_iterations
 from polynewton.steps.coupled_newton import has_stored_coupling
 from polynewton.steps.linesearch import VALUES_CANCEL, line_minimum
 from polynewton.steps.stall import Stall, is_still
@@ -129,6 +129,7 @@ def augmented_lagrangian(start: Iterate, tol: float, penalty: float = 10.0) -> I
             except TooLarge:
                 factorable = direct = False
                 continue
+            count_inner_iterations(1)
             state, previous = _search(state, duals, direction, centre, weights), state
             if is_still(state.x, previous.x):
                 break

@@ -51,6 +51,11 @@ def test_the_real_frames_give_sparse_certified_images(quick):
         assert result.status == "optimal" and 0 < np.count_nonzero(result.x) < 0.02 * result.x.size
 
 
+def test_newton_fista_resolves_the_frames_into_one_sparse_image(quick):
+    total = quick(effective_subspaces.all_frames)
+    assert total.min() == 0 and 0 < np.count_nonzero(total) < 0.02 * total.size
+
+
 def test_the_simulated_emitters_are_found(quick):
     assert max(quick(effective_subspaces.detections).values()) > 0.8
 

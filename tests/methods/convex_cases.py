@@ -58,7 +58,9 @@ def optimum(name, rows, seed=0):
 def error_ratios(problem, method, **options):
     """Each iterate's distance to the solution over that of the one before, until rounding takes over."""
     points = []
-    problem.solve(method, tol=1e-12, polish=False, warm_start=False, callback=lambda p: points.append(p.x.copy()), **options)
+    problem.solve(
+        method, tol=1e-12, polish=False, warm_start=False, callback=lambda p: points.append(p.x.copy()), **options
+    )
     solution = problem.solve(tol=1e-12, warm_start=False).x
     errors = np.linalg.norm(np.array(points) - solution, axis=1) / np.linalg.norm(solution)
     return (errors[1:] / errors[:-1])[errors[:-1] > 1e-9]

@@ -131,7 +131,9 @@ def test_a_prox_on_an_unchanged_face_takes_one_newton_step():
 
 def test_grnm_takes_the_support_vector_machine_of_example_5_1():
     model, data = "0.5*sum_squares(w) + sum(pos(1 - y*(A@w + t)))", {"A": DATA["A"], "y": np.sign(DATA["b"])}
-    assert_all_reach(pn.Problem(model, data, variables={"w": SIZE, "t": ()}), clarabel(model, {"w": SIZE, "t": ()}, data), ["grnm"])
+    assert_all_reach(
+        pn.Problem(model, data, variables={"w": SIZE, "t": ()}), clarabel(model, {"w": SIZE, "t": ()}, data), ["grnm"]
+    )
 
 
 @pytest.mark.parametrize("norm", [1, 2, "inf"])

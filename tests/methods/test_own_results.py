@@ -111,7 +111,7 @@ def test_the_iterates_of_gssn_are_those_of_its_algorithm_1():
 
 
 @pytest.mark.parametrize("method", ["lsssn", "lsssn_h"])
-def test_a_whole_step_on_the_normal_map_is_that_of_its_algorithm_1(method):
+def test_a_step_on_the_normal_map_is_that_of_its_algorithm_1(method):
     """One CG iteration is a step along the preconditioned residual. The first L-BFGS matrix is 10 / step."""
     step, x = 10 * STEP, 0.9 * problem_of(SQUARES).solve().x
     subgradient = np.where(x != 0, LAM * np.sign(x), np.clip(-gradient(x), -LAM, LAM))
@@ -120,7 +120,14 @@ def test_a_whole_step_on_the_normal_map_is_that_of_its_algorithm_1(method):
     M = matrix @ D + (np.eye(SIZE) - D) / step
     search = -D @ normal_map / matrix.diagonal()
     q = search * (search @ -normal_map) / (search @ D @ M @ search)
-    z = x + step * subgradient + step * (-normal_map + q / step - M @ q)
+
+    def merit(z):
+        x = shrink(z, step)
+        return loss(x) + LAM * np.abs(x).sum() + 0.5e-3 * step * np.sum((gradient(x) + (z - x) / step) ** 2)
+
+    start, correction = x + step * subgradient, q / step - M @ q
+    trials = (start + alpha * step * (alpha * correction - normal_map) for alpha in 0.5 ** np.arange(20))
+    z = next(trial for trial in trials if merit(trial) < merit(start))
     point = iterates(SQUARES, method, 1, x0=x, step=step, cg_iterations=1)[0]
     np.testing.assert_allclose(point, shrink(z, step), atol=1e-9)
 

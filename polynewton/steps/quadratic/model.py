@@ -10,7 +10,7 @@ import numpy as np
 
 from polynewton.arrays import EPS, TINY, Array, Values, largest
 from polynewton.penalties.base import Proximable
-from polynewton.runtime import cached_property, checkpoint
+from polynewton.runtime import cached_property, checkpoint, count_inner_iterations
 from polynewton.steps.linesearch import line_minimum
 from polynewton.steps.stall import Stall
 from polynewton.systems.hessian import Hessian
@@ -101,6 +101,7 @@ def ssnal_points(model: Quadratic, x: Array, schedule: Schedule) -> Iterator[tup
     least_error, stall = np.inf, Stall(_PATIENCE)
     while not stall.reached:
         x, w, w_gradient, newton_steps = _dual_newton(model, x, schedule.penalty / metric, w, w_gradient)
+        count_inner_iterations(newton_steps)
         gradient = model.gradient_at(x)
         yield x, gradient
         error = model.error(x, gradient)
