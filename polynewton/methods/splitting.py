@@ -8,7 +8,7 @@ import numpy as np
 
 from polynewton.arrays import Values
 from polynewton.program.iterate import Iterate
-from polynewton.steps.envelope import safe_step, variable_weights
+from polynewton.steps.envelope import FULL_DAMPING, safe_step, variable_weights
 from polynewton.steps.linesearch import ProxStep
 from polynewton.systems.reduced import newton_direction
 
@@ -17,7 +17,7 @@ _FLAT_SHARE = 0.3
 _GROWTH, _COSTLY_GROWTH = 1.5, 3.0
 """The factors by which such a step grows. Both keep its share of curvature below one."""
 _LONGEST_STEP = 1e6
-"""The cap on the step of a costly prox, over the first one; without curvature it would grow for ever."""
+"""The cap on the step of a costly prox, over the typical one; without curvature it would grow for ever."""
 
 
 class Splitting:
@@ -27,12 +27,17 @@ class Splitting:
         self.program, point = start.program, start.point
         weights = variable_weights(point, self.program.penalty, rescale=step is None)
         self.first_step = safe_step(point, weights) if step is None else step
+        if self.program.penalty.has_costly_prox:
+            typical = self.program.penalty.typical_step(point.x)
+            if step is None and not point.damped(FULL_DAMPING).diagonal.any():
+                self.first_step = typical
+            self._longest = max(_LONGEST_STEP * np.min(typical / self.first_step), 1.0) * self.first_step
 
     def next_step(self, trial: ProxStep) -> Values:
         """A step that is short for the curvature may grow: where that varies, or where each prox is costly."""
         if self.program.penalty.has_costly_prox:
             grows = trial.curvature_share() < _FLAT_SHARE
-            return np.minimum(trial.step * (_COSTLY_GROWTH if grows else 1.0), _LONGEST_STEP * self.first_step)
+            return np.minimum(trial.step * (_COSTLY_GROWTH if grows else 1.0), self._longest)
         grows = not self.program.smooth.quadratic and 0 < trial.curvature_share() < _FLAT_SHARE
         return trial.step * (_GROWTH if grows else 1.0)
 

@@ -122,6 +122,10 @@ class Proximable(ABC):
         """``x`` with entries that are within ``radius`` of a kink or a bound moved onto it."""
         return x
 
+    def typical_step(self, x: Array) -> Values:
+        """The ratio of primal to dual sizes that the model suggests, if the function `has_costly_prox`."""
+        raise NotImplementedError
+
     def steepness(self) -> Values:
         """The size of the numbers that `subgradient_residual` adds up, which bounds its rounding error."""
         return 0.0

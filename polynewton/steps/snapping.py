@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array, largest, spread
+from polynewton.arrays import Array, Values, largest, spread
 from polynewton.operators import Select
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.separable import Separable
@@ -44,9 +44,9 @@ def snap_coupled(
     return Iterate(program, program.smooth.at(x), duals, polished=True)
 
 
-def snap_point(program: Program, x: Array, origin: Array, is_fixed: Array) -> Array:
-    """The same for the point alone, where all variables have one scale. The fixed entries are exact already."""
-    radius = np.full(len(x), _COUPLED_ROUNDING * max(largest(x), largest(origin)))
+def snap_point(program: Program, x: Array, origin: Array, is_fixed: Array, scale: Values = 1.0) -> Array:
+    """The same for the point alone, whose variables have this scale. The fixed entries are exact already."""
+    radius = _COUPLED_ROUNDING * max(largest(x / scale), largest(origin / scale)) * spread(scale, len(x))
     return _snap(program, x, radius, is_fixed.copy(), _COUPLED_ROUNDING)
 
 

@@ -188,8 +188,9 @@ def test_the_last_ratio_of_errors_tells_a_superlinear_rate_from_a_linear_one(met
 
 
 def test_a_method_that_cannot_move_is_not_optimal_alone_and_its_rescue_is_named():
-    options = {"x0": 0.9 * problem_of(SQUARES).solve().x, "step": 1e-30}
-    alone, helped = (attempt(problem_of(SQUARES), "ista", polish=flag, **options) for flag in (False, True))
+    model = "0.5*sum_squares(A@x - b) + 1e-3*norm1(x)"
+    options = {"x0": 0.9 * problem_of(model).solve().x, "step": 1e-30, "max_iter": 100}
+    alone, helped = (attempt(problem_of(model), "ista", polish=flag, **options) for flag in (False, True))
     assert alone.status == "optimal_inaccurate" and "polish" not in [stage.name for stage in alone.stages]
     assert helped.status == "optimal"
     assert [(stage.name, stage.reason == "certified") for stage in helped.stages] == [("ista", False), ("polish", True)]

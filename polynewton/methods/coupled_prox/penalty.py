@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, Matrix, Values, largest
+from polynewton.arrays import TINY, Array, Matrix, Values, largest, spread
 from polynewton.methods.coupled_prox.preimage import preimage
 from polynewton.methods.coupled_prox.solver import Prox, ProxSolver
 from polynewton.penalties.base import QUOTIENT_STEP, Proximable
 from polynewton.program.certificate import violation
+from polynewton.program.equilibration import Equilibration
 from polynewton.program.program import Coupled, Program
 from polynewton.runtime import cached_property
 from polynewton.systems.face import Face, join
@@ -49,6 +50,10 @@ class CoupledPenalty(Proximable):
 
     def pool(self, metric: Array) -> Values:
         return self.program.penalty.pool(metric)
+
+    def typical_step(self, x: Array) -> Values:
+        units = Equilibration(self.program, x)
+        return units.primal_scale / units.dual_scale * self.pool(units.scale**2)
 
     def prox(self, v: Array, step: Values) -> Array:
         if not np.isfinite(np.sum(v / step)):
@@ -113,16 +118,17 @@ class CoupledPenalty(Proximable):
         program, faces = self.program, []
         for term, y in zip(program.coupled, duals):
             z = z - term.jacobian(x).adjoint(y)
-        arguments = [_onto_kinks(term, x, y) for term, y in zip(program.coupled, duals)]
+        scale = spread(np.sqrt(self._step), self.size)
+        arguments = [_onto_kinks(term, x, y, largest(x / scale) * scale) for term, y in zip(program.coupled, duals)]
         for term, u, y in zip(program.terms, [*arguments, x], [*duals, z]):
             faces.append(term.penalty.effective_face(u, y) if effective else term.penalty.face(u, y))
         return faces
 
 
-def _onto_kinks(term: Coupled, x: Array, dual: Array) -> Array:
+def _onto_kinks(term: Coupled, x: Array, dual: Array, sizes: Array) -> Array:
     """The term's argument, without the rounding errors that stand in the place of its zeros and ties."""
     u, penalty = term.argument(x), term.penalty
-    radius = _ON_KINK * (term.jacobian(x).magnitude(np.full(len(x), largest(x))) + np.abs(u))
+    radius = _ON_KINK * (term.jacobian(x).magnitude(sizes) + np.abs(u))
     step = penalty.pool(radius + TINY) / (largest(dual) or 1.0)
     return penalty.snap(penalty.prox(u + step * dual, step), radius)
 

@@ -25,8 +25,10 @@ from polynewton.steps.plateaus import solve_plateaus
 from polynewton.steps.polish import Polish
 from polynewton.steps.snapping import snap_point
 
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-10
 """The accuracy of a prox that is a program of its own, which must be well beyond that asked of the solve."""
+_GOOD_ENOUGH = 1e-9
+"""A route that ends with this error has met rounding, and the next one would do no better."""
 _USELESS = 1e-5
 """A prox that cannot be found even to this accuracy would mislead the method."""
 _WARM_STEPS = 6
@@ -81,7 +83,7 @@ class ProxSolver:
     def _on_dual(self, v: Array, step: Values) -> Prox | None:
         if self._dual is None or (x := self._dual.prox(v, step)) is None:
             return None
-        return Prox(snap_point(self.program, x, v, np.zeros(len(x), bool)), self._dual.duals()[:-1])
+        return Prox(snap_point(self.program, x, v, np.zeros(len(x), bool), np.sqrt(step)), self._dual.duals()[:-1])
 
     def _as_program(self, v: Array, step: Values) -> Prox:
         best = _solve(Iterate.at(self._prox_program(v, step), self.last.x, self.last.duals))
@@ -93,24 +95,28 @@ class ProxSolver:
 def _solve(start: Iterate) -> Iterate:
     """The first certified point, or else the best."""
     best = start
-    for iterate in _attempts(start):
-        count_inner_iterations(1)
-        if iterate.verdict:
-            raise Breakdown(iterate.verdict.reason.partition(":")[0])
-        iterate = Polish(_TOLERANCE).until_certified(iterate) if iterate.wants_polish else iterate
-        if iterate.passes(_TOLERANCE):
-            return iterate
-        best = iterate if iterate.error < best.error else best
+    for iterates in _routes(start):
+        with contextlib.suppress(Breakdown):
+            for iterate in iterates:
+                count_inner_iterations(1)
+                iterate = Polish(_TOLERANCE).until_certified(iterate) if iterate.wants_polish else iterate
+                best = iterate if iterate.verdict or iterate.error < best.error else best
+                if iterate.passes(_TOLERANCE):
+                    return iterate
+                if iterate.verdict:
+                    break
+        if best.verdict:
+            raise Breakdown(best.verdict.reason.partition(":")[0])
+        if best is not start and best.error <= _GOOD_ENOUGH:
+            return best
     if best.error > _USELESS and not replace(best, estimate=None, by_gap=True).passes(_USELESS):
         raise Breakdown("the prox of the coupled terms could not be found")
     return best
 
 
-def _attempts(start: Iterate) -> Iterator[Iterate]:
+def _routes(start: Iterate) -> Iterator[Iterator[Iterate]]:
     if any(y.any() for y in start.duals):
-        with contextlib.suppress(Breakdown):
-            yield from coupled_newton_steps(start, _WARM_STEPS)
+        yield coupled_newton_steps(start, _WARM_STEPS)
     if obstacle(start.program) is None:
-        with contextlib.suppress(Breakdown):
-            yield from interior_point(start, _TOLERANCE)
-    yield from augmented_lagrangian(start, _TOLERANCE)
+        yield interior_point(start, _TOLERANCE)
+    yield augmented_lagrangian(start, _TOLERANCE)
