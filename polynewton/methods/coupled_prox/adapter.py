@@ -9,15 +9,13 @@ from dataclasses import replace
 from typing import Any
 
 from polynewton.methods.base import Algorithm
-from polynewton.methods.coupled_prox.penalty import CoupledPenalty
+from polynewton.methods.coupled_prox.penalty import CoupledPenalty, can_be_stored
 from polynewton.methods.coupled_prox.solver import Prox
 from polynewton.penalties.separable import box
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import Breakdown
 
-_MOST_PROBED_ENTRIES = 4e6
-"""A face needs the entries of a matrix-free operator, which take a product for each column."""
 _KEPT_MARGINS = (0.5, 1e-3, 1e-6)
 """The shares of its margin from the edges of the domain that the start is asked to keep while it becomes feasible."""
 
@@ -33,8 +31,8 @@ def taking_coupled_terms(run: Algorithm) -> Algorithm:
 
 
 def needs_faces(program: Program) -> str | None:
-    entries = sum(term.penalty.size * program.size for term in program.coupled if not term.explicit)
-    return "it needs the entries of a large matrix-free coupled operator" if entries > _MOST_PROBED_ENTRIES else None
+    is_storable = all(term.explicit or can_be_stored(term) for term in program.coupled)
+    return None if is_storable else "it needs the entries of a large matrix-free coupled operator"
 
 
 def _absorbed(run: Algorithm, start: Iterate, tol: float, options: dict[str, Any]) -> Iterator[Iterate]:

@@ -10,6 +10,7 @@ import numpy as np
 from polynewton.arrays import TINY, Array, Matrix, Values, largest, spread
 from polynewton.methods.coupled_prox.preimage import preimage
 from polynewton.methods.coupled_prox.solver import Prox, ProxSolver
+from polynewton.operators.stored import wrap
 from polynewton.penalties.base import QUOTIENT_STEP, Proximable
 from polynewton.program.certificate import violation
 from polynewton.program.equilibration import Equilibration
@@ -25,6 +26,18 @@ _FEASIBLE = 1e-13
 """A point may violate a constraint by rounding only, since its value does not count the violation."""
 _PROJECTION_SHARE = 1e-6
 """A prox with this share of the usual step is a projection, for all that a method can tell."""
+_MOST_PROBED_ENTRIES = 4e6
+"""A matrix-free operator with no more entries is stored: its columns take fewer products than a few proxes would."""
+
+
+def can_be_stored(term: Coupled) -> bool:
+    return term.operator.shape[0] * term.operator.shape[1] <= _MOST_PROBED_ENTRIES
+
+
+def _stored(term: Coupled) -> Coupled:
+    if term.operator.explicit or not can_be_stored(term):
+        return term
+    return replace(term, operator=wrap(term.operator.matrix()))
 
 
 class CoupledPenalty(Proximable):
@@ -35,6 +48,7 @@ class CoupledPenalty(Proximable):
     has_costly_prox = True
 
     def __init__(self, program: Program, start: Prox) -> None:
+        program = replace(program, coupled=[_stored(term) for term in program.coupled])
         self.program, self.size, self.polyhedral = program, program.size, program.polyhedral
         self.constrained = any(term.penalty.constrained for term in program.terms)
         self._solver = ProxSolver(program, start)
