@@ -199,7 +199,7 @@ def test_a_method_that_cannot_move_is_not_optimal_alone_and_its_rescue_is_named(
 
 @pytest.mark.parametrize("method", ["admm", "ssnal"])
 def test_the_polish_changes_no_iterate_of_a_method_of_multipliers(method):
-    model = "0.5*sum_squares(A@x - b) + lam*norm1(diff(x, 2))"
+    model = "sum(logistic(-y*(A@x))) + lam*norm1(diff(x, 2))"
     alone, helped = (attempt(problem_of(model), method, polish=flag) for flag in (False, True))
     assert alone.status == "optimal" and [stage.name for stage in alone.stages] == [method]
     assert helped.stages[-1].name == "polish"
