@@ -17,6 +17,7 @@ from polynewton.presolve.dependent_rows import DependentRows
 from polynewton.presolve.duplicate_rows import DuplicateRows
 from polynewton.presolve.fixed_variables import FixedVariables
 from polynewton.presolve.forcing_rows import ForcingRows
+from polynewton.presolve.insensitive_losses import InsensitiveLosses
 from polynewton.presolve.low_rank import LowRank
 from polynewton.presolve.maximum import Maximum
 from polynewton.presolve.products import Products
@@ -38,7 +39,7 @@ FIRST: Kinds = (CurvedEpigraphs, QuadraticConstraints, LowRank, RunningSums, Pro
 """These make the entries sparse and readable."""
 CLEANING: Kinds = (SingletonRows, ForcingRows, FixedVariables, RedundantRows, DuplicateRows)
 """Each can give the others more to do, so they are repeated."""
-FOLDING: Kinds = (SplitVariables, Slacks, SquaredSlacks, Maximum, DefinedVariables, SingletonKinks)
+FOLDING: Kinds = (SplitVariables, Slacks, InsensitiveLosses, SquaredSlacks, Maximum, DefinedVariables, SingletonKinks)
 """These come after the cleaning, since a row that has become a kink is no longer cleaned."""
 LAST: Kinds = (SingletonRows, DependentRows)
 """A substitution leaves bounds as rows, which must not stay."""
@@ -138,9 +139,14 @@ def _hides_differences(program: Program) -> bool:
     return program.size >= _LONG_SUM and isinstance(program.penalty, Separable) and RunningSums.applies(program)
 
 
+def is_reduced(program: Program) -> bool:
+    """Whether presolve made the program."""
+    return isinstance(program, _Reduced)
+
+
 def presolve(program: Program) -> Presolved | None:
     """The reductions of a convex program, if there are any."""
-    if not (program.coupled or _hides_differences(program)) or not program.convex or isinstance(program, _Reduced):
+    if not (program.coupled or _hides_differences(program)) or not program.convex or is_reduced(program):
         return None
     return program.remembered(_presolve)
 

@@ -8,18 +8,22 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Matrix, Values, collapse, everywhere, is_constant, length, spread, uniform
+from polynewton.arrays import TINY, Array, Matrix, Values, collapse, everywhere, is_constant, length, spread, uniform
+from polynewton.operators.columnwise import Columnwise
 from polynewton.operators.matrices import dense, diagonal_matrix, is_dense, scale_rows
 from polynewton.operators.stored import Dense
 from polynewton.runtime import Breakdown, cached_property
 from polynewton.systems import factors
 from polynewton.systems.chooser import LARGEST_DENSE, choose_sparse, dense_cost
+from polynewton.systems.columnwise import preconditioner, product_term, with_shared_gram, without_unseen_noise
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian
-from polynewton.systems.krylov import Action, conjugate_gradients, refine
+from polynewton.systems.krylov import LOW_RANK_SHARE, Action, conjugate_gradients, refine
 
 _ALWAYS_DENSE = 400
 """Up to this order a dense factor costs less than the calls of a few iterations."""
+_ALWAYS_DENSE_PRODUCT = 150
+"""The same for a matrix variable, whose products are faster and have a good preconditioner."""
 _LARGEST_PROBED = 2000
 """The widest matrix-free Hessian that is made dense, by one product a column."""
 _LEAST_PIVOT = 1e-13
@@ -55,10 +59,12 @@ class ReducedSystem:
     """
 
     def __init__(self, hessian: Hessian, face: Face, shift: Values = 0.0) -> None:
-        self.hessian = hessian.on(face)
+        self.hessian = with_shared_gram(hessian.on(face))
         self.face = face
         self.shift = shift
         self._inverse: Action | None = None
+        self._latest: tuple[Array | None, float, Array] = (None, 0.0, np.zeros(0))
+        """The latest right-hand side and tolerance with their solution, from which a careful solve goes on."""
 
     def apply(self, u: Array) -> Array:
         u = self.face.project(u)
@@ -74,7 +80,11 @@ class ReducedSystem:
 
     def solve(self, rhs: Array, tolerance: float = 1e-12) -> Array:
         """The solution, to a relative residual of about ``tolerance``."""
-        rhs = self.face.project(rhs)
+        solution = self._solve(self.face.project(rhs), tolerance)
+        self._latest = (rhs, tolerance, solution)
+        return solution
+
+    def _solve(self, rhs: Array, tolerance: float) -> Array:
         if not rhs.any():
             return rhs
         if self._inverse is None:
@@ -86,7 +96,9 @@ class ReducedSystem:
             cost, factor = self._costly_factor()
             limit = int(min(cost / (self.hessian.cost + _CALL), 10 * self.face.width, _MOST_ITERATIONS))
             if limit > 2 * _FIRST_ITERATIONS or factor is None:
-                solution, converged = self._iterate(rhs, tolerance, limit)
+                rest = rhs - self.apply(solution)
+                correction, converged = self._iterate(rest, tolerance * length(rhs) / (length(rest) + TINY), limit)
+                solution = solution + correction
             if not converged and factor is not None:
                 with contextlib.suppress(Breakdown):  # An indefinite matrix keeps the iterative solution.
                     self._inverse = factor()
@@ -96,11 +108,17 @@ class ReducedSystem:
             return self.face.project(self._inverse(rhs))
         return self.face.project(refine(self.apply, self._inverse, rhs, tolerance, _MOST_REFINEMENTS)[0])
 
+    @property
+    def is_soundly_factored(self) -> bool:
+        """Whether the solves so far have used a Cholesky factor that kept over half its digits."""
+        return isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > _SOUND_PIVOT
+
     def solve_carefully(self, rhs: Array, tolerance: float = 1e-12) -> Array:
         """As `solve`, but by a singular value decomposition where the Gram matrix loses too many digits."""
-        solution = self.solve(rhs, tolerance)
-        sound = isinstance(self._inverse, factors.Cholesky) and self._inverse.smallest_pivot > _SOUND_PIVOT
-        spectrum = None if sound or not rhs.any() else self._spectrum()
+        latest_rhs, latest_tolerance, solution = self._latest
+        if latest_rhs is not rhs or latest_tolerance != tolerance:
+            solution = self.solve(rhs, tolerance)
+        spectrum = None if self.is_soundly_factored or not rhs.any() else self._spectrum()
         if spectrum is None:
             return solution
         values, vectors, scale = spectrum
@@ -138,10 +156,22 @@ class ReducedSystem:
         _, values, vectors = np.linalg.svd(np.linalg.qr(root * scale, mode="r"))
         return (values, vectors, scale) if values[0] > 0 else None
 
+    @cached_property
+    def _precondition(self) -> Action:
+        if structured := preconditioner(self.hessian, self.face.curvature + self.shift):
+            return structured
+        diagonal = self.diagonal
+        if self.hessian.has_few_rows and all(
+            term.outer.stored_sparse or term.is_diagonal for term in self.hessian.terms
+        ):
+            diagonal = diagonal - (1 - LOW_RANK_SHARE) * (self.hessian.diagonal - self.hessian.diagonal_part())
+        weights = factors.unit_scale(diagonal) ** 2
+        return lambda residual: weights * residual
+
     def _iterate(self, rhs: Array, tolerance: float, limit: int) -> tuple[Array, bool]:
-        weights = factors.unit_scale(self.diagonal) ** 2
+        rhs = without_unseen_noise(self.hessian, self.face.curvature + self.shift, rhs)
         result = conjugate_gradients(
-            self.apply, rhs, tolerance * length(rhs), limit, lambda r: self.face.project(weights * r)
+            self.apply, rhs, tolerance * length(rhs), limit, lambda r: self.face.project(self._precondition(r))
         )
         if result.negative_curvature is not None and result.iterations == 0:
             return result.negative_curvature, False
@@ -150,12 +180,12 @@ class ReducedSystem:
     def _cheap_factor(self) -> Action | None:
         """The factorisation, if it beats iterating from the start."""
         terms, width = self.hessian.terms, self.face.width
-        if not self.hessian.explicit:
+        if not self.hessian.explicit or (width > _ALWAYS_DENSE_PRODUCT and product_term(self.hessian)):
             return None
         full = [term for term in terms if not term.is_diagonal]
         height = sum(term.outer.shape[0] for term in full)
         few_rows = not full or (height < _FEW_ROWS * width and width > _NARROWEST_WOODBURY and height <= LARGEST_DENSE)
-        all_dense = all(isinstance(term.outer, Dense) or isinstance(term.core, Dense) for term in full)
+        all_dense = all(term.outer.stored_dense or isinstance(term.core, Dense) for term in full)
         if few_rows and (all_dense or height <= _ALWAYS_DENSE) and (woodbury := self._woodbury()):
             return woodbury
         remote = any(not term.outer.explicit for term in full)
@@ -181,9 +211,11 @@ class ReducedSystem:
     def _gram_is_sparse(self) -> bool:
         limit = min(_SPARSE_SHARE * self.face.width**2, _MOST_SPARSE_PRODUCTS)
         for term in self.hessian.terms:
-            if not term.outer.explicit or isinstance(term.outer, Dense) or isinstance(term.core, Dense):
+            factor = term.outer.design if isinstance(term.outer, Columnwise) else term.outer
+            if not factor.explicit or factor.stored_dense or isinstance(term.core, Dense):
                 return False
-            if np.square(np.diff(term.outer.sparse().indptr), dtype=float).sum() > limit:
+            copies = term.outer.shape[0] / max(factor.shape[0], 1)
+            if copies * np.square(np.diff(factor.sparse().indptr), dtype=float).sum() > limit:
                 return False
         return True
 

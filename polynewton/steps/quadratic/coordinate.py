@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from polynewton.arrays import Array, Matrix, spread
+from polynewton.arrays import Array
 from polynewton.compiling import vectorised
 from polynewton.penalties.base import Proximable
 from polynewton.penalties.separable import Kink, Separable
@@ -76,7 +76,7 @@ def gram_sweeps(
             continue
         if (guess := _extrapolate(model.penalty, history[-ANDERSON_MEMORY:])) is not None:
             guess_gradient = gradient + gram @ (guess - x)
-            if _is_lower(model.penalty, guess, guess_gradient, x, gradient):
+            if is_lower(model.penalty, guess, guess_gradient, x, gradient):
                 x, gradient = guess, guess_gradient
 
 
@@ -95,59 +95,6 @@ def _gram_batch(
     return worst**0.5
 
 
-def sparse_sweeps(
-    columns: Matrix, weights: Array, shift: Array, model: Quadratic[Separable], table: Array, x: Array
-) -> Iterator[Approximation]:
-    """Batches of sweeps for the Hessian ``A' diag(weights) A + diag(shift)``, where ``A`` has sparse columns."""
-    origin, transposed = model.origin, columns.T
-    weighted = columns.data * weights[columns.indices] if np.ndim(weights) else columns.data * weights
-    history, x = np.empty((ANDERSON_MEMORY, len(x))), x.copy()
-    image, linear, shift = columns @ (x - origin), model.gradient - shift * origin, spread(shift, len(x))
-    starts, rows = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32)
-
-    def gradient_at(x: Array, image: Array) -> Array:
-        return model.gradient + transposed @ (weights * image) + shift * (x - origin)
-
-    while True:
-        checkpoint()
-        for record in history:
-            _sparse_sweep(starts, rows, columns.data, weighted, shift, linear, model.metric, table, x, image)
-            record[:] = x
-        gradient = gradient_at(x, image)
-        if (guess := _extrapolate(model.penalty, history)) is not None:
-            guess_image = columns @ (guess - origin)
-            guess_gradient = gradient_at(guess, guess_image)
-            if _is_lower(model.penalty, guess, guess_gradient, x, gradient):
-                x, image, gradient = guess, guess_image, guess_gradient
-        yield x, model.error(x, gradient)
-
-
-@vectorised
-def _sparse_sweep(
-    starts: Array,
-    rows: Array,
-    entries: Array,
-    weighted: Array,
-    shift: Array,
-    linear: Array,
-    metric: Array,
-    table: Array,
-    x: Array,
-    image: Array,
-) -> None:
-    """Update each entry of ``x`` once, and ``image = A @ (x - origin)`` with it."""
-    for j in range(len(x)):
-        derivative = linear[j] + shift[j] * x[j]
-        for p in range(starts[j], starts[j + 1]):
-            derivative += weighted[p] * image[rows[p]]
-        new = coordinate_update(table, j, x[j], derivative, metric[j])
-        change = new - x[j]
-        if change != 0.0:
-            x[j] = new
-            for p in range(starts[j], starts[j + 1]):
-                image[rows[p]] += change * entries[p]
-
-
 def _extrapolate(penalty: Separable, history: Array) -> Array | None:
     """Bertrand and Massias, "Anderson acceleration of coordinate descent". Entries at a kink stay there."""
     steps, last = history[1:] - history[:-1], history[-1]
@@ -160,7 +107,7 @@ def _extrapolate(penalty: Separable, history: Array) -> Array | None:
     return np.where(penalty.held(last), last, penalty.project(guess))
 
 
-def _is_lower(penalty: Separable, new: Array, new_gradient: Array, old: Array, old_gradient: Array) -> bool:
+def is_lower(penalty: Separable, new: Array, new_gradient: Array, old: Array, old_gradient: Array) -> bool:
     """Whether the objective is lower at ``new``. Its change is formed from differences, which keep their digits."""
     left_slopes = penalty.slopes(new)[0]
     same_piece = left_slopes == penalty.slopes(old)[1]
