@@ -63,6 +63,8 @@ class Proximable(ABC):
     """Whether the function is a sum over single entries. Then it offers `values` and `box`."""
     opaque = False
     """Whether some part is known only by its value and prox, so that its faces and subgradients are estimates."""
+    has_costly_prox = False
+    """Whether the prox is a solve of its own, so that a method should ask for it seldom."""
     has_nonconvex_entries = False
     """Whether some entries have a nonconvex function of their own, such as l0, which `relaxed` replaces."""
     only_counts = False
@@ -99,6 +101,10 @@ class Proximable(ABC):
     def face(self, x: Array, z: Array) -> Face:
         """The subspace along which the function is smooth at ``x``, and its curvature for the subgradient."""
 
+    def outline(self, x: Array, z: Array) -> Face:
+        """A face that changes when `face` does, for comparisons. It may be cheaper, and lie in another space."""
+        return self.face(x, z)
+
     def effective_face(self, x: Array, z: Array) -> Face:
         """The effective subspace of Nghia, Vo and Vu, with its curvature.
 
@@ -125,6 +131,10 @@ class Proximable(ABC):
     def snap(self, x: Array, radius: Values) -> Array:
         """``x`` with entries that are within ``radius`` of a kink or a bound moved onto it."""
         return x
+
+    def typical_step(self, x: Array) -> Values:
+        """The ratio of primal to dual sizes that the model suggests, if the function `has_costly_prox`."""
+        raise NotImplementedError
 
     def steepness(self) -> Values:
         """The size of the numbers that `subgradient_residual` adds up, which bounds its rounding error."""
