@@ -11,6 +11,7 @@ import numpy as np
 from polynewton.arrays import Values, collapse, spread
 from polynewton.canonical.pieces import DualTarget, LimitPiece
 from polynewton.language import algebra, functions, stacking, tree
+from polynewton.language.spectral import Indefiniteness, MatrixFraction, Spectral
 from polynewton.language.tree import Expr
 from polynewton.operators import Operator, Select
 from polynewton.operators.matrices import dense
@@ -70,7 +71,7 @@ def _parameters(node: Expr) -> object:
         case functions.QuadForm():
             factors = (node.convex or node.concave) and tree.is_affine(node.child)
             return None if factors and node.child.size <= _LARGEST_FACTORED else object()
-        case tree.Constant() | functions.External():
+        case tree.Constant() | functions.External() | Spectral() | MatrixFraction() | Indefiniteness():
             return object()
     return None
 

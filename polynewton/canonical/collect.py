@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton.arrays import Array, Values, collapse, everywhere, inner, is_constant, spread, uniform
-from polynewton.canonical import batching
+from polynewton.canonical import batching, spectral_epigraphs
 from polynewton.canonical.composition import composed_loss
 from polynewton.canonical.constraints import add_constraints
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
@@ -19,6 +19,7 @@ from polynewton.language import algebra, functions, tree
 from polynewton.language.checks import is_finite, overflow_error
 from polynewton.language.curvature import sign_cause
 from polynewton.language.model import Model
+from polynewton.language.spectral import MatrixFraction, Spectral
 from polynewton.language.tree import Affine, Expr
 from polynewton.operators import Operator, Product, Select, identity
 from polynewton.operators.structured import Totals
@@ -163,8 +164,14 @@ class _Collector:
                 )
 
     def _add_nonsmooth(self, node: Expr, weights: Values, span: Span | None) -> None:
+        if isinstance(node, Spectral) and everywhere(weights >= 0):
+            spectral_epigraphs.add_penalty(self.epigraphs, node, float(np.sum(weights)))
+            return
         if everywhere(weights == 0):
             return
+        if isinstance(node, Spectral | MatrixFraction) and not everywhere(weights >= 0):
+            cause = "A convex spectral atom can only be minimised, and a concave one such as log_det only maximised."
+            raise ModelError(f"This is not convex, and no method fits it. {cause}", span)
         is_penalty = isinstance(
             node, functions.Hinge | functions.Norms | functions.Sorted | functions.Sparsifier | functions.External
         )

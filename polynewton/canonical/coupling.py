@@ -9,6 +9,7 @@ from polynewton.canonical.assembly import Assembly, tightest
 from polynewton.canonical.batching import batches
 from polynewton.canonical.difference_rules import penalty_links
 from polynewton.canonical.pieces import LimitPiece, PenaltyPiece
+from polynewton.canonical.spectral_rules import claim_multipliers
 from polynewton.canonical.squares import curve_of
 from polynewton.errors import ModelError
 from polynewton.language.stacking import stacked
@@ -38,7 +39,9 @@ def couple(state: Assembly) -> None:
     for piece in _graph(state, state.penalties):
         number, penalty, target = len(state.terms), piece.penalty, piece.target
         state.terms.append(as_term(piece, state.size))
-        if isinstance(penalty, Cones):
+        if penalty.spectral:
+            claim_multipliers(state, ("coupled", number), piece)
+        elif isinstance(penalty, Cones):
             state.recovery.claim(("coupled", number), np.arange(penalty.count), target)
         elif isinstance(penalty, Ball | Budget):
             size = penalty.radius if isinstance(penalty, Ball) else penalty.limit

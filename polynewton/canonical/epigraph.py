@@ -7,12 +7,13 @@ import copy
 import numpy as np
 
 from polynewton.arrays import Values, everywhere, spread, uniform
-from polynewton.canonical import power_norms
+from polynewton.canonical import power_norms, spectral_epigraphs
 from polynewton.canonical.pieces import DualTarget, LimitPiece, PenaltyPiece, Pieces
 from polynewton.errors import ModelError, Span
 from polynewton.language import algebra, functions, tree
 from polynewton.language.curvature import known_cause
 from polynewton.language.floors import Floors
+from polynewton.language.spectral import MatrixFraction, Spectral
 from polynewton.language.tree import Affine, Constant, Expr, is_affine, walk
 from polynewton.operators import Select
 from polynewton.operators.structured import Totals
@@ -93,6 +94,8 @@ class Epigraphs:
         return not everywhere(argument.evaluate(np.zeros(self.pieces.width)) > floor)
 
     def _replace(self, node: Expr) -> Expr:
+        if isinstance(node, Spectral | MatrixFraction):
+            return spectral_epigraphs.lowered(self, node)
         if isinstance(node, functions.PowerNorms):
             return power_norms.lowered(self, node)
         if isinstance(node, functions.Sorted) and not _is_maximum(node):
@@ -196,6 +199,8 @@ class Epigraphs:
             isinstance(node, functions.Sorted) and _is_maximum(node)
         ):
             self._below(node, bound, target)
+            return True
+        if spectral_epigraphs.constrain_directly(self, node, bound, target):
             return True
         if isinstance(node, functions.PowerNorms):
             return power_norms.constrain_smoothly(self, node, bound, target)

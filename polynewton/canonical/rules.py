@@ -11,6 +11,7 @@ from polynewton.canonical.assembly import TAKEN, Assembly
 from polynewton.canonical.difference_rules import jump_counts, total_variation
 from polynewton.canonical.pieces import PenaltyPiece
 from polynewton.canonical.set_rules import balls, bounds, budgets
+from polynewton.canonical.spectral_rules import spectral_terms
 from polynewton.canonical.structure import centre_of, row_counts, selected
 from polynewton.language.tree import Affine
 from polynewton.operators import Operator, Select
@@ -209,6 +210,7 @@ RULES: tuple[Callable[[Assembly], None], ...] = (
     sorted_sums,
     group_norms,
     balls,
+    spectral_terms,
     budgets,
     sparsity,
     elastic_net,

@@ -15,6 +15,7 @@ from polynewton.arrays import TINY
 from polynewton.cvxpy.errors import Unsupported
 from polynewton.cvxpy.graph import Vertex
 from polynewton.cvxpy.graph_writer import BROADCASTS, GraphWriter
+from polynewton.cvxpy.spectral import SPECTRAL_RULES
 from polynewton.language.syntax import Node
 
 Rule = Callable[[GraphWriter, Vertex], Node]
@@ -197,6 +198,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("Wrap", "real", "conj"), _same),
     **{name: _reduction(name.lower()) for name in ("Sum", "max", "min", "log_sum_exp")},
     **{name: _reduction(name, even=True) for name in ("norm1", "norm_inf")},
+    **SPECTRAL_RULES,
     "AddExpression": lambda model, vertex: model.add(*model.operands(vertex.arguments, vertex.shape)),
     "NegExpression": lambda model, vertex: model.negate(_same(model, vertex)),
     "multiply": _multiply,

@@ -13,6 +13,7 @@ from polynewton.arrays import Array
 from polynewton.cvxpy.errors import Unsupported
 from polynewton.cvxpy.graph import Vertex, dense
 from polynewton.cvxpy.graph_writer import GraphWriter
+from polynewton.cvxpy.spectral import SemidefiniteCone
 from polynewton.language.syntax import Node
 
 DualReader = Callable[[list[Array]], Array]
@@ -62,13 +63,14 @@ class SecondOrderCones:
         return np.linalg.norm(np.atleast_1d(vectors), axis=constraint.axis) - heads
 
 
-CONSTRAINTS: dict[str, Relation | SecondOrderCones] = {
+CONSTRAINTS: dict[str, Relation | SecondOrderCones | SemidefiniteCone] = {
     "Inequality": Relation("<="),
     "NonPos": Relation("<="),
     "NonNeg": Relation(">="),
     "Equality": Relation("=="),
     "Zero": Relation("=="),
     "SOC": SecondOrderCones(),
+    "PSD": SemidefiniteCone(),
 }
 
 
@@ -101,6 +103,8 @@ def _pattern(model: GraphWriter, vertex: Vertex, node: Node) -> None:
 ATTRIBUTES: dict[str, Callable[[GraphWriter, Vertex, Node], Any]] = {
     **dict.fromkeys(("nonneg", "pos"), _sign(">=")),
     **dict.fromkeys(("nonpos", "neg"), _sign("<=")),
+    "PSD": _sign(">>"),
+    "NSD": _sign("<<"),
     "bounds": _bounds,
     "symmetric": _symmetric,
     **dict.fromkeys(("diag", "sparsity"), _pattern),

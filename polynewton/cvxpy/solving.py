@@ -93,7 +93,7 @@ def _point(translation: Translation, result: Result) -> Point:
 
 def _variable_value(variable: Any, value: Array) -> Any:
     """The value in CVXPY's type, with a sign and a symmetry that hold exactly."""
-    if variable.attributes["symmetric"]:
+    if any(variable.attributes[key] for key in ("symmetric", "PSD", "NSD")):
         value = 0.5 * (value + value.T)
     value = np.clip(value, 0.0 if variable.is_nonneg() else -np.inf, 0.0 if variable.is_nonpos() else np.inf)
     return sp.diags_array(np.diag(value)) if variable.attributes["diag"] else np.array(value)

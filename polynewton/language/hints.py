@@ -11,6 +11,7 @@ from polynewton.errors import ModelError
 _OPENERS = {")": "(", "]": "["}
 _BY_NEXT_TEXT = (
     (r"=[<>]", "Write '<=' or '>=', with the equals sign last."),
+    (r">>|<<|[⪰⪯]", "Constraints go after 'subject to', separated by commas."),
     (r"[<>](?!=)", "Strict inequalities are not supported, because a minimum need not exist. Write '{0}='."),
     (r"=(?!=)", "A single '=' only names a keyword argument. For an equality constraint write '=='."),
     (r"!=", "'!=' is not a supported constraint. Use '<=', '>=' or '=='."),

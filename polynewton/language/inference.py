@@ -30,6 +30,7 @@ class _Trailing(tuple[int | None, ...]):
 
 _MOST_CANDIDATES = 8
 _MOST_HINTS = 50
+_OF_SQUARE_MATRICES = {"trace", "diag", "lambda_max", "lambda_min", "lambda_sum_largest", "log_det", "matrix_frac"}
 
 
 class _Hints:
@@ -185,6 +186,8 @@ class _Hints:
             self.push(part, inner)
 
     def _argument_shape(self, node: Node, want: Partial) -> Partial | None:
+        if len(node.children) == 1 and node.value == "diag" and want:
+            return want[:1] if len(want) == 2 else want * 2
         if len(node.children) == 1 and node.value != "diff":
             return None
         plain = [child for child in node.children if child.kind != "keyword"]
@@ -237,7 +240,7 @@ def _argument_shape(atom: str, fixed: dict[str, Any], want: Partial) -> Partial 
         return (math.prod(sizes),) if min(sizes) > 0 else None
     if atom == "convolve" and want and want[0] and fixed:
         return (want[0] + 1 - expression(next(iter(fixed.values()))).size, *want[1:])
-    if atom == "quad_form" and "P" in fixed:
+    if atom in ("quad_form", "matrix_frac") and "P" in fixed:
         return expression(fixed["P"]).shape[:1]
     if atom == "slope" and "w" in fixed:
         return expression(fixed["w"]).shape
@@ -287,6 +290,8 @@ def candidate_shapes(syntax: Syntax, name: str, data: dict[str, Datum]) -> list[
     if not (shapes := _completions(known)):
         known.append(hints.from_subscripts())
         shapes = _completions(known) or _completions([*known, *hints.weighted])
+    if syntax.called & _OF_SQUARE_MATRICES or any({">>", "<<"} & set(node.value) for node in syntax.constraints):
+        shapes += [(size, size) for hint in known for size in hint if size]
     if hints.weak:
         shapes += _completions([*known, *hints.weak])
     if not hints.reduced or (not shapes and () in hints.firm and not hints.named):

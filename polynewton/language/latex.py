@@ -7,7 +7,7 @@ from polynewton.language.syntax import Node, Syntax
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
 _SYMBOLS = {name: f"\\{name}" for name in _GREEK.split()} | {"lam": r"\lambda", "inf": r"\infty", "∞": r"\infty"}
 _SYMBOLS |= {letter: f"\\{name}" for letter, name in zip("αβγδεζηθκλμνξπρστφχψω", _GREEK.split())}
-_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "="}
+_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", ">>": r"\succeq", "<<": r"\preceq"}
 _NORMS = {"norm1": "_1", "norm2": "_2", "norm0": "_0", "norm_inf": r"_\infty", "sum_squares": "_2^2"}
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 

@@ -19,6 +19,7 @@ from polynewton.language.checks import within_resources
 from polynewton.language.data import Datum, infinity_error
 from polynewton.language.floors import Floors
 from polynewton.language.inference import candidate_shapes
+from polynewton.language.spectral import semidefinite_order
 from polynewton.language.syntax import CONSTANTS, Node, Syntax, normalise_name
 from polynewton.language.tree import Affine, Constant, Expr, Total, check_size, is_affine
 
@@ -200,6 +201,9 @@ def _constraint(builder: Builder, node: Node) -> Constraint:
     try:
         if len(relations) > 2 or (len(relations) == 2 and relations not in (("<=", "<="), (">=", ">="))):
             raise ModelError("A chained constraint has the form 'lower <= expression <= upper'. Split this one.")
+        if relations[0] in (">>", "<<"):
+            order = semidefinite_order(sides, relations[0])
+            return Constraint(node.span, order.shape, [Comparison(order, False, 1.0)])
         if relations[0] == ">=":
             sides.reverse()
         shape = algebra.common_shape(sides)

@@ -7,7 +7,7 @@ import numpy as np
 from polynewton.arrays import Array, largest
 from polynewton.errors import ModelError
 from polynewton.language import algebra
-from polynewton.language.tree import Constant, Expr, is_affine
+from polynewton.language.tree import Affine, Constant, Expr, is_affine
 from polynewton.penalties.spectral.base import SpectralPenalty
 from polynewton.penalties.spectral.decomposition import eigenpairs, rounding_radius
 from polynewton.penalties.spectral.eigen import LargestEigenvalues, NegativeLogDet
@@ -121,4 +121,7 @@ def semidefinite_order(sides: list[Expr], relation: str) -> Indefiniteness:
     """The expression that is nonpositive if ``left >> right``, or ``left << right``."""
     larger, smaller = sides if relation == ">>" else sides[::-1]
     what = f"The difference of the sides of '{relation}'"
-    return Indefiniteness(square_matrix(algebra.subtract(larger, smaller), what))
+    matrix = square_matrix(algebra.subtract(larger, smaller), what)
+    if not np.isfinite(matrix.offset if isinstance(matrix, Affine) else matrix.evaluate(np.zeros(0))).all():
+        raise ModelError(f"{what} must be finite.")
+    return Indefiniteness(matrix)

@@ -31,7 +31,7 @@ _LOOK_ALIKES = {
 }
 _CLEAN = {ord(odd): plain for plain, odds in _LOOK_ALIKES.items() for odd in odds}
 _CLEAN |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
-_RELATIONS = {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">="}
+_RELATIONS = {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "⪰": ">>", "⪯": "<<"}
 
 
 @dataclass(slots=True, eq=False)

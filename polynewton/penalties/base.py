@@ -61,6 +61,10 @@ class Proximable(ABC):
     """Whether some part is known only by its value and prox, so that its faces and subgradients are estimates."""
     has_nonconvex_entries = False
     """Whether some entries have a nonconvex function of their own, such as l0, which `relaxed` replaces."""
+    spectral = False
+    """Whether some part is a function of a matrix's spectrum, so that a prox costs a decomposition."""
+    has_stored_face = True
+    """Whether a basis of `face` is small enough to be formed."""
     counts_jumps = False
     """Whether some part counts the jumps along a chain, which `relaxed_jumps` replaces."""
 
@@ -111,6 +115,10 @@ class Proximable(ABC):
     def project(self, x: Array) -> Array:
         """The nearest point of the domain."""
         return x
+
+    def domain(self) -> Proximable:
+        """The constraints alone, if the function is `constrained`. The default suits one that has no other part."""
+        return self
 
     def snap(self, x: Array, radius: Values) -> Array:
         """``x`` with entries that are within ``radius`` of a kink or a bound moved onto it."""

@@ -10,7 +10,8 @@ import numpy as np
 from polynewton.arrays import Array, Values, take
 from polynewton.penalties.base import Multipliers, Proximable, Unboxed
 from polynewton.penalties.lifting import Lift, join_lifts
-from polynewton.systems.face import Face, join
+from polynewton.systems.face import Face
+from polynewton.systems.turned_face import join
 
 
 class Blocks(Proximable):
@@ -25,6 +26,8 @@ class Blocks(Proximable):
         self.entrywise = all(part.entrywise for _, part in parts)
         self.opaque = any(part.opaque for _, part in parts)
         self.has_nonconvex_entries = any(part.has_nonconvex_entries for _, part in parts)
+        self.spectral = any(part.spectral for _, part in parts)
+        self.has_stored_face = all(part.has_stored_face for _, part in parts)
         self.counts_jumps = any(part.counts_jumps for _, part in parts)
 
     def _each(self, action: Callable[[Proximable, Array], Values]) -> Array:

@@ -74,7 +74,8 @@ def _feasibility(program: Program, x: Array, solve: Subsolver) -> Verdict | bool
     shifted, start = [], size
     for term in terms:
         shifts = Select(slice(start, start + term.penalty.size), width, row_sizes(term.jacobian(x), scale))
-        shifted.append(replace(term, operator=operators.add([widen(term.operator, width), shifts])))
+        operator = operators.add([widen(term.operator, width), shifts])
+        shifted.append(replace(term, penalty=term.penalty.domain(), operator=operator))
         start += term.penalty.size
     relaxed = Program(SmoothSum(width, []), l1(width, 1.0 * (np.arange(width) >= size)), shifted)
     inside = np.concatenate([x if any(term.curve for term in terms) else np.zeros(size), np.zeros(width - size)])

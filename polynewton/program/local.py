@@ -92,7 +92,8 @@ class Local:
             return None
         if not program.coupled:
             return ReducedSystem(iterate.point.hessian, self.effective[-1]).is_definite()
-        if not all(term.explicit for term in program.coupled) or self.dim * program.size > _LARGEST_BASIS:
+        is_stored = all(term.explicit and term.penalty.has_stored_face for term in program.terms)
+        if not is_stored or self.dim * program.size > _LARGEST_BASIS:
             return _is_diagonally_definite(iterate) or None
         if self.dim == 0 or _is_diagonally_definite(iterate):
             return True

@@ -172,7 +172,7 @@ def _newton(
     blocks, diagonal = [], hessian.diagonal
     for term, near, y, step in zip(program.terms, state.nearest, state.duals, state.steps):
         face, jacobian = term.penalty.face(near, y), term.jacobian(x)
-        if direct and term.explicit:
+        if direct and term.explicit and term.penalty.has_stored_face:
             rows = face.rows()
             inverse_weight = rows.inverse_weight + rows.matrix.power(2) @ spread(step, face.size)
             blocks.append((replace(rows, inverse_weight=inverse_weight), jacobian.sparse()))

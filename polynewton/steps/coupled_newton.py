@@ -77,6 +77,8 @@ def coupled_newton_step(iterate: Iterate, units: Equilibration, exact: bool = Fa
 
 def coupled_newton_steps(iterate: Iterate, limit: int = 6) -> Iterator[Iterate]:
     """Snapped points from successive Newton steps, for as long as they look like converging."""
+    if not all(term.penalty.has_stored_face for term in iterate.program.terms):
+        return
     program, units, stall = iterate.program, equilibration_at(iterate), Stall(_PATIENCE, _CONVERGING)
     for _ in range(limit):
         is_settled = stall.best_error < _SETTLED_MOVE

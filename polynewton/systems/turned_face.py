@@ -39,7 +39,7 @@ class TurnedFace(Face):
         return Face(*(getattr(self, field.name) for field in fields(Face)))
 
     @property
-    def is_stored(self) -> bool:
+    def _is_stored(self) -> bool:
         return all(len(index) <= LARGEST_STORED_FRAME for index, _ in self.frames)
 
     def expand(self, u: Array) -> Array:
@@ -72,7 +72,7 @@ class TurnedFace(Face):
         return self._turned(self._plain.matrix)
 
     def restrict(self, operator: Operator) -> Operator:
-        if not (self.is_stored and operator.explicit and self.width):
+        if not (self._is_stored and operator.explicit and self.width):
             return operator.after(_Basis(self))
         if self.size <= LARGEST_STORED_FRAME:
             return wrap(operator.apply(self.matrix.toarray()))

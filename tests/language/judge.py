@@ -37,7 +37,7 @@ def _times(left, right):
 
 _SHARED = """sum mean diff cumsum multiply convolve sum_squares square power quad_form logistic huber kl_div rel_entr
 entr log_sum_exp exp log log1p sqrt norm1 norm_inf abs pos neg maximum minimum max min sum_largest dotsort tv norm2
-norm mixed_norm"""
+norm mixed_norm normNuc sigma_max lambda_max lambda_min lambda_sum_largest trace diag kron"""
 ATOMS = {name: getattr(cp, name) for name in _SHARED.split()} | {
     "reshape": lambda x, shape, order="C": cp.reshape(x, shape, order=order),
     "hstack": _stack(cp.hstack),
@@ -46,6 +46,8 @@ ATOMS = {name: getattr(cp, name) for name in _SHARED.split()} | {
     "oscar": lambda x, a, b: a * cp.norm1(x) + b * sum(cp.maximum(cp.abs(u), cp.abs(v)) for u, v in _pairs(x)),
     "pairwise_norm1": lambda x: sum(cp.abs(u - v) for u, v in _pairs(x)),
     "group_norm": _group_norm,
+    "log_det": cp.log_det,
+    "matrix_frac": lambda X, P: cp.matrix_frac(X, cp.Constant(0.0) + P),
     "inf": np.inf,
     "_times": _times,
 }
@@ -70,6 +72,9 @@ def expression(text, **names):
 
 
 def _comparisons(node, names):
+    if isinstance(node, ast.BinOp):  # Python reads '>>' and '<<' as shifts.
+        left, right = (cp.Constant(0.0) + _evaluate(side, names) for side in (node.left, node.right))
+        return [left >> right if isinstance(node.op, ast.RShift) else left << right]
     sides = [cp.Constant(0.0) + _evaluate(side, names) for side in (node.left, *node.comparators)]
     if isinstance(node.ops[0], ast.Eq):
         return [sides[0] - sides[1] == 0]
@@ -96,8 +101,12 @@ class Answer:
                 if isinstance(constraint, cp.constraints.Inequality):
                     assert y.min() >= -1e-9
                     y = np.maximum(y, 0)
+                if isinstance(constraint, cp.constraints.PSD):
+                    assert np.linalg.eigvalsh(y)[0] >= -1e-9
+                    y = -y
                 lagrangian += cp.sum(cp.multiply(y, constraint.expr))
-        return sign * _solve(cp.Problem(cp.Minimize(lagrangian))).value
+        symmetry = implied_symmetry(self.objective.expr, [part for chain in self.chains for part in chain])
+        return sign * _solve(cp.Problem(cp.Minimize(lagrangian), symmetry)).value
 
 
 def _solve(problem):
@@ -110,6 +119,17 @@ def _solve(problem):
     return problem
 
 
+def implied_symmetry(objective, constraints):
+    """The equalities that a model string implies, where CVXPY reads only a matrix's symmetric part."""
+    found, waiting = [], [objective, *constraints]
+    while waiting:
+        node = waiting.pop()
+        waiting += node.args
+        if isinstance(node, cp.constraints.PSD | cp.log_det) and node.args[0].size > 1:
+            found.append(cp.upper_tri(node.args[0] - node.args[0].T) == 0)
+    return found
+
+
 def clarabel(text, variables, **data):
     unknowns = {name: cp.Variable(shape) for name, shape in variables.items()}
     names = data | unknowns
@@ -117,7 +137,8 @@ def clarabel(text, variables, **data):
     sense = cp.Maximize if objective.startswith("maximize") else cp.Minimize
     objective = expression(objective.removeprefix("maximize").removeprefix("minimize"), **names)
     chains = [_comparisons(node, names) for node in ast.parse(f"[{rest}]", mode="eval").body.elts]
-    problem = _solve(cp.Problem(sense(objective), [part for chain in chains for part in chain]))
+    constraints = [part for chain in chains for part in chain]
+    problem = _solve(cp.Problem(sense(objective), constraints + implied_symmetry(objective, constraints)))
     solved = problem.status.startswith("optimal")
     duals = [chain[-1].dual_value - sum(part.dual_value for part in chain[:-1]) for chain in chains if solved]
     values = {name: x.value for name, x in unknowns.items()}

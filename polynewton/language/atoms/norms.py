@@ -13,6 +13,7 @@ from polynewton.errors import ModelError
 from polynewton.language import algebra, nonlinear
 from polynewton.language.atoms.affine import diff
 from polynewton.language.atoms.piecewise import absolute, largest, sorted_sum
+from polynewton.language.atoms.spectral import nuclear_norm, sigma_max
 from polynewton.language.atoms.table import atom, axis_of, constant, flag, integers, number
 from polynewton.language.functions import Norms, PowerNorms
 from polynewton.language.tree import Constant, Expr, check_size
@@ -38,8 +39,10 @@ def norm2(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
 
 @atom("norm")
 def norm(x: Expr, p: Any = 2.0, axis: Any = None, keepdims: Any = False) -> Expr:
+    if isinstance(p, str) and p.lower() == "nuc" and axis is None:
+        return nuclear_norm(x)
     if isinstance(p, str) and p.lower() not in ("fro", "inf"):
-        raise ModelError(f'The norm "{p[:20]}" is not supported. Use a number from 1 up, "inf" or "fro".')
+        raise ModelError(f'The norm "{p[:20]}" is not supported. Use a number from 1 up, "inf", "fro", or "nuc" alone.')
     frobenius = isinstance(p, str) and p.lower() == "fro"
     order = (2.0 if frobenius else np.inf) if isinstance(p, str) else number(p, "The order p of a norm")
     if order < 1:
@@ -65,10 +68,10 @@ def norm(x: Expr, p: Any = 2.0, axis: Any = None, keepdims: Any = False) -> Expr
 def _induced(x: Expr, order: float) -> Expr:
     if order in (1, np.inf):
         return largest(norm1(x, 0 if order == 1 else 1))
-    if order == 2 and isinstance(x, Constant):
-        return Constant(np.linalg.norm(x.array, 2))
+    if order == 2:
+        return sigma_max(x)
     raise ModelError(
-        f"On a matrix this is the induced {order:g}-norm{', the largest singular value' * (order == 2)}, which is not "
+        f"On a matrix this is the induced {order:g}-norm, which is not "
         'supported. For the root of the sum of squares write norm(X, "fro"); for rows or columns give an axis.'
     )
 
