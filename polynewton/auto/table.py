@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from polynewton.auto import coupled, presolved, small_active_set, working_set
+from polynewton.auto import coupled, presolved, small_active_set, spectral, working_set
 from polynewton.auto.nonconvex import route as nonconvex
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
@@ -12,6 +12,19 @@ from polynewton.program.program import Program
 
 STAGES = (
     Stage("presolve", presolved.applies, presolved.solve_reduced),
+    # Spectral terms.
+    Stage(
+        "spectral_gradient",
+        spectral.has_exact_prox,
+        alone(spectral.accelerate),
+        "the prox is exact but costs a decomposition, so accelerated steps go first, with one of them each",
+    ),
+    Stage(
+        "spectral_splitting",
+        spectral.can_be_split,
+        alone(spectral.split),
+        "each term has a prox and the rest is quadratic, so accelerated splitting goes first, and Newton steps after",
+    ),
     # Convex, with an exact prox.
     Stage(
         "interior_point",

@@ -61,7 +61,9 @@ class TurnedFace(Face):
             own, is_plain[index] = columns[index].tocsc(), 0.0
             used = np.flatnonzero(np.diff(own.indptr))
             if len(used) * len(index) > _MOST_ENTRIES:
-                raise ModelError(f"This needs a dense basis for a matrix of {len(index):,} entries, which is too large.")
+                raise ModelError(
+                    f"This needs a dense basis for a matrix of {len(index):,} entries, which is too large."
+                )
             if len(used):
                 turned = sp.csr_array(frame.apply(own[:, used].toarray()))
                 parts.append(selection(index, self.size).T @ turned @ selection(used, columns.shape[1]))

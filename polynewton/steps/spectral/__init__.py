@@ -1,0 +1,1 @@
+"""First-order steps for models whose prox costs a matrix decomposition."""
