@@ -151,10 +151,8 @@ def test_options_reach_the_solver():
 def test_what_is_not_supported_is_named():
     X = cp.Variable((2, 2))
     for objective, constraints, name in [
-        (cp.normNuc(X), [], "normNuc"),
-        (cp.norm(X, 2), [], "sigma_max"),
+        (-cp.von_neumann_entr(X), [], "von_neumann_entr"),
         (-cp.geo_mean(X[0]), [], "GeoMean"),
-        (cp.sum(X), [X >> 0], "PSD"),
         (cp.Variable(integer=True), [], "integer"),
         (cp.abs(cp.Variable(complex=True)), [], "complex"),
     ]:

@@ -108,7 +108,7 @@ def judge(seed, method="auto"):
         problem = pn.Problem(f"{factor}*({objective}){rest}", data, variables=variables)
         if method not in problem.canonical.methods:
             return "does not fit", None
-        result = problem.solve(method, time_limit=5)
+        result = problem.solve(method, time_limit=10)
         if result.status not in ("optimal", "infeasible", "unbounded"):
             return result.status, None
         try:

@@ -200,7 +200,7 @@ def test_a_handwritten_logistic_loss_does_not_overflow():
         ("norm(X)", "largest singular value"),
         ("norm2(X)", "largest singular value"),
         ("norm(X, 3)", "induced"),
-        ("norm(X, 'nuc')", "not supported"),
+        ("norm(X, 'max')", "not supported"),
         ("norm(x, 0.5)", "gives no norm"),
         ("norm(x, 3.14159265)", "fraction"),
         ("A*x", "write '@'"),
