@@ -132,7 +132,9 @@ def test_the_names_of_atoms_still_serve_for_data_and_variables():
 def test_linear_atoms_have_numpys_values(text):
     expected = eval(text, vars(np) | DATA | {"X": S})
     for spelling in (text, f"{text.replace('X', 'S')} + 0*X[0, 0]"):
-        assert pn.Problem(f"sum_squares({spelling} - E) subject to X == S", DATA | {"E": expected}).solve().value < 1e-20
+        assert (
+            pn.Problem(f"sum_squares({spelling} - E) subject to X == S", DATA | {"E": expected}).solve().value < 1e-20
+        )
 
 
 @pytest.mark.parametrize("attribute", [{}, {"symmetric": True}, {"PSD": True}, {"NSD": True}])

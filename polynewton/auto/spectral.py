@@ -30,6 +30,8 @@ _LEAST_GAIN, _MOST_GAIN = 2.0, 1e3
 _LOOSE = 1e-6
 """Someone who asks for no more than this wants time, and not the exact rank of a coupled term."""
 _ROUNDING, _WORTH_POLISHING = 1e-15, 1e-5
+_DRIFTING = 1e-3
+"""Steps that stall above this error drift, as they do when there is no solution."""
 _EXACTNESS_GAIN = 30.0
 """A certified point is about this factor or two of them short of exact structure."""
 
@@ -79,7 +81,16 @@ def _until_certified(steps: Iterator[Progress], program: Program, tol: float) ->
         yield certified
     elif closest and least < _WORTH_POLISHING:
         yield replace(closest(), estimate=least, wants_polish=True)
+    elif closest and least > _DRIFTING and _has_only_liftable_domains(program):
+        drifted = make()
+        yield replace(drifted, estimate=min(least, 1.0), ray=drifted.x)
     return "its steps were converging too slowly"
+
+
+def _has_only_liftable_domains(program: Program) -> bool:
+    """Whether the interior point method cannot follow, although it could prove that there is no solution."""
+    unliftable = [term.penalty for term in program.terms if not term.penalty.liftable]
+    return bool(unliftable) and all(penalty.domain().liftable for penalty in unliftable)
 
 
 def _shortfall(iterate: Iterate, tol: float) -> float:

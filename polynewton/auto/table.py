@@ -11,8 +11,7 @@ from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
 STAGES = (
-    Stage("presolve", presolved.applies, presolved.solve_reduced),
-    # Spectral terms.
+    # Spectral terms. Presolve would hide the plain matrices that make their steps cheap.
     Stage(
         "spectral_gradient",
         spectral.has_exact_prox,
@@ -25,6 +24,7 @@ STAGES = (
         alone(spectral.split),
         "each term has a prox and the rest is quadratic, so accelerated splitting goes first, and Newton steps after",
     ),
+    Stage("presolve", presolved.applies, presolved.solve_reduced),
     # Convex, with an exact prox.
     Stage(
         "interior_point",

@@ -11,7 +11,7 @@ from polynewton.canonical.assembly import TAKEN, Assembly
 from polynewton.canonical.difference_rules import jump_counts, total_variation
 from polynewton.canonical.pieces import PenaltyPiece
 from polynewton.canonical.set_rules import balls, bounds, budgets
-from polynewton.canonical.spectral_rules import spectral_terms
+from polynewton.canonical.spectral_rules import low_rank_terms, spectral_terms
 from polynewton.canonical.structure import centre_of, row_counts, selected
 from polynewton.language.tree import Affine
 from polynewton.operators import Operator, Select
@@ -78,7 +78,9 @@ def separable(state: Assembly) -> None:
             kink = piece.penalty.kinks[0]
             ends = (kink.left * select.scale, kink.right * select.scale)
             left, right = sorted(ends) if uniform(ends[0]) else (np.minimum(*ends), np.maximum(*ends))
-            if state.add_kink(select, Kink(left, right, centre_of(piece))):
+            if not state.is_free(select.index):
+                piece.obstacle = TAKEN
+            elif state.add_kink(select, Kink(left, right, centre_of(piece))):
                 state.absorb(piece, "separable: one piecewise linear map for each entry")
             else:
                 piece.obstacle = "these entries already have as many kinks as one piecewise map takes"
@@ -203,6 +205,7 @@ def elastic_net(state: Assembly) -> None:
 
 RULES: tuple[Callable[[Assembly], None], ...] = (
     split_rows,
+    low_rank_terms,
     bounds,
     separable,
     total_variation,

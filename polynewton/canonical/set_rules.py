@@ -33,6 +33,9 @@ def bounds(state: Assembly) -> None:
         select = None if piece.curve else as_select(flattened(piece.core))
         if select is None or not everywhere(select.scale != 0):
             continue
+        if not state.is_free(select.index):
+            piece.obstacle = TAKEN
+            continue
         own = (piece.divided(select.scale), select.index)
         low, high = tightest(state.size, [own])
         low, high = np.maximum(low, lower), np.minimum(high, upper)

@@ -10,13 +10,22 @@ from polynewton.canonical.duals import Source
 from polynewton.canonical.pieces import PenaltyPiece
 from polynewton.canonical.spectral_epigraphs import mirror
 from polynewton.canonical.structure import selected
-from polynewton.penalties.spectral.eigen import SymmetricMatrices
+from polynewton.penalties.spectral.eigen import NegativeLogDet, SymmetricMatrices
 from polynewton.penalties.spectral.singular import SpectralBall
 
 
+def low_rank_terms(state: Assembly) -> None:
+    """A spectral term with kinks goes before bounds and l1 terms, since only its own prox makes the rank exact."""
+    _absorb(state, [piece for piece in state.penalties if not isinstance(piece.penalty, NegativeLogDet)])
+
+
 def spectral_terms(state: Assembly) -> None:
-    """A function of the spectrum of a matrix of variables that no other term has taken."""
-    for piece in state.penalties:
+    """A log-determinant has no kink, and gets its matrix only if no other term wants it."""
+    _absorb(state, state.penalties)
+
+
+def _absorb(state: Assembly, pieces: list[PenaltyPiece]) -> None:
+    for piece in pieces:
         if not piece.penalty.spectral or not (select := selected(piece)):
             continue
         if not (everywhere(select.scale == 1) and is_constant(piece.argument.offset, 0.0)):

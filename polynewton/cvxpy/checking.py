@@ -14,6 +14,7 @@ from polynewton.cvxpy.constraints import CONSTRAINTS
 from polynewton.cvxpy.errors import Refusal
 from polynewton.cvxpy.graph import Graph, Vertex, dense
 from polynewton.cvxpy.graph_writer import name_of
+from polynewton.cvxpy.spectral import within_domain
 
 _LEAST_SLACK = 1e-6
 _SLACK_OVER_TOL = 100.0
@@ -58,7 +59,7 @@ class Checker:
                 values = [argument.value for argument in arguments]
                 for position, floor in floors.items():
                     values[position] = np.maximum(dense(values[position]), floor)
-                vertex.value = vertex.compute(values)
+                vertex.value = vertex.compute(within_domain(name_of(vertex.expression), values))
                 if vertex in self._unbounded:
                     vertex.value = np.clip(dense(vertex.value), -_HUGE, _HUGE)
         return float(dense(self._graph.objective.value).item())

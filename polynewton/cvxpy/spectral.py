@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array
-from polynewton.cvxpy.graph import Vertex
+from polynewton.cvxpy.graph import Vertex, dense
 from polynewton.cvxpy.graph_writer import GraphWriter
 from polynewton.language.syntax import Node
+
+_LEAST_EIGENVALUE = 1e-11
+"""Below this share of a matrix's entries, an eigenvalue is the error of the solve, and its reciprocal is noise."""
 
 
 def _symmetric_part(model: GraphWriter, matrix: Vertex) -> Node:
@@ -41,6 +44,16 @@ SPECTRAL_RULES: dict[str, Callable[[GraphWriter, Vertex], Node]] = {
     "MatrixFrac": _call("matrix_frac"),
     "tr_inv": _trace_of_inverse,
 }
+
+
+def within_domain(name: str, values: list[Any]) -> list[Any]:
+    """An atom's arguments, with a matrix that it inverts moved off the edge of the cone, where solutions often lie."""
+    if name not in ("MatrixFrac", "tr_inv"):
+        return values
+    matrix = dense(values[-1])
+    matrix = 0.5 * (matrix + matrix.T)
+    shift = max(_LEAST_EIGENVALUE * (np.abs(matrix).max() or 1.0) - np.linalg.eigvalsh(matrix)[0], 0.0)
+    return [*values[:-1], matrix + 2.0 * shift * np.eye(len(matrix))]
 
 
 class SemidefiniteCone:

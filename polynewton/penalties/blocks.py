@@ -61,6 +61,9 @@ class Blocks(Proximable):
     def project(self, x: Array) -> Array:
         return self._each(lambda part, index: part.project(x[index])) if self.constrained else x
 
+    def domain(self) -> Proximable:
+        return Blocks(self.size, [(index, part.domain()) for index, part in self.parts])
+
     def snap(self, x: Array, radius: Values) -> Array:
         return self._each(lambda part, index: part.snap(x[index], take(radius, index)))
 

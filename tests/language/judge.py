@@ -142,7 +142,9 @@ def clarabel(text, variables, **data):
     solved = problem.status.startswith("optimal")
     duals = [chain[-1].dual_value - sum(part.dual_value for part in chain[:-1]) for chain in chains if solved]
     values = {name: x.value for name, x in unknowns.items()}
-    return Answer(problem.status, problem.value, values, duals, problem.objective, chains)
+    # CVXPY evaluates the objective again, which is noise where matrix_frac's matrix is singular.
+    value = problem.solution.opt_val if solved and "matrix_frac" in text else problem.value
+    return Answer(problem.status, value, values, duals, problem.objective, chains)
 
 
 def assert_agrees(text, variables, **data):

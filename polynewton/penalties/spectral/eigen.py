@@ -11,7 +11,7 @@ from polynewton.penalties.separable import box
 from polynewton.penalties.sorted_sum import SortedSum
 from polynewton.penalties.spectral import lifts
 from polynewton.penalties.spectral.base import LARGEST_LIFTED, Pairs, SpectralPenalty, align_runs
-from polynewton.penalties.spectral.decomposition import Spectrum, eigenpairs, symmetric_part
+from polynewton.penalties.spectral.decomposition import Spectrum, eigenpairs, rounding_radius, symmetric_part
 from polynewton.systems.face import Face
 
 _LEAST_EIGENVALUE = 1e-60
@@ -60,11 +60,37 @@ class SymmetricMatrices(EigenPenalty):
     def value(self, x: Array) -> float:
         return 0.0
 
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
+        """Near a solution ``z`` is negative semidefinite on the null space already, which needs no eigenvectors."""
+        matrix = symmetric_part(z.reshape(self.shape))
+        if not self.is_semidefinite:
+            return matrix.ravel()
+        spectrum = self.spectrum(x)
+        null = spectrum.left[:, spectrum.values <= 0]
+        within = null.T @ matrix @ null
+        if not _is_semidefinite(-within):
+            within = (own := eigenpairs(within)).compose(np.minimum(own.values, 0.0)).reshape(within.shape)
+        return (matrix - symmetric_part(null @ within @ null.T)).ravel()
+
+    def project(self, x: Array) -> Array:
+        matrix = x.reshape(self.shape)
+        is_inside = np.array_equal(matrix, matrix.T) and (not self.is_semidefinite or _is_semidefinite(matrix))
+        return x if is_inside else super().project(x)
+
     def lift(self) -> Lift:
         return lifts.symmetric(self.order, self.is_semidefinite)
 
     def multipliers(self, x: Array, z: Array) -> Multipliers:
         return Multipliers(np.zeros(self.size), z - self.subgradient_residual(x, z))
+
+
+def _is_semidefinite(matrix: Array) -> bool:
+    """Whether no eigenvalue is negative beyond rounding, by a Cholesky factor. The diagonal bounds the largest below."""
+    shift = rounding_radius(matrix.diagonal(), len(matrix))
+    try:
+        return not matrix.any() or bool(np.isfinite(np.linalg.cholesky(matrix + shift * np.eye(len(matrix))).sum()))
+    except np.linalg.LinAlgError:
+        return False
 
 
 class LargestEigenvalues(EigenPenalty):

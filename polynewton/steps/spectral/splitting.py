@@ -20,7 +20,7 @@ from polynewton.runtime import checkpoint
 from polynewton.steps.spectral.accelerated import Progress
 from polynewton.steps.spectral.anderson import Anderson
 from polynewton.systems.face import Face
-from polynewton.systems.hessian import WeightedGram
+from polynewton.systems.hessian import Hessian, WeightedGram
 from polynewton.systems.reduced import ReducedSystem
 
 _MEMORY = 10
@@ -32,6 +32,8 @@ _WORTH_CHANGING, _MOST_CHANGE = 2.0, 30.0
 """A new step costs the memory of the acceleration, so it must differ by the first factor; the second bounds it."""
 _SOLVE_ACCURACY = 1e-6
 """A solve corrects the previous one, so its error shrinks with the moves."""
+_POWER_STEPS = 8
+"""The dual steps converge even if their curvature is underestimated by half."""
 _POOLED = 1e-12
 """A metric that pooling changes by no more than this share is one that the prox can take."""
 
@@ -47,7 +49,11 @@ class _Step:
 
 
 class _Splitting:
-    """The penalty stays with the quadratic if their metric is diagonal, and is else split off as one more term."""
+    """The penalty stays with the quadratic if their metric is diagonal, and is else split off as one more term.
+
+    If only the quadratic's own metric suits the penalty's prox, the two are minimised against the multipliers alone.
+    That is proximal gradient ascent on the dual (Tseng's alternating minimisation), whose step is fixed.
+    """
 
     def __init__(self, start: Iterate) -> None:
         self.program = program = start.program
@@ -55,9 +61,12 @@ class _Splitting:
         ones = np.ones(program.size)
         self.rows = [collapse(np.sqrt(t.penalty.pool(row_sizes(t.operator, ones) ** 2))) for t in program.terms]
         self.terms = program.coupled
-        self.is_diagonal = all(part.is_diagonal for part in self.hessian.terms)
-        self.is_diagonal &= all(isinstance(term.operator, Select) for term in self.terms)
+        is_separable = all(part.is_diagonal for part in self.hessian.terms)
+        self.is_diagonal = is_separable and all(isinstance(term.operator, Select) for term in self.terms)
         self.keeps_penalty = self.is_diagonal and self._is_metric(self._weights(), self.hessian.diagonal)
+        needs_dual = program.penalty.spectral and not self.keeps_penalty
+        self.is_dual = needs_dual and is_separable and self._is_metric(self.hessian.diagonal)
+        self.keeps_penalty |= self.is_dual
         if not (self.keeps_penalty or program.penalty.is_zero):
             self.terms = program.terms
         self.ends = np.cumsum([term.penalty.size for term in self.terms])[:-1]
@@ -74,10 +83,19 @@ class _Splitting:
     def set_step(self, step: float) -> None:
         self.step = step
         if self.keeps_penalty:
-            self._own_step = collapse(self.program.penalty.pool(1.0 / (self.hessian.diagonal + self.weights / step)))
-            return
-        grams = [WeightedGram(term.operator, 1.0 / (step * rows**2)) for term, rows in zip(self.terms, self.rows)]
-        self._system = ReducedSystem(self.hessian.plus(grams), Face(self.program.size, np.arange(self.program.size)))
+            metric = self.hessian.diagonal + (0.0 if self.is_dual else self.weights / step)
+            self._own_step = collapse(self.program.penalty.pool(1.0 / metric))
+        elif not self.is_diagonal:
+            every = Face(self.program.size, np.arange(self.program.size))
+            self._system = ReducedSystem(self.hessian.plus(self._grams(step)), every)
+
+    def _grams(self, step: float) -> list[WeightedGram]:
+        return [WeightedGram(term.operator, 1.0 / (step * rows**2)) for term, rows in zip(self.terms, self.rows)]
+
+    def dual_curvature(self) -> float:
+        """The greatest curvature of the dual function, which is the least step that is safe for it."""
+        grams = Hessian(self.program.size, self._grams(1.0))
+        return grams.norm(self.hessian.diagonal**-0.5, _POWER_STEPS) or 1.0
 
     def _each(self, stacked: Array) -> Iterator[tuple]:
         return zip(self.terms, self.rows, np.split(stacked, self.ends))
@@ -97,7 +115,7 @@ class _Splitting:
         proxes = [term.penalty.prox(own * rows, self.step * rows**2) / rows for term, rows, own in self._each(v)]
         nearest = np.concatenate(proxes)
         multipliers = (v - nearest) / self.step
-        slopes = multipliers + (self.arguments(x) - nearest) / self.step
+        slopes = multipliers if self.is_dual else multipliers + (self.arguments(x) - nearest) / self.step
         parts = (term.operator.adjoint(own / rows) for term, rows, own in self._each(slopes))
         gradient = sum(parts, self.program.smooth.at(x).gradient)
         if self.keeps_penalty:
@@ -118,9 +136,9 @@ class _Splitting:
 def splitting_steps(start: Iterate) -> Iterator[Progress]:
     splitting = _Splitting(start)
     arguments, multipliers = splitting.arguments(start.x), splitting.stacked_duals(start)
-    splitting.set_step(_first_step(start, arguments, multipliers))
+    splitting.set_step(splitting.dual_curvature() if splitting.is_dual else _first_step(start, arguments, multipliers))
     v = arguments + splitting.step * multipliers
-    anderson, review = Anderson(len(v), _MEMORY), _FIRST_REVIEW
+    anderson, review = Anderson(len(v), _MEMORY), np.inf if splitting.is_dual else _FIRST_REVIEW
     reviewed = latest = splitting.take(v, start.x)
     for count in itertools.count(1):
         checkpoint()
