@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from polynewton.arrays import EPS, Array, largest
+from polynewton.arrays import EPS, Array, largest, length
 from polynewton.operators import Operator
 from polynewton.runtime import cached_property
 
@@ -18,8 +18,12 @@ _SMALLEST_PARTIAL = 30
 """With a shorter side a full decomposition costs no more than a partial one."""
 _GRAM_RANGE = 500.0
 """A Gram matrix squares the range of the singular values. Within this range, ten digits of the least survive."""
-_SAFE_SIZES = (1e-100, 1e100)
-"""Between these sizes the squares of entries neither underflow nor overflow."""
+_NARROW_RANGE = 10.0
+"""Within this range the images of the Gram matrix's eigenvectors are orthogonal to rounding as they are."""
+_FEW, _BLOCK = 0.1, 64
+"""Up to this share of the eigenvectors are quicker to find one by one. LAPACK gets room for blocks of that size."""
+_SAFE_SIZES = (1e-50, 1e50)
+"""Between these sizes the fourth powers of entries neither underflow nor overflow."""
 _HALF_ROOT = 0.5**0.5
 
 
@@ -94,13 +98,45 @@ def triplets_above(matrix: Array, cutoff: float) -> Spectrum:
         return Spectrum(found.right, found.values, found.left)
     is_safe = _SAFE_SIZES[0] < cutoff < _SAFE_SIZES[1] and largest(matrix.ravel()) < _GRAM_RANGE * cutoff
     if matrix.shape[1] >= _SMALLEST_PARTIAL and is_safe:
-        squares, basis = scipy.linalg.eigh(matrix.T @ matrix, subset_by_value=(cutoff**2, np.inf), check_finite=False)
-        if not len(squares):
-            return Spectrum(matrix[:, :0], squares, basis)
-        if squares[-1] < (_GRAM_RANGE * cutoff) ** 2:
-            within = singular_triplets(matrix @ basis)
-            return _above(Spectrum(within.left, within.values, basis @ within.right), cutoff)
+        if (found := _from_gram(matrix, cutoff)) is not None:
+            return found
     return _above(singular_triplets(matrix), cutoff)
+
+
+def _from_gram(matrix: Array, cutoff: float) -> Spectrum | None:
+    """None if the values range too widely. A column of the Gram matrix often shows that before it is decomposed."""
+    gram, most = matrix.T @ matrix, (_GRAM_RANGE * cutoff) ** 2
+    longest = gram[gram.diagonal().argmax()] / most
+    if length(gram @ longest) > most * length(longest):
+        return None
+    squares, basis = _eigenpairs_above(gram, cutoff**2)
+    if len(squares) and squares[0] > most:
+        return None
+    if not len(squares) or squares[0] < _NARROW_RANGE**2 * squares[-1]:
+        return Spectrum(matrix @ basis / np.sqrt(squares), np.sqrt(squares), basis)
+    within = singular_triplets(matrix @ basis)
+    return _above(Spectrum(within.left, within.values, basis @ within.right), cutoff)
+
+
+def _eigenpairs_above(matrix: Array, cutoff: float) -> tuple[Array, Array]:
+    """In falling order. One reduction to a tridiagonal matrix serves to count them, and then to find them."""
+    order, work = len(matrix), _BLOCK * len(matrix)
+    reflectors, diagonal, beside, factors, _ = scipy.linalg.lapack.dsytrd(matrix.T, lower=1, lwork=work)
+    pivot, count = 1.0, 0
+    for entry, square in zip((diagonal - cutoff).tolist(), [0.0, *(beside**2).tolist()]):  # Sylvester's law of inertia.
+        pivot = (entry - square / pivot) or -EPS * cutoff
+        count += pivot > 0
+    if not count:
+        return np.zeros(0), matrix[:, :0]
+    if count <= _FEW * order:
+        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside, False, "i", (order - count, order - 1), False)
+    else:
+        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside, check_finite=False)
+    kept = np.flatnonzero(values > cutoff)[::-1]
+    values, vectors = values[kept], vectors[:, kept]
+    if len(kept):
+        vectors[1:] = scipy.linalg.lapack.dormqr("L", "N", reflectors[1:, :-1], factors, vectors[1:], work)[0]
+    return values, vectors
 
 
 def _above(spectrum: Spectrum, cutoff: float) -> Spectrum:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from polynewton.arrays import Array, Values
 from polynewton.penalties.base import Multipliers, Proximable
@@ -19,7 +20,7 @@ _LEAST_EIGENVALUE = 1e-60
 
 
 class EigenPenalty(SpectralPenalty):
-    """The inner function must not depend on the order of its entries."""
+    """The inner function must not depend on the order of its entries, and may confine them only to be nonnegative."""
 
     constrained = True
 
@@ -43,7 +44,8 @@ class EigenPenalty(SpectralPenalty):
 
     def project(self, x: Array) -> Array:
         symmetric = self._symmetric(x)
-        return super().project(x if np.array_equal(symmetric, x) else symmetric)
+        x = x if np.array_equal(symmetric, x) else symmetric
+        return super().project(x) if self.inner.constrained and not _is_semidefinite(x.reshape(self.shape)) else x
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         return super().subgradient_residual(x, self._symmetric(z))
@@ -71,11 +73,6 @@ class SymmetricMatrices(EigenPenalty):
         if not _is_semidefinite(-within):
             within = (own := eigenpairs(within)).compose(np.minimum(own.values, 0.0)).reshape(within.shape)
         return (matrix - symmetric_part(null @ within @ null.T)).ravel()
-
-    def project(self, x: Array) -> Array:
-        matrix = x.reshape(self.shape)
-        is_inside = np.array_equal(matrix, matrix.T) and (not self.is_semidefinite or _is_semidefinite(matrix))
-        return x if is_inside else super().project(x)
 
     def lift(self) -> Lift:
         return lifts.symmetric(self.order, self.is_semidefinite)
@@ -118,7 +115,26 @@ class NegativeLogDet(EigenPenalty):
     def _snapped(self, values: Array, radius: float) -> Array:
         return values
 
+    def _root(self, x: Array) -> Array | None:
+        """The Cholesky factor, which costs a tenth of the eigenvectors; None if the matrix is not clearly inside."""
+        root, failure = lapack.dpotrf(symmetric_part(x.reshape(self.shape)), lower=1)
+        return root if not failure and root.diagonal().min() ** 2 > _LEAST_EIGENVALUE else None
+
+    def _weighted_inverse(self, root: Array) -> Array:
+        lower = self.weight * lapack.dpotri(root, lower=1)[0]
+        return (lower + np.tril(lower, -1).T).ravel()
+
+    def value(self, x: Array) -> float:
+        root = self._root(x)
+        return super().value(x) if root is None else -2.0 * self.weight * float(np.log(root.diagonal()).sum())
+
+    def subgradient_residual(self, x: Array, z: Array) -> Array:
+        root = self._root(x)
+        return super().subgradient_residual(x, z) if root is None else self._symmetric(z) + self._weighted_inverse(root)
+
     def support_point(self, z: Array) -> Array:
+        if (root := self._root(-z)) is not None:
+            return self._weighted_inverse(root)
         spectrum = self._decompose(-z)
         inverses = self.weight / np.maximum(spectrum.values[::-1], _LEAST_EIGENVALUE)
         vectors = spectrum.left[:, ::-1]

@@ -5,7 +5,6 @@ See Fu, Zhang and Boyd, "Anderson accelerated Douglas-Rachford splitting". Each 
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -26,10 +25,14 @@ from polynewton.systems.reduced import ReducedSystem
 _MEMORY = 10
 _MOST_RISE = 2.0
 """An extrapolation that multiplies the residual by more is undone. A plain step never lengthens it."""
-_FIRST_REVIEW, _REVIEW_GROWTH = 5, 1.5
-"""The step is reviewed after this many iterations, and then ever more rarely, so that it settles."""
+_FIRST_PERIOD, _PERIOD_GROWTH = 3.0, 1.2
+"""The step is reviewed after this many iterations, and more rarely after each change, so that it settles."""
+_QUICK = 0.65
+"""While each iteration cuts the residual to this share, the step is left alone."""
 _WORTH_CHANGING, _MOST_CHANGE = 2.0, 30.0
 """A new step costs the memory of the acceleration, so it must differ by the first factor; the second bounds it."""
+_DAMPING, _REVERSAL = 0.7, 0.5
+"""The imbalance is noisy, so the step moves by this power of it, and by the second of that if it turns back."""
 _SOLVE_ACCURACY = 1e-6
 """A solve corrects the previous one, so its error shrinks with the moves."""
 _POWER_STEPS = 8
@@ -138,21 +141,25 @@ def splitting_steps(start: Iterate) -> Iterator[Progress]:
     arguments, multipliers = splitting.arguments(start.x), splitting.stacked_duals(start)
     splitting.set_step(splitting.dual_curvature() if splitting.is_dual else _first_step(start, arguments, multipliers))
     v = arguments + splitting.step * multipliers
-    anderson, review = Anderson(len(v), _MEMORY), np.inf if splitting.is_dual else _FIRST_REVIEW
+    anderson, period, age = Anderson(len(v), _MEMORY), np.inf if splitting.is_dual else _FIRST_PERIOD, 0
     reviewed = latest = splitting.take(v, start.x)
-    for count in itertools.count(1):
+    last_factor = 1.0
+    while True:
         checkpoint()
         size = length(latest.residual)
         if not np.isfinite(size):
             return
         primal, dual = length(latest.nearest), splitting.step * length(latest.multipliers)
         yield size / (min(primal, dual) or max(primal, dual) or 1.0), partial(splitting.iterate, latest)
-        if count >= review:
-            factor, reviewed, review = _imbalance(latest, reviewed, splitting.step), latest, count * _REVIEW_GROWTH
-            if max(factor, 1.0 / factor) > _WORTH_CHANGING:
+        if (age := age + 1) > period:
+            is_slow = size > _QUICK**age * length(reviewed.residual)
+            factor, reviewed, age = _imbalance(latest, reviewed, splitting.step), latest, 0
+            factor = factor**_REVERSAL if (factor - 1.0) * (last_factor - 1.0) < 0 else factor
+            if is_slow and max(factor, 1.0 / factor) > _WORTH_CHANGING:
+                period, last_factor = period * _PERIOD_GROWTH, factor
                 splitting.set_step(splitting.step * factor)
                 anderson.forget()
-                latest = splitting.take(v := latest.nearest + splitting.step * latest.multipliers, latest.x)
+                reviewed = latest = splitting.take(v := latest.nearest + splitting.step * latest.multipliers, latest.x)
                 continue
         image = v + latest.residual
         trial = splitting.take(v := anderson.extrapolate(image, latest.residual), latest.x)
@@ -175,4 +182,4 @@ def _first_step(start: Iterate, arguments: Array, multipliers: Array) -> float:
 def _imbalance(latest: _Step, earlier: _Step, step: float) -> float:
     """The factor on the step that would bring the moves of the arguments and the multipliers closer in size."""
     primal, dual = length(latest.nearest - earlier.nearest), step * length(latest.multipliers - earlier.multipliers)
-    return float(np.clip(np.sqrt((primal + TINY) / (dual + TINY)), 1.0 / _MOST_CHANGE, _MOST_CHANGE))
+    return float(np.clip(((primal + TINY) / (dual + TINY)) ** _DAMPING, 1.0 / _MOST_CHANGE, _MOST_CHANGE))
