@@ -30,14 +30,16 @@ _LEAST_GAIN, _MOST_GAIN = 2.0, 1e3
 _LOOSE = 1e-6
 """Someone who asks for no more than this wants time, and not the exact rank of a coupled term."""
 _ROUNDING, _WORTH_POLISHING = 1e-15, 1e-5
-_DRIFTING = 1e-3
-"""Steps that stall above this error drift, as they do when there is no solution."""
 _EXACTNESS_GAIN = 30.0
 """A certified point is about this factor or two of them short of exact structure."""
 
 
 def _has_spectral_terms(program: Program) -> bool:
     return program.convex and any(term.penalty.spectral for term in program.terms)
+
+
+def _is_small(program: Program) -> bool:
+    return all(term.penalty.size <= _SMALL for term in program.terms if term.penalty.spectral)
 
 
 def has_exact_prox(start: Iterate) -> bool:
@@ -59,8 +61,7 @@ def split(start: Iterate, tol: float) -> Iterator[Iterate]:
 
 def _until_certified(steps: Iterator[Progress], program: Program, tol: float) -> Generator[Iterate, None, str]:
     """A certificate costs several steps, so each one that fails tells how far the error must fall before the next."""
-    is_small = all(term.penalty.size <= _SMALL for term in program.terms if term.penalty.spectral)
-    window, gain = (_SHORT_WINDOW, _SHORT_GAIN) if is_small else (_LONG_WINDOW, _LONG_GAIN)
+    window, gain = (_SHORT_WINDOW, _SHORT_GAIN) if _is_small(program) else (_LONG_WINDOW, _LONG_GAIN)
     stall, threshold, least = Stall(_PATIENCE, gain), tol, np.inf
     certified: Iterate | None = None
     closest = None
@@ -80,17 +81,8 @@ def _until_certified(steps: Iterator[Progress], program: Program, tol: float) ->
     if certified:
         yield certified
     elif closest and least < _WORTH_POLISHING:
-        yield replace(closest(), estimate=least, wants_polish=True)
-    elif closest and least > _DRIFTING and _has_only_liftable_domains(program):
-        drifted = make()
-        yield replace(drifted, estimate=min(least, 1.0), ray=drifted.x)
+        yield replace(closest(), estimate=least, wants_polish=True, polished=False)
     return "its steps were converging too slowly"
-
-
-def _has_only_liftable_domains(program: Program) -> bool:
-    """Whether the interior point method cannot follow, although it could prove that there is no solution."""
-    unliftable = [term.penalty for term in program.terms if not term.penalty.liftable]
-    return bool(unliftable) and all(penalty.domain().liftable for penalty in unliftable)
 
 
 def _shortfall(iterate: Iterate, tol: float) -> float:
@@ -101,5 +93,4 @@ def _shortfall(iterate: Iterate, tol: float) -> float:
         return shortfall
     if not program.coupled:
         return (certificate.gap or 0.0) / (tol * certificate.scale + TINY)
-    can_be_polished = all(term.penalty.size <= _SMALL for term in program.terms if term.penalty.spectral)
-    return shortfall if certificate.exact or tol >= _LOOSE or can_be_polished else _EXACTNESS_GAIN
+    return shortfall if certificate.exact or tol >= _LOOSE or _is_small(program) else _EXACTNESS_GAIN

@@ -96,6 +96,8 @@ def _is_settled(iterate: Iterate, margin: float) -> bool:
         return False
     if program.coupled and program.polyhedral and program.smooth.quadratic:  # One Newton step solves such a face.
         return True
+    if program.coupled and any(term.penalty.spectral for term in program.terms):  # A dense step, for the last digits.
+        return True
     return _has_small_gap(iterate, margin)
 
 

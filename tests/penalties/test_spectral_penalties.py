@@ -69,6 +69,14 @@ def test_the_subgradient_residual_is_the_slope_of_the_prox_at_a_short_step(name,
     np.testing.assert_allclose(penalty.subgradient_residual(x, z), quotient, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["nuclear ball", "operator ball", "cone"])
+@every_spectrum
+def test_the_projection_onto_a_set_is_its_prox(name, values):
+    penalty = CASES[name][0]
+    v = point(penalty, values)
+    np.testing.assert_allclose(penalty.project(v), penalty.prox(v, STEP), atol=1e-12)
+
+
 def test_a_singular_value_above_rounding_is_not_taken_for_zero():
     penalty, z = NuclearNorm((2, 2), 1.0), np.diag([1.0, 0.5]).ravel()
     assert not penalty.subgradient_residual(np.diag([1.0, 1e-16]).ravel(), z).any()

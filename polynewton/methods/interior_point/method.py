@@ -124,7 +124,7 @@ def obstacle(program: Program) -> str | None:
     if not has_stored_coupling(program):
         return "it needs the entries of the coupled operators"
     if any(term.penalty.spectral and not term.penalty.liftable for term in program.terms):
-        return "it takes spectral terms only of small matrices, and no log_det in the objective"
+        return "it takes spectral terms only of small matrices"
     if not all(term.penalty.liftable for term in program.terms):
         return "a sorted sum has too many distinct weights to write as rows"
     return None

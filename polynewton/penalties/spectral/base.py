@@ -68,7 +68,8 @@ class SpectralPenalty(Proximable):
         return exact
 
     def _snapped(self, values: Array, radius: float) -> Array:
-        return tied(self.inner.snap(values, radius), radius)
+        snapped = self.inner.snap(values, radius)  # This also clips what is far outside a bound, which must show.
+        return tied(np.where(np.abs(snapped - values) <= radius, snapped, values), radius)
 
     def _rebuilt(self, spectrum: Spectrum, values: Array) -> Array:
         x = spectrum.compose(values)

@@ -106,11 +106,11 @@ class LargestEigenvalues(EigenPenalty):
 
 
 class NegativeLogDet(EigenPenalty):
-    """``-weight * log(det(X))``. No product of our cones gives it, so it has no lift."""
+    """``-weight * log(det(X))``."""
 
     def __init__(self, order: int, weight: float) -> None:
         super().__init__(order, _NegativeLogs(order, weight), "negative log-determinant")
-        self.weight, self.liftable = weight, False
+        self.weight, self.liftable = weight, 2 * order <= LARGEST_LIFTED
 
     def _snapped(self, values: Array, radius: float) -> Array:
         return values
@@ -142,6 +142,9 @@ class NegativeLogDet(EigenPenalty):
 
     def domain(self) -> Proximable:
         return SymmetricMatrices(self.order, is_semidefinite=True)
+
+    def lift(self) -> Lift:
+        return lifts.negative_log_det(self.order, self.weight)
 
     def recession(self) -> Proximable:
         return self.domain()

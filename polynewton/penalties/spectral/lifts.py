@@ -1,4 +1,4 @@
-"""Spectral functions as semidefinite cones. See Ben-Tal and Nemirovski, "Lectures on modern convex optimization"."""
+"""Spectral functions as cones. See Ben-Tal and Nemirovski, "Lectures on modern convex optimization"."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix
+from polynewton.cones.nonsymmetric import EXPONENTIAL, Nonsymmetric
 from polynewton.cones.semidefinite import Semidefinite, triangle
 from polynewton.operators.matrices import selection
 from polynewton.penalties.lifting import BoxRows, ConeRows, Lift
@@ -75,6 +76,21 @@ def operator_norm(shape: tuple[int, int], weight: float) -> Lift:
     positions[:rows, rows:], factors[:rows, rows:] = np.arange(size).reshape(shape), 2.0
     cone = _cone(_entries(positions, size + 1, factors), order)
     return Lift(size, np.append(np.zeros(size), weight), cones=[cone])
+
+
+def negative_log_det(order: int, weight: float) -> Lift:
+    """The least ``-sum(t)`` with ``t <= log(d)``, for the diagonal ``d`` of a triangle ``L`` with ``X >> L inv(d) L'``."""
+    size, places = order**2, order**2 + symmetric_positions(order)
+    pivots, logs = places.diagonal(), places.max() + 1 + np.arange(order)
+    cost, lower = np.zeros(logs[-1] + 1), np.tri(order)
+    cost[logs], width = -weight, len(cost)
+    positions = np.block([[np.arange(size).reshape(order, order), places], [places, places]])
+    factors = np.block([[np.ones((order, order)), lower], [lower.T, np.eye(order)]])
+    triples = _entries(np.column_stack([pivots, pivots, logs]), width, np.array([0.0, 1.0, 1.0]))
+    exponential = ConeRows(triples, np.tile([1.0, 0.0, 0.0], order), Nonsymmetric(np.full(order, EXPONENTIAL)))
+    return Lift(
+        size, cost, _symmetry(order, width), [_cone(_entries(positions, width, factors), 2 * order), exponential]
+    )
 
 
 def at_most(lift: Lift, limit: float) -> Lift:

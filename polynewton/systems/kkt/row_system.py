@@ -12,6 +12,15 @@ from polynewton.systems.hessian import Hessian
 from polynewton.systems.kkt.backend import Solve
 from polynewton.systems.kkt.hessian_system import HessianSystem
 
+_FULL = 0.2
+"""Two factors with this share of nonzeros multiply much faster as dense arrays."""
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    if all(factor.nnz > _FULL * factor.shape[0] * factor.shape[1] for factor in (left, right)):
+        return sp.csr_array(left.toarray() @ right.toarray())
+    return left @ right
+
 
 class RowSystem:
     """Minimises ``d'Hd/2 - rhs'd`` plus, for each block, the quadratic of its `Rows` in ``matrix @ d + offset``."""
@@ -21,7 +30,7 @@ class RowSystem:
     ) -> None:
         """Each block has its rows, and the sparse matrix that they apply to."""
         self.scale, self.blocks = scale, blocks
-        products = [rows.matrix @ matrix for rows, matrix in blocks if rows.matrix.shape[0]]
+        products = [_product(rows.matrix, matrix) for rows, matrix in blocks if rows.matrix.shape[0]]
         own = scale_columns(sp.vstack(products or [sp.csr_array((0, len(scale)))], format="csr"), scale).tocsr()
         norms = row_norms(own)
         if any(rows.slack.shape[1] for rows, _ in blocks):
