@@ -1,4 +1,4 @@
-"""Functions of eigenvalues. Each is infinite unless its matrix is symmetric, so any skew matrix adds to a subgradient."""
+"""Functions of eigenvalues. Each is finite only on symmetric matrices, so a subgradient can have any skew part."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ class SymmetricMatrices(EigenPenalty):
 
 
 def _is_semidefinite(matrix: Array) -> bool:
-    """Whether no eigenvalue is negative beyond rounding, by a Cholesky factor. The diagonal bounds the largest below."""
+    """Whether no eigenvalue is negative beyond the rounding of the diagonal, by a Cholesky factor."""
     shift = rounding_radius(matrix.diagonal(), len(matrix))
     try:
         return not matrix.any() or bool(np.isfinite(np.linalg.cholesky(matrix + shift * np.eye(len(matrix))).sum()))

@@ -79,7 +79,7 @@ def operator_norm(shape: tuple[int, int], weight: float) -> Lift:
 
 
 def negative_log_det(order: int, weight: float) -> Lift:
-    """The least ``-sum(t)`` with ``t <= log(d)``, for the diagonal ``d`` of a triangle ``L`` with ``X >> L inv(d) L'``."""
+    """The least ``-sum(t)`` with ``t <= log(d)``, ``d`` the diagonal of a triangle ``L``, and ``X >> L inv(d) L'``."""
     size, places = order**2, order**2 + symmetric_positions(order)
     pivots, logs = places.diagonal(), places.max() + 1 + np.arange(order)
     cost, lower = np.zeros(logs[-1] + 1), np.tri(order)

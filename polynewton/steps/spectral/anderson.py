@@ -1,4 +1,4 @@
-"""Anderson acceleration of a fixed-point iteration. See Walker and Ni, "Anderson acceleration for fixed-point iterations"."""
+"""Extrapolation of a slow iteration. See Walker and Ni, "Anderson acceleration for fixed-point iterations"."""
 
 from __future__ import annotations
 
