@@ -38,6 +38,9 @@ class Spectrum:
     def compose(self, values: Array) -> Array:
         """The flat matrix with these vectors and other values."""
         used = np.flatnonzero(values)
+        if self.left is self.right and (values >= 0).all():  # NumPy halves the work of a product with a transpose.
+            root = self.left[:, used] * np.sqrt(values[used])
+            return symmetric_part(root @ root.T).ravel()
         matrix = self.left[:, used] * values[used] @ self.right[:, used].T
         return (symmetric_part(matrix) if self.left is self.right else matrix).ravel()
 
@@ -98,8 +101,8 @@ def triplets_above(matrix: Array, cutoff: float) -> Spectrum:
         return Spectrum(found.right, found.values, found.left)
     is_safe = _SAFE_SIZES[0] < cutoff < _SAFE_SIZES[1] and largest(matrix.ravel()) < _GRAM_RANGE * cutoff
     if matrix.shape[1] >= _SMALLEST_PARTIAL and is_safe:
-        if (found := _from_gram(matrix, cutoff)) is not None:
-            return found
+        if (partial := _from_gram(matrix, cutoff)) is not None:
+            return partial
     return _above(singular_triplets(matrix), cutoff)
 
 

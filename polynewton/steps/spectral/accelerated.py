@@ -49,7 +49,7 @@ def accelerated_steps(start: Iterate) -> Iterator[Progress]:
         yield error, partial(Iterate, program, trial, polished=True)
         advance = trial.x - point.x
         age = 0 if dot(move, advance) < 0 else age + 1
-        momentum = max(age - 1, 0) / (age + 2)
+        momentum = age / (age + 1)
         x, step = trial.x + momentum * advance, min(_GROWTH * step, _SAFETY / max(curvature, TINY))
         if program.smooth.quadratic:
             gradient = trial.gradient + momentum * (trial.gradient - point.gradient)

@@ -176,7 +176,7 @@ def _first_step(start: Iterate, arguments: Array, multipliers: Array) -> float:
     if arguments.any() and multipliers.any():
         return length(arguments) / length(multipliers)
     units = equilibration_at(start)
-    return units.primal(start.x) / units.dual(start.point, start.duals)
+    return units.primal_scale / units.dual_scale
 
 
 def _imbalance(latest: _Step, earlier: _Step, step: float) -> float:
