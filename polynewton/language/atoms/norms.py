@@ -48,7 +48,7 @@ def norm(x: Expr, p: Any = 2.0, axis: Any = None, keepdims: Any = False) -> Expr
     if order < 1:
         raise ModelError(f"p = {order:g} gives no norm. For sparsity write norm0(x) or sum(abs(x)**q).")
     if axis is None and len(x.shape) == 2 and not frobenius and (min(x.shape) > 1 or (order != 2 and x.shape[1] > 1)):
-        return _induced(x, order)
+        return _induced(x, order, is_stated=not isinstance(p, float))
     along, keep = axis_of(axis, x), flag(keepdims)
     if order == 2 and isinstance(x, Constant) and sp.issparse(x.value):
         return nonlinear.power(algebra.total(nonlinear.power(x, 2.0), along, keep), 0.5)
@@ -65,11 +65,17 @@ def norm(x: Expr, p: Any = 2.0, axis: Any = None, keepdims: Any = False) -> Expr
     return PowerNorms(shape, totals, ratio, x)
 
 
-def _induced(x: Expr, order: float) -> Expr:
+def _induced(x: Expr, order: float, is_stated: bool) -> Expr:
+    """NumPy and CVXPY read the default order differently on a matrix, so the model must state it."""
     if order in (1, np.inf):
         return largest(norm1(x, 0 if order == 1 else 1))
-    if order == 2:
+    if order == 2 and (is_stated or isinstance(x, Constant)):
         return sigma_max(x)
+    if order == 2:
+        raise ModelError(
+            "On a matrix this is ambiguous. For the largest singular value write sigma_max(X), for the root of the sum "
+            'of squares norm(X, "fro"); for rows or columns give an axis.'
+        )
     raise ModelError(
         f"On a matrix this is the induced {order:g}-norm, which is not "
         'supported. For the root of the sum of squares write norm(X, "fro"); for rows or columns give an axis.'
