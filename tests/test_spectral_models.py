@@ -29,6 +29,7 @@ def solve(text, **options):
         "sum_squares(X - Y) subject to sigma_max(A@X) <= 2",
         "sum_squares(X - Y) subject to sigma_max(X) <= 1, normNuc(X - Y) <= 4",
         "sum_squares(X - Y) + square(normNuc(X)) + sigma_max(X)",
+        "sum_squares(X - Y) + normNuc(X) + 0.3*norm1(diff(X))",
         "sum_squares(Z - G) subject to Z >> 0",
         "trace(S@Z) subject to Z >> 0, diag(Z) == 1",
         "sum_squares(Z - S) subject to Z << P, lambda_min(Z) >= -1",
@@ -66,6 +67,19 @@ def test_a_path_of_the_nuclear_norm_shrinks_the_singular_values():
     path = pn.Problem("0.5*sum_squares(X - Y) + lam*normNuc(X)", Y=Y, lam=1.0).path("lam", weights)
     for weight, X in zip(weights, path.x):
         np.testing.assert_allclose(np.linalg.svd(X, compute_uv=False), np.maximum(values - weight, 0), atol=1e-9)
+
+
+def test_a_solve_after_an_update_gives_the_new_optimum():
+    problem = pn.Problem("trace(S@X) subject to X >> 0, trace(X) == 1", S=S)
+    for matrix in (S, S + 0.01 * P, P):
+        problem.update(S=matrix)
+        assert problem.solve().value == pytest.approx(np.linalg.eigvalsh(matrix)[0])
+
+
+def test_many_small_spectral_terms_stay_apart():
+    norms = " + ".join(f"sigma_max(X[{i}:{i + 2}])" for i in range(10))
+    cones = ", ".join(f"X[{i}:{i + 2}] + X[{i}:{i + 2}].T >> 0" for i in range(10))
+    judge.assert_agrees(f"sum_squares(X - B) + {norms} subject to {cones}", {"X": (11, 2)}, B=rng.normal(size=(11, 2)))
 
 
 def test_the_sensitivity_to_the_weight_follows_the_curved_face():

@@ -11,7 +11,6 @@ import numpy as np
 
 from polynewton.arrays import Array, Shape
 from polynewton.errors import Span
-from polynewton.language.atoms import ATOMS
 from polynewton.language.syntax import Node, Syntax
 
 _RESERVED = re.compile(r"inf|none|true|false|st|subject|such|m(in|ax)imi[sz]e|(var|param)\d+", re.IGNORECASE)
@@ -51,7 +50,7 @@ class Writer:
 
     def _name(self, wish: str, prefix: str) -> Node:
         usable = re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", wish) and not _RESERVED.fullmatch(wish)
-        taken = wish in ATOMS or wish in self.data or wish in self.variables
+        taken = wish in self.data or wish in self.variables
         name = wish if usable and not taken else f"_{prefix}{next(self._numbers)}"
         return self._node("name", name, [name])
 

@@ -151,7 +151,7 @@ def test_options_reach_the_solver():
 def test_what_is_not_supported_is_named():
     X = cp.Variable((2, 2))
     for objective, constraints, name in [
-        (-cp.von_neumann_entr(X), [], "von_neumann_entr"),
+        (-cp.von_neumann_entr(cp.Variable((2, 2), symmetric=True)), [], "von_neumann_entr"),
         (-cp.geo_mean(X[0]), [], "GeoMean"),
         (cp.Variable(integer=True), [], "integer"),
         (cp.abs(cp.Variable(complex=True)), [], "complex"),
