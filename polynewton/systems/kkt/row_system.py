@@ -14,12 +14,17 @@ from polynewton.systems.kkt.hessian_system import HessianSystem
 
 _FULL = 0.2
 """Two factors with this share of nonzeros multiply much faster as dense arrays."""
+_CANCELLED = 1e-14
+"""A row that cancels to this share of its terms is zero. Scaled to unit length, its rounding would be a constraint."""
 
 
 def _product(left: Matrix, right: Matrix) -> Matrix:
-    if all(factor.nnz > _FULL * factor.shape[0] * factor.shape[1] for factor in (left, right)):
-        return sp.csr_array(left.toarray() @ right.toarray())
-    return left @ right
+    if left.nnz <= left.shape[0]:
+        return left @ right
+    is_full = all(factor.nnz > _FULL * factor.shape[0] * factor.shape[1] for factor in (left, right))
+    product = sp.csr_array(left.toarray() @ right.toarray() if is_full else left @ right)
+    is_real = row_norms(product) > _CANCELLED * (abs(left) @ row_norms(right.tocsr()))
+    return product if is_real.all() else scale_rows(product, 1.0 * is_real)
 
 
 class RowSystem:
