@@ -69,6 +69,10 @@ class Proximable(ABC):
     """Whether some part is a function of a matrix's spectrum, so that a prox costs a decomposition."""
     has_stored_face = True
     """Whether a basis of `face` is small enough to be formed."""
+    screens_rows = False
+    """Whether `primal_slack` is finite for most entries at a solution, so that `restrict` may leave them out."""
+    is_group_norm = False
+    """Whether the function is a weighted sum of the Euclidean norms of groups."""
     counts_jumps = False
     """Whether some part counts the jumps along a chain, which `relaxed_jumps` replaces."""
 
@@ -144,6 +148,20 @@ class Proximable(ABC):
         """A sorted working set: the entries off their kinks, and about ``count`` of the worst violators."""
         return np.arange(self.size)
 
+    def dual_slack(self, x: Array, z: Array) -> Array:
+        """For entries that rest at a kink or a bound, how far ``z`` is inside the set of subgradients.
+
+        It is negative outside that set, and minus infinity for entries that `restrict` must keep.
+        """
+        return np.full(self.size, -np.inf)
+
+    def primal_slack(self, x: Array, z: Array) -> Array:
+        """For entries where ``z`` is the slope of a linear piece, how far ``x`` is inside that piece.
+
+        It is negative outside the piece, and minus infinity for entries that `restrict` must keep.
+        """
+        return np.full(self.size, -np.inf)
+
     def restrict(self, index: Array) -> Proximable:
         """The function of a working set from `select`, the other entries held where they are."""
         return self
@@ -178,6 +196,14 @@ class Proximable(ABC):
 
     def homogeneous_slopes(self) -> tuple[Array, Array] | None:
         """``left`` and ``right``, if the function is ``sum(max(left*x, right*x))``."""
+        return None
+
+    def euclidean(self) -> tuple[float, float] | None:
+        """``(weight, 0)`` if the function is ``weight * norm2(x)``, and ``(0, radius)`` if it is a ball."""
+        return None
+
+    def hyperplane(self) -> tuple[Proximable, Array, float] | None:
+        """The rest of the function, ``normal`` and ``level``, if it includes the constraint ``normal @ x == level``."""
         return None
 
     def kink_offsets(self, x: Array) -> Array:
