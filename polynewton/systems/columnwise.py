@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, is_constant, length, spread
+from polynewton.arrays import Array, Values, length, spread
 from polynewton.operators import Operator
 from polynewton.operators.columnwise import Columnwise
 from polynewton.operators.matrices import dense
@@ -51,7 +51,7 @@ class SharedGram(WeightedGram):
         return self.outer.pack(np.repeat(self.gram.diagonal(), self.outer.count))
 
     def on(self, face: Face) -> WeightedGram:
-        if face.cluster is not None or not is_constant(face.sign, 1.0):
+        if not face.selects_entries:
             return super().on(face)
         outer, kept = self.outer.narrowed(face.members)
         return SharedGram(outer, self.core, self.gram if kept is None else self.gram[np.ix_(kept, kept)])

@@ -56,6 +56,11 @@ class Face:
     flats: Matrix | None = None
     normals: Matrix | None = None
 
+    @property
+    def selects_entries(self) -> bool:
+        """Whether ``Z`` only picks out the members."""
+        return self.cluster is None and is_constant(self.sign, 1.0)
+
     @cached_property
     def labels(self) -> Array:
         return np.arange(len(self.members)) if self.cluster is None else self.cluster
@@ -113,7 +118,7 @@ class Face:
             column[self.members], entry[self.members] = self.labels, self._entries
             return operator.after(Select(column, self.width, entry))
         whole = len(self.members) == self.size and bool((np.diff(self.members) > 0).all())
-        if self.cluster is None and is_constant(self.sign, 1.0):
+        if self.selects_entries:
             return operator if whole else restrict(operator, self.members)
         if not operator.explicit:
             return operator.after(Transposed(wrap(self.matrix.T)))

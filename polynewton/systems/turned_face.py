@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import scipy.sparse as sp
 
-from polynewton.arrays import Array, Matrix
+from polynewton.arrays import Array, Matrix, Values, collapse, spread
 from polynewton.errors import ModelError
 from polynewton.operators import Operator
 from polynewton.operators.matrices import selection
@@ -41,6 +41,17 @@ class TurnedFace(Face):
     @property
     def _is_stored(self) -> bool:
         return all(len(index) <= LARGEST_STORED_FRAME for index, _ in self.frames)
+
+    @property
+    def selects_entries(self) -> bool:
+        return False
+
+    def mean(self, values: Values) -> Values:
+        """A frame mixes its entries, so each gets the least of their values, which keeps a lower bound true."""
+        values = spread(values, self.size).copy()
+        for index, _ in self.frames:
+            values[index] = values[index].min()
+        return super().mean(collapse(values))
 
     def expand(self, u: Array) -> Array:
         x = super().expand(u)
