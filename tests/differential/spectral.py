@@ -75,6 +75,8 @@ def draw(seed):
 def _evaluated(answer, point):
     """The objective and the largest violation at a point, by CVXPY's formulas."""
     constraints = [part for chain in answer.chains for part in chain]
+    if point.ndim == 2 and any("MatrixFrac" in str(part) for part in (answer.objective, *constraints)):
+        point = point + 1e-10 * np.eye(*point.shape)  # The inverse of a singular matrix would be noise.
     answer.objective.variables()[0].value = point
     constraints += reader.implied_symmetry(answer.objective.expr, constraints)
     misses = [np.max(constraint.violation()) for constraint in constraints]
@@ -96,8 +98,6 @@ def _fault(result, answer, factor):
         return None
     if violation > 1e-7 * (1 + np.abs(result.x).max()):
         return f"a constraint is violated by {violation:.1e}"
-    if "MatrixFrac" in str(answer.objective) and result.x.ndim == 2 and np.linalg.cond(result.x) > 1e8:
-        return None
     return f"the objective at the point is {value}" if abs(value - result.value / factor) > 1e-6 * size else None
 
 
