@@ -174,8 +174,8 @@ class _Collector:
         if everywhere(weights == 0):
             return
         if isinstance(node, Spectral | MatrixFraction) and not everywhere(weights >= 0):
-            cause = "A convex spectral atom can only be minimised, and a concave one such as log_det only maximised."
-            raise ModelError(f"This is not convex, and no method fits it. {cause}", span)
+            rule = "A convex spectral atom can only be minimised, and a concave one such as log_det only maximised."
+            raise ModelError(f"This is not convex, and no method fits it. {rule}", span)
         is_penalty = isinstance(
             node, functions.Hinge | functions.Norms | functions.Sorted | functions.Sparsifier | functions.External
         )

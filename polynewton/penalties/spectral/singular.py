@@ -30,7 +30,7 @@ class SingularPenalty(SpectralPenalty):
 
     def _aligned(self, x: Array, z: Array) -> tuple[Spectrum, Array]:
         spectrum, matrix = self.spectrum(x), z.reshape(self.shape)
-        rank = np.count_nonzero(spectrum.values)
+        rank = int(np.count_nonzero(spectrum.values))
         left, diagonal, right = align_runs(spectrum, matrix, rank)
         if nullity := len(spectrum.values) - rank:
             rest = singular_triplets(complement(matrix, left, right))
@@ -60,7 +60,7 @@ class NuclearNorm(SingularPenalty):
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         spectrum, matrix = self.spectrum(x), z.reshape(self.shape)
-        rank = np.count_nonzero(spectrum.values)
+        rank = int(np.count_nonzero(spectrum.values))
         left, right = spectrum.left[:, :rank], spectrum.right[:, :rank]
         rest = complement(matrix, left, right)
         beyond = triplets_above(rest, self.weight)
