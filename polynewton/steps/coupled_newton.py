@@ -20,6 +20,7 @@ from polynewton.steps.snapping import snap_coupled
 from polynewton.steps.stall import Stall
 from polynewton.systems.face import Face
 from polynewton.systems.kkt.row_system import RowSystem
+from polynewton.systems.turned_face import LARGEST_STORED_FRAME
 
 _MOST_PROBES, _MOST_PROBED_ENTRIES = 1000, 2_000_000
 """A matrix-free term gives its columns on a face by products, up to this many columns and entries."""
@@ -77,7 +78,7 @@ def coupled_newton_step(iterate: Iterate, units: Equilibration, exact: bool = Fa
 
 def coupled_newton_steps(iterate: Iterate, limit: int = 6) -> Iterator[Iterate]:
     """Snapped points from successive Newton steps, for as long as they look like converging."""
-    if not all(term.penalty.has_stored_face for term in iterate.program.terms):
+    if sum(term.penalty.size for term in iterate.program.terms if term.penalty.spectral) > LARGEST_STORED_FRAME:
         return
     program, units, stall = iterate.program, equilibration_at(iterate), Stall(_PATIENCE, _CONVERGING)
     for _ in range(limit):
