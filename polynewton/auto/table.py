@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from polynewton.auto import (
+    accelerated,
     conic,
     coupled,
     dense_quadratic,
     fenchel_dual,
+    first_order,
     presolved,
     residual_norm,
+    single_prox,
     small_active_set,
     spectral,
     working_set,
@@ -18,6 +21,7 @@ from polynewton.auto.screening import rounds as screening
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
 from polynewton.presolve.pipeline import presolve
+from polynewton.program.certificate import LOOSE
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
@@ -46,6 +50,14 @@ STAGES = (
         alone(spectral.split),
         "each term has a prox and the rest is quadratic, so accelerated splitting goes first, and Newton steps after",
     ),
+    # Large and coupled. These come before presolve, which would break a grid up.
+    Stage("primal_dual", first_order.saves_time_on_grid, alone(first_order.primal_dual), least_tol=LOOSE),
+    Stage(
+        "primal_dual",
+        first_order.has_costly_newton_steps,
+        alone(first_order.primal_dual),
+        "it is large, and products with its operators cost far less than Newton steps, which follow if they must",
+    ),
     _residual_norm(before_cones=True),
     # Smooth convex constraints. Their conic form is presolved in its turn.
     Stage("warm_start", conic.comes_first_and_is_warm, alone(coupled.newton_from_warm_start)),
@@ -64,6 +76,18 @@ STAGES = (
         "it is a dense quadratic with one equality: entries move in pairs, and Newton steps finish on the free ones",
     ),
     # Convex, with an exact prox.
+    Stage(
+        "prox",
+        single_prox.applies,
+        alone(single_prox.apply_prox),
+        "the smooth part is a sum of squares of single entries, so one prox is the answer",
+    ),
+    Stage(
+        "accelerated_gradient",
+        accelerated.applies,
+        alone(accelerated.accelerated_gradient),
+        "an operator is matrix-free: accelerated steps need the fewest products, and Newton steps finish",
+    ),
     Stage(
         "interior_point",
         coupled.is_stiff_and_sparse,
@@ -99,6 +123,7 @@ STAGES = (
         "few rows or columns matter at a solution, so the program is solved on a growing set of them",
     ),
     Stage("warm_start", coupled.has_duals, alone(coupled.newton_from_warm_start)),
+    Stage("primal_dual", first_order.may_save_time, alone(first_order.primal_dual), least_tol=LOOSE),
     Stage(
         "interior_point",
         coupled.needs_interior_point,
@@ -144,6 +169,7 @@ STAGES = (
 
 def first_stage(program: Program) -> Stage:
     """The stage that a solve without a warm start begins with, once presolve is done."""
-    reductions = None if conic.comes_first(Iterate.at(program)) else presolve(program)
-    start = Iterate.at(reductions.reduced if reductions else program)
-    return next(stage for stage in STAGES if stage.applies(start))
+    start = Iterate.at(program)
+    if not (first_order.has_costly_newton_steps(start) or conic.comes_first(start)) and (found := presolve(program)):
+        start = Iterate.at(found.reduced)
+    return next(stage for stage in STAGES if not stage.least_tol and stage.applies(start))

@@ -188,7 +188,7 @@ class _Hints:
     def _argument_shape(self, node: Node, want: Partial) -> Partial | None:
         if len(node.children) == 1 and node.value == "diag" and want:
             return want[:1] if len(want) == 2 else want * 2
-        if len(node.children) == 1 and node.value != "diff":
+        if (len(node.children) == 1 and node.value != "diff") or node.value == "tv":
             return None
         plain = [child for child in node.children if child.kind != "keyword"]
         named = {child.value: child for child in node.children if child.kind == "keyword"}
