@@ -76,7 +76,7 @@ def _evaluated(answer, point):
     """The objective and the largest violation at a point, by CVXPY's formulas."""
     constraints = [part for chain in answer.chains for part in chain]
     if point.ndim == 2 and any("MatrixFrac" in str(part) for part in (answer.objective, *constraints)):
-        point = point + 1e-10 * np.eye(*point.shape)  # The inverse of a singular matrix would be noise.
+        point = point + 1e-8 * np.eye(*point.shape)  # The inverse of a singular matrix would be noise.
     answer.objective.variables()[0].value = point
     constraints += reader.implied_symmetry(answer.objective.expr, constraints)
     misses = [np.max(constraint.violation()) for constraint in constraints]
