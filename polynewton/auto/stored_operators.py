@@ -40,7 +40,9 @@ def solve_stored(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iter
 
 
 def _is_small(operator: Operator) -> bool:
-    return not operator.has_gram and min(operator.shape) <= _MOST_PRODUCTS and math.prod(operator.shape) <= _MOST_ENTRIES
+    return (
+        not operator.has_gram and min(operator.shape) <= _MOST_PRODUCTS and math.prod(operator.shape) <= _MOST_ENTRIES
+    )
 
 
 def _stored(operator: Operator) -> Operator:

@@ -13,6 +13,7 @@ from polynewton.auto import (
     residual_norm,
     single_prox,
     small_active_set,
+    spectral,
     stored_operators,
     working_set,
 )
@@ -52,6 +53,19 @@ STAGES = (
         dinkelbach.dinkelbach,
         "the objective is a ratio with convex level sets, and each convex program lowers the level",
         is_exclusive=True,
+    ),
+    # Spectral terms. Presolve would hide the plain matrices that make their steps cheap.
+    Stage(
+        "spectral_gradient",
+        spectral.has_exact_prox,
+        alone(spectral.accelerate),
+        "the prox is exact but costs a decomposition, so accelerated steps go first, with one of them each",
+    ),
+    Stage(
+        "spectral_splitting",
+        spectral.can_be_split,
+        alone(spectral.split),
+        "each term has a prox and the rest is quadratic, so accelerated splitting goes first, and Newton steps after",
     ),
     # Large and coupled. These come before presolve, which would break a grid up.
     Stage("primal_dual", first_order.saves_time_on_grid, alone(first_order.primal_dual), least_tol=LOOSE),

@@ -21,8 +21,9 @@ from polynewton.language.checks import within_resources
 from polynewton.language.data import admit
 from polynewton.language.labels import check_axes
 from polynewton.language.model import Model
+from polynewton.language.spectral import MatrixFraction
 from polynewton.language.syntax import normalise_name
-from polynewton.language.tree import Affine, Constant, Expr
+from polynewton.language.tree import Affine, Constant, Expr, walk
 from polynewton.operators import widen
 from polynewton.penalties.separable import box
 from polynewton.program.program import Coupled, Program
@@ -52,10 +53,15 @@ class Form:
 
     def value(self, x: Array, objective: float) -> float:
         """The model's objective, given the program's."""
-        counts_rounding = self.program.has_nonconvex_coupling  # The tree would take a rounding error for a nonzero.
-        if self.program.size > self.model.size and np.isfinite(objective) and not counts_rounding:
+        if self.program.size > self.model.size and np.isfinite(objective) and not self._is_discontinuous:
             return float(self.model.objective.evaluate(x)[0])
         return float(-objective if self.model.syntax.maximize else objective) + 0.0
+
+    @property
+    def _is_discontinuous(self) -> bool:
+        """Whether rounding can make the tree's value jump, as with a count of nonzeros or a matrix fraction."""
+        nodes = walk(self.model.objective)
+        return self.program.has_nonconvex_coupling or any(isinstance(node, MatrixFraction) for node in nodes)
 
     def pack(self, value: Any, name: str, default: Array | None = None) -> Array:
         """The user's value for the variables as one vector. A mapping may leave out variables that have a default."""

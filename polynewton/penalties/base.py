@@ -69,6 +69,10 @@ class Proximable(ABC):
     """Whether some entries have a nonconvex function of their own, such as l0, which `relaxed` replaces."""
     only_counts = False
     """Whether the function depends only on which entries are zero."""
+    spectral = False
+    """Whether some part is a function of a matrix's spectrum, so that a prox costs a decomposition."""
+    has_stored_face = True
+    """Whether a basis of `face` is small enough to be formed."""
     screens_rows = False
     """Whether `primal_slack` is finite for most entries at a solution, so that `restrict` may leave them out."""
     is_group_norm = False
@@ -127,6 +131,10 @@ class Proximable(ABC):
     def project(self, x: Array) -> Array:
         """The nearest point of the domain."""
         return x
+
+    def domain(self) -> Proximable:
+        """The constraints alone, if the function is `constrained`. The default suits one that has no other part."""
+        return self
 
     def snap(self, x: Array, radius: Values) -> Array:
         """``x`` with entries that are within ``radius`` of a kink or a bound moved onto it."""
