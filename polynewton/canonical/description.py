@@ -220,11 +220,13 @@ class Canonical:
         program = self._form.program
         has_auxiliaries = program.size > self._form.model.size
         if coupled is None:
-            return bool(program.coupled) and not self._form.prox and not has_auxiliaries
+            return bool(program.coupled) and not (self._form.prox or has_auxiliaries or program.has_nonconvex_coupling)
         if not isinstance(coupled, bool | np.bool_):
             raise ModelError(f"coupled must be True, False or None, not {coupled!r}.")
         if coupled and has_auxiliaries:
             raise ModelError("Nested atoms add auxiliary variables to this model, so coupled=True does not apply.")
+        if coupled and program.has_nonconvex_coupling:
+            raise ModelError("A nonconvex term has no exact prox in this model, so coupled=True does not apply.")
         return bool(coupled and program.coupled)
 
     def _whole_penalty(self) -> CoupledPenalty:

@@ -34,9 +34,5 @@ class Method:
         return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
 
-def fits_all(program: Program) -> None:
-    return None
-
-
 def needs_convex(program: Program) -> str | None:
     return None if program.convex else "it needs a convex model"

@@ -15,8 +15,8 @@ import numpy as np
 
 from polynewton import options
 from polynewton.arrays import Values, length
-from polynewton.methods.base import Method, fits_all
-from polynewton.methods.coupled_prox.adapter import needs_faces, taking_coupled_terms
+from polynewton.methods.base import Method
+from polynewton.methods.coupled_prox.adapter import needs_faces, needs_prox, taking_coupled_terms
 from polynewton.methods.splitting import Splitting
 from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
@@ -215,8 +215,8 @@ def newton_fista(
 
 
 METHODS = [
-    Method("ista", taking_coupled_terms(ista), fits_all, 100_000),
-    Method("fista", taking_coupled_terms(fista), fits_all, 100_000),
+    Method("ista", taking_coupled_terms(ista), needs_prox, 100_000),
+    Method("fista", taking_coupled_terms(fista), needs_prox, 100_000),
     Method("newton_ista", taking_coupled_terms(newton_ista), needs_faces, 50_000),
     Method("newton_fista", taking_coupled_terms(newton_fista), needs_faces, 50_000),
 ]

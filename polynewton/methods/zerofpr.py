@@ -12,8 +12,8 @@ import numpy as np
 
 from polynewton import options
 from polynewton.arrays import Array
-from polynewton.methods.base import Method, fits_all
-from polynewton.methods.coupled_prox.adapter import taking_coupled_terms
+from polynewton.methods.base import Method
+from polynewton.methods.coupled_prox.adapter import needs_prox, taking_coupled_terms
 from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
 from polynewton.steps.envelope import envelope
@@ -77,4 +77,4 @@ def _search(inner: ProxStep, direction: Array, penalty: Proximable, goal: float)
     return found.trial if found else inner
 
 
-METHODS = [Method("zerofpr", taking_coupled_terms(zerofpr), fits_all, 50_000)]
+METHODS = [Method("zerofpr", taking_coupled_terms(zerofpr), needs_prox, 50_000)]

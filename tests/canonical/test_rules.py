@@ -256,3 +256,13 @@ def test_a_nonconvex_term_without_a_prox_stays_coupled_and_is_solved(rest):
     problem = pn.Problem(f"{LOSS} + {rest}", DATA)
     assert any("nonconvex" in term.rule for term in problem.canonical.coupled)
     assert problem.canonical.methods == ("auto",) and problem.solve().status == "stationary"
+
+
+def test_what_needs_a_prox_refuses_a_nonconvex_coupled_term():
+    problem = pn.Problem(f"{LOSS} + norm0(G@x)", DATA)
+    point = np.ones(DATA["G"].shape[1])
+    with pytest.raises(pn.ModelError, match="nonconvex term has none"):
+        problem.solve("fista")
+    with pytest.raises(pn.ModelError, match="nonconvex term has no exact prox"):
+        problem.canonical.prox_map(point, coupled=True)
+    np.testing.assert_array_equal(problem.canonical.prox_map(point), point)

@@ -30,9 +30,13 @@ def taking_coupled_terms(run: Algorithm) -> Algorithm:
     return adapted
 
 
+def needs_prox(program: Program) -> str | None:
+    return "it needs a prox, and a nonconvex term has none here" if program.has_nonconvex_coupling else None
+
+
 def needs_faces(program: Program) -> str | None:
     is_storable = all(term.explicit or can_be_stored(term) for term in program.coupled)
-    return None if is_storable else "it needs the entries of a large matrix-free coupled operator"
+    return needs_prox(program) if is_storable else "it needs the entries of a large matrix-free coupled operator"
 
 
 def _absorbed(run: Algorithm, start: Iterate, tol: float, options: dict[str, Any]) -> Iterator[Iterate]:
