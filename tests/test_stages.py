@@ -103,3 +103,9 @@ def test_the_stages_survive_pickling():
     result = problem_of(COUPLED).solve()
     copy = pickle.loads(pickle.dumps(result))
     assert (copy.stages, copy.exact) == (result.stages, result.exact)
+
+
+@pytest.mark.parametrize("rest", ["subject to X[0, 0] == 1, X[0, 1] == X[1, 0]", "+ norm1(X) subject to X[0] == 0"])
+def test_a_route_that_precedes_presolve_is_the_announced_one(rest):
+    problem = pn.Problem(f"sum_squares(X - B) + normNuc(X) {rest}", B=np.random.default_rng(0).standard_normal((4, 4)))
+    assert problem.solve().stages[0].name == problem.canonical.methods.auto

@@ -75,12 +75,6 @@ STAGES = (
         alone(first_order.primal_dual),
         "it is large, and products with its operators cost far less than Newton steps, which follow if they must",
     ),
-    Stage(
-        "stored_operators",
-        stored_operators.applies,
-        stored_operators.solve_stored,
-        "the matrix-free coupled terms are small enough to be written out",
-    ),
     _residual_norm(before_cones=True),
     # Smooth convex constraints. Their conic form is presolved in its turn.
     Stage("warm_start", conic.comes_first_and_is_warm, alone(coupled.newton_from_warm_start)),
@@ -140,6 +134,12 @@ STAGES = (
     ),
     _residual_norm(before_cones=False),
     Stage(
+        "stored_operators",
+        stored_operators.applies,
+        stored_operators.solve_stored,
+        "the matrix-free coupled terms are small enough to be written out",
+    ),
+    Stage(
         "screening",
         screening.applies,
         screening.solve_screened,
@@ -193,6 +193,6 @@ STAGES = (
 def first_stage(program: Program) -> Stage:
     """The stage that a solve without a warm start begins with, once presolve is done."""
     start = Iterate.at(program)
-    if not (first_order.has_costly_newton_steps(start) or conic.comes_first(start)) and (found := presolve(program)):
-        start = Iterate.at(found.reduced)
-    return next(stage for stage in STAGES if not stage.least_tol and stage.applies(start))
+    stage = next(stage for stage in STAGES if not stage.least_tol and stage.applies(start))
+    found = presolve(program) if stage.run is presolved.solve_reduced else None
+    return first_stage(found.reduced) if found else stage
