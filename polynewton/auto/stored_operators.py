@@ -6,9 +6,8 @@ import math
 from collections.abc import Generator
 from dataclasses import replace
 
-import numpy as np
-
 from polynewton.operators import Operator
+from polynewton.operators.flattening import written_out
 from polynewton.operators.stored import read_structure
 from polynewton.program.iterate import Iterate, Subsolver
 from polynewton.program.program import Program
@@ -46,10 +45,7 @@ def _is_small(operator: Operator) -> bool:
 
 
 def _stored(operator: Operator) -> Operator:
-    if not _is_small(operator):
-        return operator
-    height, width = operator.shape
-    return read_structure(operator.apply(np.eye(width)) if width <= height else operator.adjoint(np.eye(height)).T)
+    return read_structure(written_out(operator)) if _is_small(operator) else operator
 
 
 def _with_entries(program: Program) -> Program:

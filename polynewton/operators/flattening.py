@@ -6,6 +6,7 @@ import weakref
 
 import numpy as np
 
+from polynewton.arrays import Array
 from polynewton.operators.base import Operator, Select
 from polynewton.operators.stored import Dense, Sparse
 from polynewton.operators.structured import Differences
@@ -37,5 +38,11 @@ def _stored(operator: Operator) -> Operator | None:
     if height * width > _LARGEST_DENSE:
         matrix = operator.sparse()
         return Sparse(matrix) if matrix.nnz <= operator.cost else None
-    array = operator.apply(np.eye(width)) if width <= height else operator.adjoint(np.eye(height)).T
+    array = written_out(operator)
     return Dense(np.ascontiguousarray(array)) if np.count_nonzero(array) <= operator.cost else None
+
+
+def written_out(operator: Operator) -> Array:
+    """All the entries, from one product for each row or each column, whichever are fewer."""
+    height, width = operator.shape
+    return operator.apply(np.eye(width)) if width <= height else operator.adjoint(np.eye(height)).T
