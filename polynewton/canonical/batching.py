@@ -11,6 +11,7 @@ import numpy as np
 from polynewton.arrays import Values, collapse, spread
 from polynewton.canonical.pieces import DualTarget, LimitPiece
 from polynewton.language import algebra, functions, stacking, tree
+from polynewton.language.conic_nodes import OnRuns
 from polynewton.language.tree import Expr
 from polynewton.operators import Operator, Select
 from polynewton.operators.matrices import dense
@@ -57,6 +58,8 @@ def _parameters(node: Expr) -> object:
     match node:
         case functions.Apply():
             return Huber if isinstance(node.kernel, Huber) else node.kernel
+        case OnRuns():
+            return node.parameters()
         case functions.Hinge():
             return node.left, node.right
         case functions.Sorted():

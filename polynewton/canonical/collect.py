@@ -10,6 +10,7 @@ import numpy as np
 from polynewton.arrays import Array, Values, collapse, everywhere, inner, is_constant, spread, uniform
 from polynewton.canonical import batching
 from polynewton.canonical.composition import composed_loss
+from polynewton.canonical.conic_atoms import keep_domains
 from polynewton.canonical.constraints import add_constraints
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
 from polynewton.canonical.idle_domains import keep_idle_domains
@@ -77,6 +78,8 @@ class _Collector:
             else:
                 if not (isinstance(node, functions.Apply) and isinstance(node.child, Affine)):
                     keep_idle_domains(self.epigraphs, node, weights)
+                if not node.smooth and everywhere(weights == 0):
+                    keep_domains(self.epigraphs, node)
                 (self._add_smooth if node.smooth else self._add_nonsmooth)(node, weights, span)
 
     def _expand(self, node: Expr, weights: Values, span: Span | None) -> list[_Term]:

@@ -17,6 +17,7 @@ from polynewton.operators.flattening import flattened
 from polynewton.operators.structured import Differences
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.cones import Ball, Cones
+from polynewton.penalties.nonsymmetric_cones import NonsymmetricCones
 from polynewton.penalties.separable import Kink, Separable, box
 from polynewton.penalties.sparsity import Count, Sparsity
 from polynewton.program.program import Coupled
@@ -38,8 +39,8 @@ def couple(state: Assembly) -> None:
     for piece in _graph(state, state.penalties):
         number, penalty, target = len(state.terms), piece.penalty, piece.target
         state.terms.append(as_term(piece, state.size))
-        if isinstance(penalty, Cones):
-            state.recovery.claim(("coupled", number), np.arange(penalty.count), target)
+        if isinstance(penalty, Cones | NonsymmetricCones) and target:
+            state.recovery.claim(("coupled", number), np.arange(len(target.positions)), target)
         elif isinstance(penalty, Ball | Budget):
             size = penalty.radius if isinstance(penalty, Ball) else penalty.limit
             state.recovery.claim(("price", number), np.zeros(1, np.intp), target and target.times(1.0 / size))

@@ -21,6 +21,7 @@ from polynewton.language.latex import latex
 from polynewton.operators import Operator
 from polynewton.operators.stored import as_select
 from polynewton.penalties.cones import Cones
+from polynewton.penalties.nonsymmetric_cones import NonsymmetricCones
 from polynewton.penalties.separable import Separable
 from polynewton.presolve.pipeline import presolve
 from polynewton.program.local import effective_face
@@ -256,6 +257,8 @@ def _why_coupled(piece: Piece, operator: Operator) -> str:
         return "a smooth nonlinear constraint has no direct projection"
     if isinstance(piece, PenaltyPiece) and isinstance(piece.penalty, Cones):
         return "a norm that is nested, or bounded by an expression or beside other norms, is kept as a cone"
+    if isinstance(piece, PenaltyPiece) and isinstance(piece.penalty, NonsymmetricCones):
+        return "exponential and power cones are kept as cones"
     if not operator.explicit:
         return "the operator is matrix-free, so no structure can be read from it"
     if (select := as_select(operator)) is None:

@@ -7,10 +7,11 @@ import copy
 import numpy as np
 
 from polynewton.arrays import Values, everywhere, spread, uniform
-from polynewton.canonical import power_norms
+from polynewton.canonical import conic_atoms, power_norms
 from polynewton.canonical.pieces import DualTarget, LimitPiece, PenaltyPiece, Pieces
 from polynewton.errors import ModelError, Span
 from polynewton.language import algebra, functions, tree
+from polynewton.language.conic_nodes import Membership, OnRuns
 from polynewton.language.curvature import known_cause
 from polynewton.language.floors import Floors
 from polynewton.language.tree import Affine, Constant, Expr, is_affine, walk
@@ -95,6 +96,8 @@ class Epigraphs:
     def _replace(self, node: Expr) -> Expr:
         if isinstance(node, functions.PowerNorms):
             return power_norms.lowered(self, node)
+        if isinstance(node, OnRuns):
+            return conic_atoms.lowered(self, node)
         if isinstance(node, functions.Sorted) and not _is_maximum(node):
             return self._sum_of_largest(node)
         if isinstance(node, functions.Hinge | functions.Norms | functions.Sorted):
@@ -174,6 +177,9 @@ class Epigraphs:
 
     def constrain(self, difference: Expr, target: DualTarget | None) -> None:
         """Add ``difference <= 0`` for a convex expression."""
+        if isinstance(difference, Membership):
+            conic_atoms.add_membership(self, difference, target)
+            return
         terms, rest = _split(difference)
         if len(terms) == 1 and self._constrain_directly(terms[0], rest, target):
             return

@@ -18,11 +18,12 @@ from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Pie
 from polynewton.canonical.rules import RULES
 from polynewton.errors import ModelError, Span
 from polynewton.language.checks import within_resources
+from polynewton.language.conic_nodes import SquaresOverLinear
 from polynewton.language.data import admit
 from polynewton.language.labels import check_axes
 from polynewton.language.model import Model
 from polynewton.language.syntax import normalise_name
-from polynewton.language.tree import Affine, Constant, Expr
+from polynewton.language.tree import Affine, Constant, Expr, walk
 from polynewton.operators import widen
 from polynewton.penalties.separable import box
 from polynewton.program.program import Coupled, Program
@@ -51,9 +52,10 @@ class Form:
         return full
 
     def value(self, x: Array, objective: float) -> float:
-        """The model's objective, given the program's."""
+        """The model's objective, given the program's. A ratio can jump within the tolerance of a point."""
         if self.program.size > self.model.size and np.isfinite(objective):
-            return float(self.model.objective.evaluate(x)[0])
+            if not any(isinstance(node, SquaresOverLinear) for node in walk(self.model.objective)):
+                return float(self.model.objective.evaluate(x)[0])
         return float(-objective if self.model.syntax.maximize else objective) + 0.0
 
     def pack(self, value: Any, name: str, default: Array | None = None) -> Array:

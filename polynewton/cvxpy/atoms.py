@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import TINY
+from polynewton.cvxpy import conic
 from polynewton.cvxpy.errors import Unsupported
 from polynewton.cvxpy.graph import Vertex
-from polynewton.cvxpy.graph_writer import BROADCASTS, GraphWriter
+from polynewton.cvxpy.graph_writer import BROADCASTS, GraphWriter, runs_of
 from polynewton.language.syntax import Node
 
 Rule = Callable[[GraphWriter, Vertex], Node]
@@ -48,10 +49,14 @@ def _reduction(name: str, even: bool = False, option: str | None = None) -> Rule
         atom, argument = vertex.expression, vertex.arguments[0]
         node = _magnitude(model, argument) if even else model.node(argument)
         options = [] if option is None else [model.number(getattr(atom, option))]
+        options += [model.node(other) for other in vertex.arguments[1:2] if other.varies]
         axis = getattr(atom, "axis", None)
         axes = range(argument.ndim) if axis is None else np.atleast_1d(axis)
         if not len(axes) and argument.ndim:
             raise Unsupported("an empty tuple of axes")
+        if len(axes) < argument.ndim and argument.ndim > 2:
+            rows = model.take(node, runs_of(argument.shape, axis))
+            return model.reshape(model.call(name, rows, *options, axis=1), vertex.shape)
         if len(axes) < argument.ndim:
             return model.call(name, node, *options, axis=axes[0], keepdims=atom.keepdims)
         node = model.call(name, model.flat(argument, node) if name == "norm" else node, *options)
@@ -62,7 +67,7 @@ def _reduction(name: str, even: bool = False, option: str | None = None) -> Rule
 
 def _pnorm(model: GraphWriter, vertex: Vertex) -> Node:
     if vertex.expression.p < 1:
-        raise Unsupported("the atom pnorm with p < 1")
+        return _reduction("pnorm", option="p")(model, vertex)
     return _reduction("norm", even=True, option="p")(model, vertex)
 
 
@@ -100,18 +105,10 @@ def _quad_over_lin(model: GraphWriter, vertex: Vertex) -> Node:
         model.denominators.append((vertex, bottom))
         squares = _reduction("sum_squares", even=True)(model, vertex)
         return squares if denominator is model.number(1) else model.binary(squares, "/", denominator)
-    if vertex.size > 1:
-        raise Unsupported("the atom quad_over_lin with an axis and a variable denominator")
-    bound, below = model.variable(()), model.variable(())
-    model.require(below, "<=", denominator)
-    entries = model.flat(top, _magnitude(model, top)) if top.size else model.number(0)
-    if not top.expression.is_affine():
-        length = model.variable(())
-        model.require(model.call("norm2", entries), "<=", length)
-        entries = length
-    rotated = model.call("hstack", model.binary(model.number(2), "*", entries), model.subtract(bound, below))
-    model.require(model.call("norm2", rotated), "<=", model.add(bound, below))
-    return model.reshape(bound, vertex.shape) if vertex.shape else bound
+    if not top.size:
+        zero = model.call("quad_over_lin", model.number(0), denominator)
+        return model.take(model.reshape(zero, (1,)), np.zeros(vertex.shape))
+    return _reduction("quad_over_lin", even=True)(model, vertex)
 
 
 def _quad_form(model: GraphWriter, vertex: Vertex) -> Node:
@@ -136,12 +133,24 @@ def _matrix_product(model: GraphWriter, vertex: Vertex) -> Node:
     left, right = vertex.arguments
     if not (left.ndim and right.ndim):
         return _multiply(model, vertex)
+    if max(left.ndim, right.ndim) > 2:
+        return _stacked_product(model, vertex)
     product = model.binary(model.node(left), "@", model.node(right))
     return product if vertex.shape == left.shape[:-1] + right.shape[1:] else model.reshape(product, vertex.shape)
 
 
+def _stacked_product(model: GraphWriter, vertex: Vertex) -> Node:
+    """``numpy.matmul`` of stacks of matrices: each entry is the inner product of a row and a column."""
+    left, right = (np.arange(factor.size).reshape(factor.shape) for factor in vertex.arguments)
+    rows = np.atleast_2d(left)[..., :, None, :]
+    columns = np.atleast_2d(right if right.ndim == 1 else right.swapaxes(-1, -2))[..., None, :, :]
+    positions = (own.reshape(vertex.size, -1) for own in np.broadcast_arrays(rows, columns))
+    factors = (model.take(model.flat(factor), own) for factor, own in zip(vertex.arguments, positions))
+    return model.reshape(model.call("sum", model.call("multiply", *factors), axis=1), vertex.shape)
+
+
 def _transpose(model: GraphWriter, vertex: Vertex) -> Node:
-    is_plain = vertex.expression.axes is None
+    is_plain = vertex.expression.axes is None and vertex.ndim <= 2
     return model.transpose(_same(model, vertex)) if is_plain else _rearrangement(model, vertex)
 
 
@@ -165,6 +174,9 @@ def _rearrangement(model: GraphWriter, vertex: Vertex) -> Node:
 
 def _trace(model: GraphWriter, vertex: Vertex) -> Node:
     (matrix,) = vertex.arguments
+    if matrix.ndim > 2:
+        diagonals = np.arange(matrix.size).reshape(matrix.shape).diagonal(axis1=-2, axis2=-1).reshape(vertex.size, -1)
+        return model.reshape(model.call("sum", model.take(model.flat(matrix), diagonals), axis=1), vertex.shape)
     return model.call("sum", model.take(model.flat(matrix), np.arange(0, matrix.size, matrix.shape[0] + 1)))
 
 
@@ -177,13 +189,6 @@ def _kron(model: GraphWriter, vertex: Vertex) -> Node:
 
 def _convolution(model: GraphWriter, vertex: Vertex) -> Node:
     return model.reshape(model.call("convolve", *map(model.flat, vertex.arguments)), vertex.shape)
-
-
-def _cumsum(model: GraphWriter, vertex: Vertex) -> Node:
-    (argument,), axis = vertex.arguments, vertex.expression.axis
-    if axis is None or not argument.ndim:
-        return model.reshape(model.call("cumsum", model.flat(argument)), vertex.shape)
-    return model.call("cumsum", model.node(argument), axis=axis)
 
 
 _ELEMENTWISE = "exp log log1p logistic entr kl_div rel_entr maximum minimum"
@@ -205,7 +210,9 @@ RULES: dict[str, Rule] = {
     "transpose": _transpose,
     "Trace": _trace,
     "kron": _kron,
-    "cumsum": _cumsum,
+    **{name: conic.running(name) for name in ("cumsum", "cummax")},
+    "GeoMean": conic.geo_mean,
+    "xexp": lambda model, vertex: model.call("xexp", _magnitude(model, vertex.arguments[0])),
     "abs": lambda model, vertex: model.call("abs", _magnitude(model, vertex.arguments[0])),
     "huber": _huber,
     "dotsort": lambda model, vertex: model.call("dotsort", *map(model.node, vertex.arguments)),
@@ -216,9 +223,11 @@ RULES: dict[str, Rule] = {
     "QuadForm": _quad_form,
 }
 
-DOMAINS: dict[str, Callable[[Any], dict[int, float]]] = {
-    **dict.fromkeys(("log", "entr"), lambda atom: {0: 0.0}),
+DOMAINS: dict[str, Callable[[Any], dict[int, Any]]] = {
+    **dict.fromkeys(("log", "entr", "xexp"), lambda atom: {0: 0.0}),
     **dict.fromkeys(("kl_div", "rel_entr"), lambda atom: {0: 0.0, 1: TINY}),
+    "GeoMean": conic.geo_mean_domain,
+    "Pnorm": lambda atom: {0: 0.0} if atom.p < 1 else {},
     "log1p": lambda atom: {0: -1.0},
     "Power": lambda atom: {0: 0.0} if _confines_base(atom) or atom.p.value % 1 else {},
     "quad_over_lin": lambda atom: {} if atom.args[1].is_constant() else {1: _LEAST_DENOMINATOR},

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from polynewton.arrays import Array
+from polynewton.cvxpy.conic import PowerCones, TripleCones
 from polynewton.cvxpy.errors import Unsupported
 from polynewton.cvxpy.graph import Vertex, dense
 from polynewton.cvxpy.graph_writer import GraphWriter
@@ -27,8 +28,8 @@ class Relation:
 
     def write(self, model: GraphWriter, constraint: Any, arguments: list[Vertex]) -> DualReader:
         left, right, *_ = *model.operands(arguments, constraint.shape), model.number(0)
-        position = model.require(left, self.symbol, right)
-        return lambda duals: duals[position]
+        position, shape = model.require(left, self.symbol, right), constraint.shape
+        return lambda duals: duals[position].reshape(shape)
 
     def violation(self, constraint: Any, values: list[Array]) -> Array:
         """By how much each entry fails, given the values of the arguments. Where it holds this is not positive."""
@@ -62,7 +63,9 @@ class SecondOrderCones:
         return np.linalg.norm(np.atleast_1d(vectors), axis=constraint.axis) - heads
 
 
-CONSTRAINTS: dict[str, Relation | SecondOrderCones] = {
+CONSTRAINTS: dict[str, Relation | SecondOrderCones | TripleCones | PowerCones] = {
+    **dict.fromkeys(("ExpCone", "PowCone3D", "PowCone3DApprox"), TripleCones()),
+    "PowConeND": PowerCones(),
     "Inequality": Relation("<="),
     "NonPos": Relation("<="),
     "NonNeg": Relation(">="),
@@ -85,6 +88,8 @@ def _bounds(model: GraphWriter, vertex: Vertex, node: Node) -> None:
 
 
 def _symmetric(model: GraphWriter, vertex: Vertex, node: Node) -> None:
+    if vertex.ndim > 2:
+        raise Unsupported("a stack of symmetric matrices")
     if vertex.size > 1:
         order, entries = vertex.shape[0], model.flat(vertex, node)
         rows, columns = np.triu_indices(order, 1)

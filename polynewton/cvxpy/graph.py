@@ -83,7 +83,7 @@ class Graph:
         self._by_id: dict[int, Vertex] = {}
         self.maximize = isinstance(problem.objective, cp.Maximize)
         (self.objective,) = self._add(problem.objective.args)
-        self.constraints = [(constraint, self._add(constraint.args)) for constraint in problem.constraints]
+        self.constraints = [(own, self._add(arguments_of(own))) for own in problem.constraints]
         if not problem.is_dcp():
             raise NotDCP("The problem does not follow the DCP rules. For a nonconvex model use polynewton.Problem.")
         fixed = [vertex for vertex in self.order if not vertex.varies]

@@ -19,6 +19,7 @@ from polynewton.cvxpy.checking import Checker, Point
 from polynewton.cvxpy.errors import NotDPP, Refusal
 from polynewton.cvxpy.graph import Graph
 from polynewton.cvxpy.translation import Translation
+from polynewton.cvxpy.writer import written_value
 from polynewton.result import Result
 
 _WITHOUT_EFFECT = ("ignore_dpp", "canon_backend", "bibtex", "qcp", "nlp")
@@ -80,13 +81,14 @@ def _translated(problem: Any) -> tuple[Translation, Checker]:
 def _start(translation: Translation, x0: Any) -> Any:
     """An array is the start of the user's only variable, also where the translation has added others."""
     names = [translation.names[vertex] for vertex in translation.graph.variables if vertex.size]
+    x0 = {name: written_value(own) for name, own in x0.items()} if isinstance(x0, Mapping) else written_value(x0)
     is_alone = len(names) == 1 and np.size(x0) != sum(map(math.prod, translation.variables.values()))
     return {names[0]: x0} if is_alone and not isinstance(x0, Mapping) else x0
 
 
 def _point(translation: Translation, result: Result) -> Point:
     return {
-        vertex: result[translation.names[vertex]] if vertex.size else np.zeros(vertex.shape)
+        vertex: result[translation.names[vertex]].reshape(vertex.shape) if vertex.size else np.zeros(vertex.shape)
         for vertex in translation.graph.variables
     }
 

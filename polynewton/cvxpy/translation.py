@@ -14,11 +14,11 @@ from polynewton.cvxpy.constraints import CONSTRAINTS, DualReader, write_attribut
 from polynewton.cvxpy.errors import Refusal, Unsupported
 from polynewton.cvxpy.graph import Graph, Vertex, dense
 from polynewton.cvxpy.graph_writer import GraphWriter, name_of
+from polynewton.cvxpy.writer import written_value
 from polynewton.errors import ModelError
 from polynewton.language.syntax import Node
 from polynewton.problem import Problem
 
-_MOST_DIMENSIONS = 2
 _DEEPEST = 24
 """An expression that is nested deeper gets a variable of its own, so that no later stage recurses far."""
 _MOST_REPEATED = 8
@@ -61,7 +61,7 @@ class Translation(GraphWriter):
     def update(self, changed: set[Vertex]) -> None:
         """Give the problem the new values of these vertices."""
         self._check_denominators()
-        if data := {self.names[vertex]: vertex.value for vertex in changed if vertex in self.names}:
+        if data := {self.names[vertex]: written_value(vertex.value) for vertex in changed if vertex in self.names}:
             with self.in_cvxpys_terms():
                 self.problem.update(data)
 
@@ -164,8 +164,6 @@ def _check_supported(vertex: Vertex) -> None:
     # An atom with a variable is complex only through its arguments, which are checked first.
     if vertex.expression.is_complex() if is_variable else not vertex.varies and np.iscomplexobj(vertex.value):
         raise Unsupported("complex numbers")
-    if vertex.ndim > _MOST_DIMENSIONS:
-        raise Unsupported("more than two dimensions")
     if not vertex.size:
         raise Unsupported("this use of an empty expression")
 

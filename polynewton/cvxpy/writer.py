@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -10,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array, Shape
+from polynewton.cvxpy.graph import dense
 from polynewton.errors import Span
-from polynewton.language.atoms import ATOMS
 from polynewton.language.syntax import Node, Syntax
 
 _RESERVED = re.compile(r"inf|none|true|false|st|subject|such|m(in|ax)imi[sz]e|(var|param)\d+", re.IGNORECASE)
 _UNPLACED = (0, 0)
 _OPERATIONS = ("sum", "*", "/", "@")
+
+MOST_DIMENSIONS = 2
+"""The language has no more. An array with more is written as the vector of its entries, in row-major order."""
 
 Pieces = Sequence[Node | str]
 
@@ -51,19 +55,19 @@ class Writer:
 
     def _name(self, wish: str, prefix: str) -> Node:
         usable = re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", wish) and not _RESERVED.fullmatch(wish)
-        taken = wish in ATOMS or wish in self.data or wish in self.variables
+        taken = wish in self.data or wish in self.variables
         name = wish if usable and not taken else f"_{prefix}{next(self._numbers)}"
         return self._node("name", name, [name])
 
     def datum(self, value: Any, wish: str = "") -> Node:
         """A new datum, which has the wished name if the language allows it."""
         node = self._name(wish, "c")
-        self.data[node.value] = value
+        self.data[node.value] = written_value(value)
         return node
 
     def variable(self, shape: Shape, wish: str = "") -> Node:
         node = self._name(wish, "x")
-        self.variables[node.value] = shape
+        self.variables[node.value] = written_shape(shape)
         return node
 
     def number(self, value: float) -> Node:
@@ -90,12 +94,13 @@ class Writer:
         return self._node("call", name, [f"{name}(", *_joined([*arguments, *keywords], ", "), ")"])
 
     def reshape(self, node: Node, shape: Shape) -> Node:
-        sizes = _joined([self.number(size) for size in shape], ", ")
+        sizes = _joined([self.number(size) for size in written_shape(shape)], ", ")
         return self.call("reshape", node, self._node("sequence", None, ["[", *sizes, "]"]))
 
     def take(self, vector: Node, positions: Array) -> Node:
         """The entries of a vector at an array of positions, in that array's shape."""
         positions = np.asarray(positions, np.intp)
+        positions = positions.reshape(written_shape(positions.shape))
         key = positions.shape, positions.tobytes()
         if key not in self._indices:
             self._indices[key] = self.datum(positions) if positions.ndim else self.number(positions.item())
@@ -107,6 +112,11 @@ class Writer:
     def require(self, left: Node, relation: str, right: Node) -> int:
         """Add a constraint, and return its position among the duals."""
         self.constraints.append(self.comparison(left, relation, right))
+        return len(self.constraints) - 1
+
+    def require_cone(self, name: str, *arguments: Node, **options: float) -> int:
+        """Add a cone constraint, and return its position among the duals."""
+        self.constraints.append(self._node("constraint", (), [self.call(name, *arguments, **options)]))
         return len(self.constraints) - 1
 
     def finish(self, maximize: bool, objective: Node) -> Syntax:
@@ -129,6 +139,14 @@ class Writer:
         # A variable may stand only in an empty expression, which has no node.
         names |= {name: objective.span for name in self.variables if name not in names}
         return Syntax(text, maximize, objective, tuple(self.constraints), names, frozenset(called), frozenset())
+
+
+def written_shape(shape: Shape) -> Shape:
+    return shape if len(shape) <= MOST_DIMENSIONS else (math.prod(shape),)
+
+
+def written_value(value: Any) -> Any:
+    return value if np.ndim(value) <= MOST_DIMENSIONS else dense(value).ravel()
 
 
 def _operand(node: Node, bracketed: tuple[str, ...] = _OPERATIONS) -> Pieces:

@@ -38,7 +38,6 @@ _OTHER_NAMES = {
     "softplus": "logistic",
     "expit": "sigmoid",
     "ln": "log",
-    "pnorm": "norm",
     "conv": "convolve",
 }
 
@@ -117,7 +116,7 @@ class Builder:
 
     def _carry_infinity(self, node: Node, child: Node) -> None:
         where = self.infinities[child.key]
-        if node.kind == "call" and node.value in ("norm", "mixed_norm") and child is not node.children[0]:
+        if node.kind == "call" and node.value in ("norm", "pnorm", "mixed_norm") and child is not node.children[0]:
             return
         allowed = node.kind in _CARRY_INFINITY or (node.kind == "call" and node.value in _CALLS_WITH_INFINITY)
         if not allowed or (node.kind in ("*", "/") and not isinstance(self.values[child.key], Constant | list)):

@@ -14,6 +14,7 @@ from polynewton.arrays import Shape, everywhere
 from polynewton.errors import ModelError, Span, locate, suggest
 from polynewton.language import algebra
 from polynewton.language.alignment import check_labels
+from polynewton.language.atoms.cones import check_placement
 from polynewton.language.builder import Builder
 from polynewton.language.checks import within_resources
 from polynewton.language.data import Datum, infinity_error
@@ -93,6 +94,7 @@ def build_model(syntax: Syntax, data: dict[str, Datum], variables: dict[str, Sha
     unknown = [
         name for name in syntax.names if name not in data and name not in CONSTANTS and name not in (variables or ())
     ]
+    check_placement(syntax, data)
     with within_resources(syntax.objective.span):
         if variables is not None:
             _check_declared(syntax, data, variables, unknown)
@@ -197,6 +199,8 @@ def _has_power(node: Node, variables: dict[str, Shape], inside: bool = False) ->
 
 def _constraint(builder: Builder, node: Node) -> Constraint:
     sides, relations = [builder.expression(child) for child in node.children], node.value
+    if not relations:  # A cone, whose value is its violation.
+        return Constraint(node.span, sides[0].shape, [Comparison(sides[0], False, 1.0)])
     try:
         if len(relations) > 2 or (len(relations) == 2 and relations not in (("<=", "<="), (">=", ">="))):
             raise ModelError("A chained constraint has the form 'lower <= expression <= upper'. Split this one.")

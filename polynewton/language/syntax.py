@@ -14,6 +14,7 @@ from polynewton.errors import ModelError, Span, locate
 from polynewton.language.hints import explain
 
 MAX_LENGTH = 500_000
+CONES = ("ExpCone", "PowCone3D", "PowConeND", "SOC")
 MAX_DEPTH = 100
 
 CONSTANTS = {"inf": float("inf"), "∞": float("inf"), "None": None, "True": True, "False": False}
@@ -155,6 +156,8 @@ class _Nodes(Transformer):
         return _over("sequence", None, items)
 
     def constraint(self, items: list[Any]) -> Node:
+        if len(items) == 1 and not (items[0].kind == "call" and items[0].value in CONES):
+            raise ModelError("A constraint needs a comparison: '<=', '>=' or '=='.", items[0].span)
         return _over("constraint", tuple(_RELATIONS.get(token.value, token.value) for token in items[1::2]), items)
 
     def model(self, items: list[Any]) -> list[Any]:

@@ -194,11 +194,43 @@ class Generator:
                 lambda: -cp.quad_form(flat[:, None], -abs(root.T) @ abs(root)),
                 lambda: cp.quad_over_lin(x, 0.5 + self.data((), nonneg=True), **self.axis(x)),
                 lambda: cp.quad_over_lin(x, cp.sum(self.positive(depth))),
+                lambda: self.mean(self.positive(depth)),
+                lambda: self.mean(self.positive(depth)),
+                lambda: cp.cummax(x, self.pick(range(x.ndim))),
+                lambda: cp.xexp(cp.pos(x)),
+                lambda: cp.cvar(flat, self.pick([0, 0.5, 0.8])),
                 lambda: cp.abs(x) + (0 if self.plain else cp.sum(flat[np.zeros(x.size, bool)])),
             ]
         )()
 
+    def mean(self, x):
+        """A convex function of positive entries that is a mean, or is made of one."""
+        return self.pick(
+            [
+                lambda: -cp.geo_mean(x, **self.axis(x)),
+                lambda: -cp.geo_mean(x, self.rng.integers(0, 4, x.size), approx=self.chance(0.5)),
+                lambda: -cp.harmonic_mean(x),
+                lambda: -cp.pnorm(x, self.pick([0.5, 0.8, -2])),
+                lambda: cp.inv_prod(x),
+            ]
+        )()
+
+    def cone(self):
+        """An exponential or power cone, which holds at the hidden point."""
+        x = self.positive(0)
+        y, z = 2 - x / (1 + self.value(x).max()), cp.sum(self.affine()) + 0 * x
+        z = z - self.value(z) + 0.1
+        if self.chance(0.35):
+            return cp.ExpCone(z - 2, y, x)
+        if self.chance(0.5):
+            return cp.PowCone3D(x, y, z, self.rng.uniform(0.1, 0.9, x.shape).round(2))
+        x, y, z = (cp.vec(own, order="F") for own in (x, y, z))
+        entries, weights = cp.vstack([x, y, x + y]), self.rng.dirichlet([3, 3, 3], x.size).T
+        return cp.PowConeND(entries, z, weights) if self.chance(0.5) else cp.PowConeND(entries.T, z, weights.T, axis=1)
+
     def constraint(self):
+        if self.chance(0.12):
+            return self.cone()
         x, margin = self.affine(), self.pick([0.05, 0.3, 1.0])
         value, kind = self.value(x), self.rng.integers(10)
         if kind < 3:

@@ -26,6 +26,19 @@ def duals_of(problem):
     return [[dual.value for dual in constraint.dual_variables] for constraint in problem.constraints]
 
 
+def _is_in_dual_cone(constraint, parts, slack=1e-6):
+    if isinstance(constraint, cp.ExpCone):
+        u, v, w = parts[0] - slack, parts[1] + slack, parts[2] + slack
+        return np.all((u < 0) & (-u * np.exp(v / u - 1) <= w))
+    alpha = constraint.alpha.value
+    if isinstance(constraint, cp.PowCone3D):
+        entries, weights, axis = np.array(parts[:2]), np.array([alpha, 1 - alpha]), 0
+    else:
+        entries, weights, axis = parts[0], alpha, constraint.axis
+    means = np.prod(((entries.reshape(weights.shape) + slack) / weights) ** weights, axis=axis)
+    return np.all(abs(parts[-1]) <= means + slack)
+
+
 def dual_bound(problem, duals):
     """The least value of the Lagrangian. Duals need not be unique, but all optimal ones make this the optimal value."""
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
@@ -37,6 +50,11 @@ def dual_bound(problem, duals):
             if (np.linalg.norm(np.atleast_1d(parts[1]), axis=constraint.axis) > parts[0] + 1e-6).any():
                 return -sign * np.inf
             lagrangian -= sum(cp.sum(cp.multiply(part, side)) for part, side in zip(parts, constraint.args))
+        elif isinstance(constraint, cp.ExpCone | cp.PowCone3D | cp.PowConeND):
+            if not _is_in_dual_cone(constraint, parts):
+                return -sign * np.inf
+            shaped = [(np.reshape(part, side.shape), side) for part, side in zip(parts, constraint.args)]
+            lagrangian -= sum(cp.sum(cp.multiply(part, side)) for part, side in shaped)
         elif isinstance(constraint, cp.Zero | cp.constraints.Equality):
             lagrangian += cp.sum(cp.multiply(parts[0], constraint.expr))
         else:

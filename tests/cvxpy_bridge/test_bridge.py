@@ -153,7 +153,7 @@ def test_what_is_not_supported_is_named():
     for objective, constraints, name in [
         (cp.normNuc(X), [], "normNuc"),
         (cp.norm(X, 2), [], "sigma_max"),
-        (-cp.geo_mean(X[0]), [], "GeoMean"),
+        (cp.sum(X), [cp.RelEntrConeQuad(X[0], X[1], X[0], 2, 2)], "RelEntrConeQuad"),
         (cp.sum(X), [X >> 0], "PSD"),
         (cp.Variable(integer=True), [], "integer"),
         (cp.abs(cp.Variable(complex=True)), [], "complex"),

@@ -216,7 +216,7 @@ REFUSED = {
     "either solver": lambda x: solved(cp.abs(x), solver=cp.CLARABEL),
     "gp=True": lambda x: solved(cp.abs(x), gp=True),
     "simplex": lambda x: solved(cp.abs(x), algorithm="simplex"),
-    "dimensions": lambda x: solved(cp.sum(cp.Variable((2, 2, 2)))),
+    "FiniteSet": lambda x: cp.Problem(cp.Minimize(x), [cp.FiniteSet(x, [1, 2])]).solve(method="polynewton"),
 }
 
 

@@ -108,10 +108,12 @@ class Case:
     """polynewton's objective is this multiple."""
     row_units: dict = field(default_factory=dict)
     storage: object = np.asarray
+    names: dict = field(default_factory=ATOMS.copy)
+    """CVXPY's function for each name that is called."""
 
     def for_cvxpy(self):
         x = cp.Variable(self.size)
-        names = {**ATOMS, **self.data, "x": x}
+        names = {**self.names, **self.data, "x": x}
         constraints = [eval(text, names) for text in self.constraints]
         return cp.Problem(cp.Minimize(eval(self.objective, names)), constraints), x
 

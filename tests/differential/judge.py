@@ -88,7 +88,10 @@ def _falls(problem, variable):
 
 
 def judge(seed, method="auto"):
-    case = draw(seed)
+    return judge_case(draw(seed), method)
+
+
+def judge_case(case, method="auto"):
     text, data = case.for_polynewton()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
