@@ -242,6 +242,10 @@ def _argument_shape(atom: str, fixed: dict[str, Any], want: Partial) -> Partial 
     if atom == "slope" and "w" in fixed:
         return expression(fixed["w"]).shape
     axis = None if fixed.get("axis") is None else integer(fixed["axis"], "axis")
+    if atom == "geo_mean" and axis is None and fixed.get("p") is not None:
+        return expression(fixed["p"]).shape
+    if atom == "quad_over_lin" and "x" in fixed:
+        return ()
     if axis is not None and want:
         return (None, want[-1]) if axis in (0, -2) else (want[0], None)
     return (None, None) if axis in (1, -2) or atom == "mixed_norm" else None

@@ -7,6 +7,8 @@ import scipy.sparse as sp
 SHAPES = [(), (1,), (2,), (3,), (4,), (1, 1), (1, 3), (3, 1), (2, 2), (2, 3), (3, 3)]
 EXPONENTS = [1, 1.5, 2, 2.5, 3, 4, 6, 8]
 LARGEST = 24
+FIRST_CONIC = 10_000
+"""From this seed on, problems also have means, running maxima, and exponential and power cones."""
 
 
 class Generator:
@@ -18,6 +20,7 @@ class Generator:
 
     def __init__(self, seed, plain=False):
         self.rng, self.plain = np.random.default_rng(seed), plain
+        self.is_conic = seed >= FIRST_CONIC
         self.parameters, self.rejected = [], []
         self.variables = [self.variable() for _ in range(self.rng.integers(1, 4))]
         self.affines = list(self.variables)
@@ -164,6 +167,8 @@ class Generator:
     def atom(self, depth):
         x = self.convex(depth - 1) if depth > 0 and self.chance(0.4) else self.affine()
         x = -x if self.chance(0.15) else x
+        if self.is_conic and self.chance(0.4):
+            return self.conic_atom(x, self.positive(depth))
         flat, root = cp.vec(x, order="F"), self.numbers((self.pick([1, x.size]), x.size))
         return self.pick(
             [
@@ -194,24 +199,22 @@ class Generator:
                 lambda: -cp.quad_form(flat[:, None], -abs(root.T) @ abs(root)),
                 lambda: cp.quad_over_lin(x, 0.5 + self.data((), nonneg=True), **self.axis(x)),
                 lambda: cp.quad_over_lin(x, cp.sum(self.positive(depth))),
-                lambda: self.mean(self.positive(depth)),
-                lambda: self.mean(self.positive(depth)),
-                lambda: cp.cummax(x, self.pick(range(x.ndim))),
-                lambda: cp.xexp(cp.pos(x)),
-                lambda: cp.cvar(flat, self.pick([0, 0.5, 0.8])),
                 lambda: cp.abs(x) + (0 if self.plain else cp.sum(flat[np.zeros(x.size, bool)])),
             ]
         )()
 
-    def mean(self, x):
-        """A convex function of positive entries that is a mean, or is made of one."""
+    def conic_atom(self, x, positive):
         return self.pick(
             [
-                lambda: -cp.geo_mean(x, **self.axis(x)),
-                lambda: -cp.geo_mean(x, self.rng.integers(0, 4, x.size), approx=self.chance(0.5)),
-                lambda: -cp.harmonic_mean(x),
-                lambda: -cp.pnorm(x, self.pick([0.5, 0.8, -2])),
-                lambda: cp.inv_prod(x),
+                lambda: -cp.geo_mean(positive, **self.axis(positive)),
+                lambda: -cp.geo_mean(positive, self.rng.integers(0, 4, positive.size), approx=self.chance(0.5)),
+                lambda: -cp.harmonic_mean(positive),
+                lambda: -cp.pnorm(positive, self.pick([0.5, 0.8, -2])),
+                lambda: cp.inv_prod(positive),
+                lambda: cp.cummax(x, self.pick(range(x.ndim))),
+                lambda: cp.xexp(cp.pos(x)),
+                lambda: cp.cvar(cp.vec(x, order="F"), self.pick([0, 0.5, 0.8])),
+                lambda: cp.quad_over_lin(x, cp.sum(positive), **self.axis(x)),
             ]
         )()
 
@@ -229,7 +232,7 @@ class Generator:
         return cp.PowConeND(entries, z, weights) if self.chance(0.5) else cp.PowConeND(entries.T, z, weights.T, axis=1)
 
     def constraint(self):
-        if self.chance(0.12):
+        if self.is_conic and self.chance(0.3):
             return self.cone()
         x, margin = self.affine(), self.pick([0.05, 0.3, 1.0])
         value, kind = self.value(x), self.rng.integers(10)

@@ -78,7 +78,15 @@ def test_many_cones_in_a_row_are_joined_and_keep_their_duals():
 
 def test_the_new_names_can_still_be_data_variables_and_functions():
     assert pn.Problem("sum_squares(SOC - cvar) subject to SOC <= geo_mean", cvar=[3.0], geo_mean=1).solve().x == [1]
-    own = pn.Smooth(lambda x: x @ x, lambda x: 2 * x)
+
+    class Squares(pn.Smooth):
+        def value(self, x):
+            return x @ x
+
+        def gradient(self, x):
+            return 2 * x
+
+    own = Squares()
     np.testing.assert_allclose(pn.Problem("SOC(x) + sum_squares(x - b)", SOC=own, b=[2.0, 4.0]).solve().x, [1, 2])
 
 

@@ -92,6 +92,10 @@ def quad_over_lin(x: Expr, y: Expr, axis: Any = None, keepdims: Any = False) -> 
         denominator = number(y, "The denominator of quad_over_lin", 0.0, strict=True)
         return algebra.scale(sum_squares(x, axis, keepdims), 1.0 / denominator)
     runs, shape = _runs(x, axis, keepdims)
+    if isinstance(x, Constant) and x.array.all():
+        reciprocal = nonlinear.power(algebra.gather(y, np.zeros((), np.intp)), -1.0, positive=True)
+        squares = (x.array.ravel()[runs] ** 2).sum(axis=1).reshape(shape)
+        return nonlinear.multiply(Constant(squares), reciprocal)
     numerator = algebra.gather(nonlinear.magnitude_of(x) or x, runs)
     return SquaresOverLinear(numerator, algebra.gather(y, np.zeros(shape, np.intp)))
 
