@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from polynewton.arrays import is_constant
 from polynewton.driver.journal import Journal
 from polynewton.program.iterate import Iterate
 from polynewton.program.residual_scales import ROUNDING
@@ -16,6 +19,8 @@ _NOISE_MULTIPLE = 10.0
 """A promised decrease counts only if it is this many times the rounding of the objective."""
 _LOOSE_TOLERANCE = 1e-6
 """Someone who asks for no more than this wants time, so a duality gap ends the solve at once."""
+_COSTLY_PRODUCT, _SMALL_GAIN = 1e6, 1e-3
+"""With so many multiplications a Hessian product, they also go without a step that promises this share of it."""
 _MOST_FAILED_POLISHES = 3
 """Once a duality gap certifies a point, its structure is given this many chances to become exact."""
 
@@ -74,7 +79,7 @@ class Acceptance:
             return iterate
         if self.polishes and not program.coupled and Polish.has_near_kinks(iterate):
             iterate = self._polish(iterate, Polish.onto_near_kinks)
-        if _is_settled(iterate, margin):
+        if _is_settled(iterate, margin) or (self.tol >= _LOOSE_TOLERANCE and _has_little_to_gain(iterate, margin)):
             return iterate
         refined = self._polish(iterate, Polish.refine) if self.polishes else iterate
         if refined.passes(self.tol) and refined.objective <= iterate.objective + margin:
@@ -96,7 +101,26 @@ def _is_settled(iterate: Iterate, margin: float) -> bool:
         return False
     if program.coupled and program.polyhedral and program.smooth.quadratic:  # One Newton step solves such a face.
         return True
-    return _has_small_gap(iterate, margin)
+    return _has_small_gap(iterate, margin) or _is_exact_fit(iterate)
+
+
+def _is_exact_fit(iterate: Iterate) -> bool:
+    """Whether the objective is a sum of squares under bounds, and within rounding of its lower bound, zero."""
+    program, penalty = iterate.program, iterate.program.penalty
+    if program.coupled or not (program.smooth.quadratic and penalty.entrywise) or np.any(penalty.steepness()):
+        return False
+    losses = [term.loss.as_elementwise() for term in program.smooth.terms]
+    if not all(loss and is_constant(loss.tilt, 0.0) for loss in losses):
+        return False
+    value = iterate.point.value + penalty.value(iterate.x)
+    return value <= ROUNDING * program.smooth.at(np.zeros(program.size)).value and value <= iterate.point.value_noise()
+
+
+def _has_little_to_gain(iterate: Iterate, margin: float) -> bool:
+    """Whether a Newton step is costly, and promises far less than the tolerance allows."""
+    if iterate.program.coupled or not iterate.polished or iterate.point.hessian.cost < _COSTLY_PRODUCT:
+        return False
+    return promised_decrease(iterate, _SMALL_GAIN * margin) <= _SMALL_GAIN * margin
 
 
 def _has_small_gap(iterate: Iterate, margin: float) -> bool:
