@@ -13,7 +13,7 @@ from polynewton.language import algebra
 from polynewton.language.atoms.table import atom, axis_of, constant
 from polynewton.language.conic_nodes import InPowerCones, InSecondOrderCones, InTripleCones
 from polynewton.language.data import Datum
-from polynewton.language.syntax import CONES, Syntax
+from polynewton.language.syntax import CONES, Node, Syntax
 from polynewton.language.tree import Expr, is_affine
 from polynewton.penalties.user import Penalty
 from polynewton.smooth.user import Smooth
@@ -83,7 +83,8 @@ def check_placement(syntax: Syntax, data: Mapping[str, Datum]) -> None:
     if syntax.called.isdisjoint(CONES):
         return
     functions = {name for name, datum in data.items() if isinstance(datum.value, Smooth | Penalty)}
-    waiting, seen = [(syntax.objective, False)], set()
+    seen: set[Node] = set()
+    waiting = [(syntax.objective, False)]
     waiting += [(side, not constraint.value) for constraint in syntax.constraints for side in constraint.children]
     while waiting:
         node, is_alone = waiting.pop()
