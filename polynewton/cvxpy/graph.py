@@ -151,6 +151,8 @@ class Graph:
 
 def arguments_of(expression: Any) -> list[Any]:
     """The arguments, followed by the expressions that CVXPY keeps apart from them: bounds, thresholds, exponents."""
+    if not all(isinstance(argument, cp.Expression) for argument in expression.args):
+        raise Refusal(f"polynewton does not support {type(expression).__name__}. Use another solver.")
     if isinstance(expression, cp.Variable):
         others = expression.bounds
     else:

@@ -216,6 +216,7 @@ REFUSED = {
     "either solver": lambda x: solved(cp.abs(x), solver=cp.CLARABEL),
     "gp=True": lambda x: solved(cp.abs(x), gp=True),
     "simplex": lambda x: solved(cp.abs(x), algorithm="simplex"),
+    "indicator": lambda x: solved(cp.transforms.indicator([x >= 0])),
     "FiniteSet": lambda x: cp.Problem(cp.Minimize(x), [cp.FiniteSet(x, [1, 2])]).solve(method="polynewton"),
 }
 

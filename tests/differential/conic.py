@@ -46,7 +46,21 @@ CONSTRAINTS = [
     "PowConeND(M@x + s, x[0]/2, a)",
     "SOC(v@x + d + 3, M@x + s)",
 ]
+ROUNDING = 1e-13
+"""An entry this close to the edge of a domain, where the slope is infinite, may be on either side of it."""
 _CALLED = re.findall(r"(\w+)\(", " ".join(TERMS + CONSTRAINTS))
+
+
+def _up_to_rounding(function):
+    """CVXPY's value is not finite where rounding leaves an entry just below zero."""
+
+    def make(*arguments):
+        atom = function(*arguments)
+        exact = atom.numeric
+        atom.numeric = lambda values: exact([np.where(values[0] > -ROUNDING, np.maximum(values[0], 0.0), values[0])])
+        return atom
+
+    return make
 
 
 def _measured(kind, shortfall):
@@ -67,10 +81,11 @@ def _exponential_shortfall(x, y, z):
 
 
 def _power_shortfall(entries, z, weights):
-    return max(-np.min(entries), abs(z) - np.prod(np.maximum(entries, 0.0) ** weights))
+    return max(-np.min(entries), abs(z) - np.prod(np.maximum(np.add(entries, ROUNDING), 0.0) ** weights))
 
 
 NAMES = ATOMS | {name: getattr(cp, name) for name in _CALLED}
+NAMES["pnorm"], NAMES["geo_mean"] = _up_to_rounding(cp.pnorm), _up_to_rounding(cp.geo_mean)
 NAMES["ExpCone"] = _measured(cp.ExpCone, _exponential_shortfall)
 NAMES["PowCone3D"] = _measured(cp.PowCone3D, lambda x, y, z, a: _power_shortfall([x, y], z, np.array([a, 1 - a])))
 NAMES["PowConeND"] = _measured(cp.PowConeND, _power_shortfall)
@@ -81,7 +96,7 @@ def draw(seed):
     size = int(rng.choice([1, 2, 3, 5, 12]))
     hidden, data, texts = rng.uniform(-0.5, 0.5, size), {}, [[], [], []]
     for kind, (templates, count) in enumerate([(LOSSES, 1), (TERMS, rng.integers(3)), (CONSTRAINTS, rng.integers(3))]):
-        for template in map(str, rng.choice(templates, count)):
+        for template in map(str, rng.choice(templates, count, replace=False)):
             rows, number = rng.integers(2, 8), sum(map(len, texts))
             M, v, w = design(rng, rows, size), rng.standard_normal(size), rng.integers(0, 4, rows) + np.eye(rows)[0]
             w[-1] += 1
