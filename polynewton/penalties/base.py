@@ -190,6 +190,14 @@ class Proximable(ABC):
         """``left`` and ``right``, if the function is ``sum(max(left*x, right*x))``."""
         return None
 
+    def norm_groups(self) -> tuple[Array, Array] | None:
+        """Each entry's group and each group's weight, if the function is a sum of Euclidean norms."""
+        return None
+
+    def conjugate_prox(self, v: Array, step: float) -> Array:
+        """The prox of the conjugate of a convex function. For a norm it projects onto the dual ball."""
+        return v - step * self.prox(v / step, 1.0 / step)
+
     def euclidean(self) -> tuple[float, float] | None:
         """``(weight, 0)`` if the function is ``weight * norm2(x)``, and ``(0, radius)`` if it is a ball."""
         return None
