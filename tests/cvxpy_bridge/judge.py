@@ -17,7 +17,9 @@ def clarabel(problem):
     """Clarabel's status. CVXPY's reductions fail on some odd shapes, and then there is none."""
     try:
         problem.solve(solver=cp.CLARABEL, canon_backend="SCIPY", ignore_dpp=True, warm_start=False)
-    except Exception:
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # Clarabel panics where the exponents of a cone miss a sum of one by rounding.
         return None
     return problem.status
 

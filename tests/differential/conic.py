@@ -101,7 +101,11 @@ def draw(seed):
             M, v, w = design(rng, rows, size), rng.standard_normal(size), rng.integers(0, 4, rows) + np.eye(rows)[0]
             w[-1] += 1
             own = {"M": M, "s": rng.uniform(0.5, 1.5, rows) - M @ hidden, "v": v, "d": 1 - v @ hidden, "w": w}
-            own |= {"a": rng.dirichlet(np.full(rows, 3.0)), "c": 2 * rng.standard_normal(size)}
+            # Clarabel aborts unless the exponents of a cone add up to one without rounding.
+            own |= {
+                "a": (1 + rng.multinomial(32 - rows, np.ones(rows) / rows)) / 32,
+                "c": 2 * rng.standard_normal(size),
+            }
             data |= {f"{name}{number}": own[name] for name in re.findall(r"\b[Msvdwac]\b", template)}
             texts[kind].append(re.sub(r"\b([Msvdwac])\b", rf"\g<1>{number}", template))
     units, weight = 10.0 ** (rng.uniform(-6, 6, 2) * (rng.random(2) < 0.25))
