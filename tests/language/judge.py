@@ -46,6 +46,7 @@ ATOMS = {name: getattr(cp, name) for name in _SHARED.split()} | {
     "oscar": lambda x, a, b: a * cp.norm1(x) + b * sum(cp.maximum(cp.abs(u), cp.abs(v)) for u, v in _pairs(x)),
     "pairwise_norm1": lambda x: sum(cp.abs(u - v) for u, v in _pairs(x)),
     "group_norm": _group_norm,
+    "geo_mean": cp.geo_mean,
     "inf": np.inf,
     "_times": _times,
 }
