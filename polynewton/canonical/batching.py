@@ -12,6 +12,7 @@ from polynewton.arrays import Values, collapse, spread
 from polynewton.canonical.pieces import DualTarget, LimitPiece
 from polynewton.language import algebra, functions, stacking, tree
 from polynewton.language.spectral import Indefiniteness, MatrixFraction, Spectral
+from polynewton.language.conic_nodes import OnRuns
 from polynewton.language.tree import Expr
 from polynewton.operators import Operator, Select
 from polynewton.operators.matrices import dense
@@ -58,6 +59,8 @@ def _parameters(node: Expr) -> object:
     match node:
         case functions.Apply():
             return Huber if isinstance(node.kernel, Huber) else node.kernel
+        case OnRuns():
+            return node.parameters()
         case functions.Hinge():
             return node.left, node.right
         case functions.Sorted():

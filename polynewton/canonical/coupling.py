@@ -19,6 +19,7 @@ from polynewton.operators.flattening import flattened
 from polynewton.operators.structured import Differences
 from polynewton.penalties.budget import Budget
 from polynewton.penalties.cones import Ball, Cones
+from polynewton.penalties.nonsymmetric_cones import NonsymmetricCones
 from polynewton.penalties.separable import Kink, Separable, box
 from polynewton.program.program import Coupled
 
@@ -45,8 +46,8 @@ def couple(state: Assembly) -> None:
         state.terms.append(as_term(piece, state.size))
         if penalty.spectral:
             claim_multipliers(state, ("coupled", number), piece)
-        elif isinstance(penalty, Cones):
-            state.recovery.claim(("coupled", number), np.arange(penalty.count), target)
+        elif isinstance(penalty, Cones | NonsymmetricCones) and target:
+            state.recovery.claim(("coupled", number), np.arange(len(target.positions)), target)
         elif isinstance(penalty, Ball | Budget):
             size = penalty.radius if isinstance(penalty, Ball) else penalty.limit
             state.recovery.claim(("price", number), np.zeros(1, np.intp), target and target.times(1.0 / size))

@@ -18,6 +18,7 @@ from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Pie
 from polynewton.canonical.rules import RULES, SEPARABLE_RULES
 from polynewton.errors import ModelError, Span
 from polynewton.language.checks import within_resources
+from polynewton.language.conic_nodes import SquaresOverLinear
 from polynewton.language.data import admit
 from polynewton.language.labels import check_axes
 from polynewton.language.model import Model
@@ -59,9 +60,10 @@ class Form:
 
     @property
     def _is_discontinuous(self) -> bool:
-        """Whether rounding can make the tree's value jump, as with a count of nonzeros or a matrix fraction."""
+        """Whether rounding can make the tree's value jump, as with a count of nonzeros or a fraction."""
         nodes = walk(self.model.objective)
-        return self.program.has_nonconvex_coupling or any(isinstance(node, MatrixFraction) for node in nodes)
+        has_fraction = any(isinstance(node, MatrixFraction | SquaresOverLinear) for node in nodes)
+        return self.program.has_nonconvex_coupling or has_fraction
 
     def pack(self, value: Any, name: str, default: Array | None = None) -> Array:
         """The user's value for the variables as one vector. A mapping may leave out variables that have a default."""

@@ -83,7 +83,7 @@ class Graph:
         self._by_id: dict[int, Vertex] = {}
         self.maximize = isinstance(problem.objective, cp.Maximize)
         (self.objective,) = self._add(problem.objective.args)
-        self.constraints = [(constraint, self._add(constraint.args)) for constraint in problem.constraints]
+        self.constraints = [(own, self._add(arguments_of(own))) for own in problem.constraints]
         if not problem.is_dcp():
             raise NotDCP("The problem does not follow the DCP rules. For a nonconvex model use polynewton.Problem.")
         fixed = [vertex for vertex in self.order if not vertex.varies]
@@ -151,6 +151,8 @@ class Graph:
 
 def arguments_of(expression: Any) -> list[Any]:
     """The arguments, followed by the expressions that CVXPY keeps apart from them: bounds, thresholds, exponents."""
+    if not all(isinstance(argument, cp.Expression) for argument in expression.args):
+        raise Refusal(f"polynewton does not support {type(expression).__name__}. Use another solver.")
     if isinstance(expression, cp.Variable):
         others = expression.bounds
     else:

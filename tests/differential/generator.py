@@ -119,10 +119,12 @@ class Case:
     """polynewton's objective is this multiple."""
     row_units: dict = field(default_factory=dict)
     storage: object = np.asarray
+    names: dict = field(default_factory=ATOMS.copy)
+    """CVXPY's function for each name that is called."""
 
     def for_cvxpy(self):
         x = cp.Variable(self.size)
-        names = {**ATOMS, **self.data, "x": x}
+        names = {**self.names, **self.data, "x": x}
         constraints = [_read(text, names) for text in self.constraints]
         return cp.Problem(cp.Minimize(_read(self.objective, names)), constraints), x
 

@@ -50,6 +50,7 @@ ATOMS = {name: getattr(cp, name) for name in _SHARED.split()} | {
     "group_norm": _group_norm,
     "log_det": cp.log_det,
     "matrix_frac": lambda X, P: cp.matrix_frac(X, cp.Constant(0.0) + P),
+    "geo_mean": cp.geo_mean,
     "inf": np.inf,
     "_times": _times,
 }
