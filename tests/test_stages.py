@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import polynewton as pn
+from polynewton.auto.reasons import REASONS
+from polynewton.auto.table import STAGES
 
 LASSO = "0.5*sum_squares(A@x - b) + 2*norm1(x)"
 COUPLED = "0.5*sum_squares(A@x - b) + norm1(K@x)"
@@ -109,3 +111,7 @@ def test_the_stages_survive_pickling():
 def test_a_route_that_precedes_presolve_is_the_announced_one(rest):
     problem = pn.Problem(f"sum_squares(X - B) + normNuc(X) {rest}", B=np.random.default_rng(0).standard_normal((4, 4)))
     assert problem.solve().stages[0].name == problem.canonical.methods.auto
+
+
+def test_every_stage_that_can_come_first_has_a_reason():
+    assert {stage.name for stage in STAGES} - set(REASONS) == {"presolve", "warm_start"}

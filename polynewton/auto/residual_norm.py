@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.arrays import TINY, largest, length, spread
+from polynewton.auto import conic
 from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, is_data
 from polynewton.auto.working_set import until_stalled
 from polynewton.operators import Select
@@ -65,7 +66,16 @@ def _condition(term: Coupled) -> Condition | None:
     return None
 
 
-def applies(start: Iterate) -> bool:
+def comes_before_cones(start: Iterate) -> bool:
+    """Whether it applies to a program that the conic form would otherwise take before presolve."""
+    return _applies(start) and conic.comes_first(start)
+
+
+def comes_after_presolve(start: Iterate) -> bool:
+    return _applies(start) and not conic.comes_first(start)
+
+
+def _applies(start: Iterate) -> bool:
     program = start.program
     if len(program.coupled) != 1 or not program.convex or program.domains or program.penalty.opaque:
         return False

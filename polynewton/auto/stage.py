@@ -22,8 +22,6 @@ class Stage:
     applies: Callable[[Iterate], bool]
     """The condition, on the program and the best point so far. It includes any comparison of estimated costs."""
     run: StageRun
-    reason: str = ""
-    """Why the stage suits the program, to complete "auto takes this route because"."""
     proves_infeasibility: bool = False
     """As for a `Method`."""
     is_exclusive: bool = False

@@ -1,4 +1,7 @@
-"""The stages of `auto`, in the order in which they are tried. The solve ends at the first certified point."""
+"""The stages of `auto`, in the order in which they are tried. The solve ends at the first certified point.
+
+A row is a name, a condition and what to run. `reasons.py` says in a sentence when each suits a program.
+"""
 
 from __future__ import annotations
 
@@ -27,166 +30,47 @@ from polynewton.program.certificate import LOOSE
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
-
-def _residual_norm(before_cones: bool) -> Stage:
-    """The stage follows presolve, unless the conic form would take the program first."""
-    return Stage(
-        "residual_norm",
-        lambda start: residual_norm.applies(start) and conic.comes_first(start) == before_cones,
-        alone(residual_norm.solve_by_squares),
-        "the one coupled term is a norm, a ball or an equality, which its square with the right weight replaces",
-    )
-
-
 STAGES = (
     # Not convex, and solved by a sequence of convex programs. No later stage sees these.
-    Stage(
-        "majorisation",
-        row_search.applies,
-        row_search.search_rows,
-        "a nonconvex term has no exact prox: weighted l1 models lie above it, and exchanges improve their support",
-        is_exclusive=True,
-    ),
-    Stage(
-        "dinkelbach",
-        dinkelbach.applies,
-        dinkelbach.dinkelbach,
-        "the objective is a ratio with convex level sets, and each convex program lowers the level",
-        is_exclusive=True,
-    ),
+    Stage("majorisation", row_search.applies, row_search.search_rows, is_exclusive=True),
+    Stage("dinkelbach", dinkelbach.applies, dinkelbach.dinkelbach, is_exclusive=True),
     # Spectral terms. Presolve would hide the plain matrices that make their steps cheap.
-    Stage(
-        "spectral_gradient",
-        spectral.has_exact_prox,
-        alone(spectral.accelerate),
-        "the prox is exact but costs a decomposition, so accelerated steps go first, with one of them each",
-    ),
-    Stage(
-        "spectral_splitting",
-        spectral.can_be_split,
-        alone(spectral.split),
-        "each term has a prox and the rest is quadratic, so accelerated splitting goes first, and Newton steps after",
-    ),
+    Stage("spectral_gradient", spectral.has_exact_prox, alone(spectral.accelerate)),
+    Stage("spectral_splitting", spectral.can_be_split, alone(spectral.split)),
     # Large and coupled. These come before presolve, which would break a grid up.
     Stage("primal_dual", first_order.saves_time_on_grid, alone(first_order.primal_dual), least_tol=LOOSE),
-    Stage(
-        "primal_dual",
-        first_order.has_costly_newton_steps,
-        alone(first_order.primal_dual),
-        "it is large, and products with its operators cost far less than Newton steps, which follow if they must",
-    ),
-    _residual_norm(before_cones=True),
+    Stage("primal_dual", first_order.has_costly_newton_steps, alone(first_order.primal_dual)),
     # Smooth convex constraints. Their conic form is presolved in its turn.
+    Stage("residual_norm", residual_norm.comes_before_cones, alone(residual_norm.solve_by_squares)),
     Stage("warm_start", conic.comes_first_and_is_warm, alone(coupled.newton_from_warm_start)),
-    Stage(
-        "conic_form",
-        conic.comes_first,
-        conic.solve_conic_form,
-        "the interior point method takes the smooth convex terms as exponential and power cones",
-        proves_infeasibility=True,
-    ),
+    Stage("conic_form", conic.comes_first, conic.solve_conic_form, proves_infeasibility=True),
+    # The reduced program goes through this table from the top.
     Stage("presolve", presolved.applies, presolved.solve_reduced),
-    Stage(
-        "pairwise_descent",
-        dense_quadratic.applies,
-        alone(dense_quadratic.descend),
-        "it is a dense quadratic with one equality: entries move in pairs, and Newton steps finish on the free ones",
-    ),
     # Convex, with an exact prox.
-    Stage(
-        "prox",
-        single_prox.applies,
-        alone(single_prox.apply_prox),
-        "the smooth part is a sum of squares of single entries, so one prox is the answer",
-    ),
-    Stage(
-        "accelerated_gradient",
-        accelerated.applies,
-        alone(accelerated.accelerated_gradient),
-        "an operator is matrix-free: accelerated steps need the fewest products, and Newton steps finish",
-    ),
-    Stage(
-        "interior_point",
-        coupled.is_stiff_and_sparse,
-        alone(interior_point),
-        "the Hessian is sparse and nearly singular, so a few factorisations beat many sweeps",
-        proves_infeasibility=True,
-    ),
-    Stage(
-        "working_set",
-        working_set.applies,
-        alone(working_set.until_stalled),
-        "the prox is exact: first-order steps on a working set while they are cheap, then Newton steps",
-    ),
-    # Coupled terms.
-    Stage(
-        "graph_denoising",
-        coupled.is_graph_denoising,
-        alone(coupled.denoise_graph),
-        "it denoises on a graph: a grid is split into chains, and flows within the plateaus finish exactly",
-    ),
+    Stage("pairwise_descent", dense_quadratic.applies, alone(dense_quadratic.descend)),
+    Stage("prox", single_prox.applies, alone(single_prox.apply_prox)),
+    Stage("accelerated_gradient", accelerated.applies, alone(accelerated.accelerated_gradient)),
+    Stage("interior_point", coupled.is_stiff_and_sparse, alone(interior_point), proves_infeasibility=True),
+    Stage("working_set", working_set.applies, alone(working_set.until_stalled)),
+    # Coupled terms with a structure that saves time.
+    Stage("graph_denoising", coupled.is_graph_denoising, alone(coupled.denoise_graph)),
     Stage("small_active_set", small_active_set.applies, alone(small_active_set.follow_active_set)),
-    Stage(
-        "dual_ascent",
-        fenchel_dual.applies,
-        alone(fenchel_dual.ascend),
-        "piecewise linear losses stand beside a ridge, so the dual is smooth on a box and is solved row by row",
-    ),
-    _residual_norm(before_cones=False),
-    Stage(
-        "stored_operators",
-        stored_operators.applies,
-        stored_operators.solve_stored,
-        "the matrix-free coupled terms are small enough to be written out",
-    ),
-    Stage(
-        "screening",
-        screening.applies,
-        screening.solve_screened,
-        "few rows or columns matter at a solution, so the program is solved on a growing set of them",
-    ),
+    Stage("dual_ascent", fenchel_dual.applies, alone(fenchel_dual.ascend)),
+    Stage("residual_norm", residual_norm.comes_after_presolve, alone(residual_norm.solve_by_squares)),
+    Stage("stored_operators", stored_operators.applies, stored_operators.solve_stored),
+    Stage("screening", screening.applies, screening.solve_screened),
     Stage("warm_start", coupled.has_duals, alone(coupled.newton_from_warm_start)),
     Stage("primal_dual", first_order.may_save_time, alone(first_order.primal_dual), least_tol=LOOSE),
-    Stage(
-        "interior_point",
-        coupled.needs_interior_point,
-        alone(interior_point),
-        "there are coupled terms: an interior point phase finds their subspace, and Newton steps finish on it",
-        proves_infeasibility=True,
-    ),
+    # Any coupled terms, and whatever convex program the stages above have left unsolved.
+    Stage("interior_point", coupled.needs_interior_point, alone(interior_point), proves_infeasibility=True),
     Stage("conic_form", conic.follows_interior_point, conic.solve_conic_form, proves_infeasibility=True),
-    Stage(
-        "ssnal",
-        coupled.fits_multipliers,
-        alone(coupled.multipliers),
-        "there are coupled terms that are matrix-free, beside a nonconvex loss, or too large to write as rows",
-    ),
+    Stage("ssnal", coupled.fits_multipliers, alone(coupled.multipliers)),
     Stage("conic_form", conic.follows_multipliers, conic.solve_conic_form, proves_infeasibility=True),
     # Not shown convex, with an exact prox. Exactly one of these applies.
-    Stage(
-        "pgipn",
-        nonconvex.is_denoising,
-        alone(nonconvex.denoise),
-        "the smooth part is a sum of squares of single entries, so the prox does the work",
-    ),
-    Stage(
-        "pgipn",
-        nonconvex.counts_jumps,
-        alone(nonconvex.fit_plateaus),
-        "the penalty counts jumps: its prox finds the plateaus, and Newton steps fit them",
-    ),
-    Stage(
-        "support_search",
-        nonconvex.is_sparse,
-        alone(nonconvex.search_supports),
-        "the penalty is nonconvex and entrywise: l1 relaxations give starts, and exchanges improve the support",
-    ),
-    Stage(
-        "gssn",
-        nonconvex.is_general,
-        alone(nonconvex.descend_and_escape),
-        "the model is not shown convex: trust-region Newton steps descend, and leave saddles",
-    ),
+    Stage("pgipn", nonconvex.is_denoising, alone(nonconvex.denoise)),
+    Stage("pgipn", nonconvex.counts_jumps, alone(nonconvex.fit_plateaus)),
+    Stage("support_search", nonconvex.is_sparse, alone(nonconvex.search_supports)),
+    Stage("gssn", nonconvex.is_general, alone(nonconvex.descend_and_escape)),
 )
 
 

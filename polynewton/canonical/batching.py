@@ -11,8 +11,8 @@ import numpy as np
 from polynewton.arrays import Values, collapse, spread
 from polynewton.canonical.pieces import DualTarget, LimitPiece
 from polynewton.language import algebra, functions, stacking, tree
-from polynewton.language.spectral import Indefiniteness, MatrixFraction, Spectral
 from polynewton.language.conic_nodes import OnRuns
+from polynewton.language.spectral import Indefiniteness, MatrixFraction, Spectral
 from polynewton.language.tree import Expr
 from polynewton.operators import Operator, Select
 from polynewton.operators.matrices import dense

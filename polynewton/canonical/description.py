@@ -12,6 +12,7 @@ import numpy as np
 
 from polynewton import options
 from polynewton.arrays import Array, everywhere
+from polynewton.auto.reasons import REASONS
 from polynewton.auto.table import first_stage
 from polynewton.canonical.form import Form
 from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece
@@ -142,7 +143,7 @@ class Canonical:
     def methods(self) -> Methods:
         with np.errstate(all="ignore"):
             methods, route = Methods(registry.fitting(self._form.program)), first_stage(self._form.program)
-        methods.auto, methods.reason = route.name, route.reason
+        methods.auto, methods.reason = route.name, REASONS[route.name]
         return methods
 
     @cached_property

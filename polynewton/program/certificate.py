@@ -4,21 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from polynewton.arrays import EPS, TINY, Array, Values, dot, inner, is_constant, largest, length, uniform
-from polynewton.penalties.base import Proximable
-from polynewton.program.lagrangian import LONG_STEP, NO_DUAL, minimise
+from polynewton.arrays import EPS, TINY, Array, Values, dot, largest, length, uniform
+from polynewton.program.gap import DualBound, KnownGap
+from polynewton.program.lagrangian import minimise
 from polynewton.program.minorant import Minorant, minorant, prox_curvature
-from polynewton.program.program import Coupled, Program
-from polynewton.program.residual_scales import ROUNDING, MultiplierTerm, argument_sizes, stationarity_scales
+from polynewton.program.pairing import Pair, pair_with_dual, violation
+from polynewton.program.program import Program
+from polynewton.program.residual_scales import ROUNDING, stationarity_scales
 from polynewton.runtime import cached_property
-from polynewton.smooth.function import Point, floored
+from polynewton.smooth.function import Point
 
-_KINK_STRICTNESS = 1e3
-"""Polyhedral coupled terms must be met this much more closely than the tolerance, which makes kinks exact."""
 _GAP_STRICTNESS = 1e2
 """A duality gap must be this much smaller than the tolerance, since it bounds the objective and not the point."""
 LOOSE = 1e-6
@@ -27,10 +25,6 @@ _EXACT = 1e-11
 """Coupled terms that are met this closely have exact structure: what remains is rounding."""
 _LONG_VECTOR, _ROUNDED_PROX = 10_000, 1e-11
 """From this length, a prox whose residual is below this share of the mean gradient is certified in fewer passes."""
-_SHORT_STEP = 1e-4
-"""The prox step that finds the nearest kink, relative to the ratio of primal to dual sizes."""
-_NO_NORM = 1e100
-"""A larger dual norm is infinite, or a finite number over a zero weight."""
 _SMALL_RESIDUAL = 1e-10
 """Above this residual it is worth trying whether the gap of the curved terms gives a smaller one."""
 _NEGLIGIBLE_GAIN = 1e-12
@@ -57,7 +51,7 @@ class Certificate:
     """Whether the zeros, ties and active rows were found to be exact."""
     support: Array | None = None
     """For a point that is judged by its gap: one nearby at which the penalty has the subgradient."""
-    _bound: _DualBound | _KnownGap | None = None
+    _bound: DualBound | KnownGap | None = None
 
     @property
     def residual(self) -> float:
@@ -74,24 +68,6 @@ class Certificate:
         return self._bound.gap() if self._bound else None
 
 
-@dataclass(frozen=True)
-class _Pair:
-    """A point near a coupled term's argument, with a subgradient there near its dual."""
-
-    multiplier: MultiplierTerm
-    argument: Callable[[], Array]
-    distance: float
-    """From the argument to that point, relative to the size of its terms."""
-    strictness: float
-    """The factor by which the distance counts."""
-    gap: float
-    """The Fenchel-Young gap between the argument and the dual."""
-    counted_gap: float
-    """The part of the gap that is beyond rounding."""
-    value: float
-    by_gap: bool
-
-
 def certify(program: Program, point: Point, duals: list[Array], step: Values | None = None) -> Certificate:
     """Measure how far a point and its duals are from the KKT conditions, relative to their own terms.
 
@@ -100,13 +76,15 @@ def certify(program: Program, point: Point, duals: list[Array], step: Values | N
     """
     if not _is_finite(point):
         return _refusal(point, duals)
-    pairs = [_pair(term, point.x, dual, by_gap=False) for term, dual in zip(program.coupled, duals, strict=True)]
+    pairs = [
+        pair_with_dual(term, point.x, dual, by_gap=False) for term, dual in zip(program.coupled, duals, strict=True)
+    ]
     certificate = _measure(program, point, pairs, step)
     if certificate.residual <= _SMALL_RESIDUAL or all(term.penalty.polyhedral for term in program.coupled):
         return certificate
     for number, (term, dual) in enumerate(zip(program.coupled, duals)):
         if not term.penalty.polyhedral:
-            pairs[number] = _pair(term, point.x, dual, by_gap=True)
+            pairs[number] = pair_with_dual(term, point.x, dual, by_gap=True)
     if _complementarity(pairs, 0.0, 0.0, certificate.scale) >= certificate.residual:
         return certificate
     other = _measure(program, point, pairs, step)
@@ -122,7 +100,9 @@ def certify_by_gap(
     """
     if not _is_finite(point) or not np.isfinite((below := minorant(point, tangents)).gap):
         return _refusal(point, duals)
-    pairs = [_pair(term, point.x, dual, by_gap=True) for term, dual in zip(program.coupled, duals, strict=True)]
+    pairs = [
+        pair_with_dual(term, point.x, dual, by_gap=True) for term, dual in zip(program.coupled, duals, strict=True)
+    ]
     return _measure(program, below.point, pairs, None, below)
 
 
@@ -152,17 +132,8 @@ def certify_by_reformulation(program: Program, point: Point, other: Certificate,
         other._arguments[:count],
         other.subgradient[: len(x)],
         support=None if other.support is None else other.support[: len(x)],
-        _bound=None if other.gap is None else _KnownGap(other.gap + abs(difference)),
+        _bound=None if other.gap is None else KnownGap(other.gap + abs(difference)),
     )
-
-
-def violation(term: Coupled, x: Array) -> float:
-    """How far a constraint is violated, relative to the size of its terms."""
-    u = term.argument(x)
-    sizes = argument_sizes(term, term.jacobian(x), x, u)
-    if not np.isfinite(sizes.sum()):  # A curve has no slope on the edge of its domain.
-        sizes = np.where(np.isfinite(sizes), sizes, argument_sizes(term, term.operator, x, u))
-    return _distance(term.penalty, u, term.penalty.project(u), sizes)
 
 
 def _is_finite(point: Point) -> bool:
@@ -173,61 +144,12 @@ def _refusal(point: Point, duals: list[Array]) -> Certificate:
     return Certificate(np.inf, np.inf, np.inf, np.inf, duals, [y.copy for y in duals], np.zeros(len(point.x)))
 
 
-def _distance(penalty: Proximable, u: Array, near: Array, sizes: Array) -> float:
-    return largest((u - near) / (penalty.pool(sizes + np.abs(near)) + TINY))
-
-
-def _paired_point(penalty: Proximable, u: Array, sizes: Array, dual: Array, reach: float) -> tuple[Array, Array]:
-    """The prox of ``u`` along the dual, and the subgradient there that is nearest to the dual."""
-    step = reach * penalty.pool(sizes + TINY) / penalty.pool(floored(np.abs(dual)) + NO_DUAL)
-    for _ in range(2):  # The first pass moves the dual into its set, and the second finds the point that has it.
-        near = penalty.prox(u + step * dual, step)
-        dual = dual - penalty.subgradient_residual(near, dual)
-    return near, dual
-
-
-def _norm_pair(term: Coupled, x: Array, dual: Array) -> _Pair:
-    """The gap of a sum of Euclidean norms, which has no constraint to measure and so needs few long vectors."""
-    penalty, jacobian = term.penalty, term.jacobian(x)
-    rounding = ROUNDING * penalty.value(jacobian.magnitude(np.abs(x)))
-    dual, u = penalty.conjugate_prox(dual, 1.0), term.argument(x)
-    value = penalty.value(u)
-    gap = abs(value - dot(dual, u))
-    del u  # On a large image it is better computed again than kept.
-    multiplier = MultiplierTerm(jacobian, dual, jacobian.adjoint(dual), False)
-    return _Pair(multiplier, partial(term.argument, x), 0.0, 1.0, gap, max(gap - rounding, 0.0), value, True)
-
-
-def _pair(term: Coupled, x: Array, dual: Array, by_gap: bool) -> _Pair:
-    term = term.majorant(x, dual)
-    if by_gap and term.penalty.norm_groups() and is_constant(term.offset, 0.0):
-        return _norm_pair(term, x, dual)
-    penalty, u, jacobian = term.penalty, term.argument(x), term.jacobian(x)
-    sizes, value = argument_sizes(term, jacobian, x, u), penalty.value(u)
-    if by_gap and not penalty.polyhedral:
-        for _ in range(2):
-            support = penalty.support_point(dual)
-            dual = dual - penalty.subgradient_residual(support, dual)
-    else:
-        support, dual = _paired_point(penalty, u, sizes, dual, LONG_STEP if by_gap else _SHORT_STEP)
-    near = penalty.project(u) if by_gap else support
-    if penalty.constrained and (penalty.polyhedral or not by_gap):  # A violation must not cancel a slack.
-        gap = inner(np.abs(dual), np.abs(u - support))
-    else:
-        gap = abs(value - penalty.value(support) - dot(dual, u - support))
-    counted = max(gap - ROUNDING * inner(np.abs(dual) + penalty.steepness(), sizes), 0.0)
-    is_strict = term.curve is None and (by_gap or (penalty.polyhedral and jacobian.explicit))
-    multiplier = MultiplierTerm(jacobian, dual, jacobian.adjoint(dual), penalty.constrained)
-    distance = _distance(penalty, u, near, sizes)
-    return _Pair(multiplier, near.view, distance, _KINK_STRICTNESS if is_strict else 1.0, gap, counted, value, by_gap)
-
-
 def _stricter(measure: float, factor: float) -> float:
     """A measure of the gap test, raised by a factor at tolerances below `LOOSE`."""
     return max(measure, min(factor * measure, LOOSE))
 
 
-def _complementarity(pairs: list[_Pair], errors: float, gaps: float, scale: float) -> float:
+def _complementarity(pairs: list[Pair], errors: float, gaps: float, scale: float) -> float:
     """What all errors and duality gaps can add to the objective, relative to its scale."""
     errors += sum(pair.counted_gap for pair in pairs if not pair.by_gap)
     gaps += sum(pair.counted_gap for pair in pairs if pair.by_gap)
@@ -236,7 +158,7 @@ def _complementarity(pairs: list[_Pair], errors: float, gaps: float, scale: floa
 
 
 def _measure(
-    program: Program, point: Point, pairs: list[_Pair], step: Values | None, below: Minorant | None = None
+    program: Program, point: Point, pairs: list[Pair], step: Values | None, below: Minorant | None = None
 ) -> Certificate:
     """``below`` is given for a point that is judged by its gap."""
     x, penalty, multipliers = point.x, program.penalty, [pair.multiplier for pair in pairs]
@@ -264,7 +186,7 @@ def _measure(
     errors = dot(beyond, np.abs(x[index]))
     if not penalty.convex and stationarity < _NEARLY_STATIONARY:
         errors += max(_prox_gain(program, point, step) - ROUNDING * scale, 0.0)
-    bound = _DualBound(program, point, subgradient, pairs, error, index, scales.rounded, own_gap)
+    bound = DualBound(program, point, subgradient, pairs, error, index, scales.rounded, own_gap)
     return Certificate(
         min(stationarity, 1.0),
         _infeasibility(program, x, pairs),
@@ -292,12 +214,12 @@ def _certify_prox(program: Program, point: Point, z: Array, residual: Array, sca
     errors = length(residual) * length(point.x)
     if errors > _EXACT * scale:
         return None
-    bound = _DualBound(program, point, z, [], np.zeros(0), np.zeros(0, np.intp), True, errors)
+    bound = DualBound(program, point, z, [], np.zeros(0), np.zeros(0, np.intp), True, errors)
     measures = worst / (size + TINY), _infeasibility(program, point.x, []), errors / (scale + TINY)
     return Certificate(*measures, scale, [], [], z, exact=True, _bound=bound)
 
 
-def _infeasibility(program: Program, x: Array, pairs: list[_Pair]) -> float:
+def _infeasibility(program: Program, x: Array, pairs: list[Pair]) -> float:
     distances = [_stricter(p.distance, p.strictness) if p.by_gap else p.distance * p.strictness for p in pairs]
     distances += [violation(term, x) for term in program.assumed]
     if program.has_nonconvex_coupling:  # One nonzero too many is a violation, however small it is.
@@ -314,39 +236,3 @@ def _prox_gain(program: Program, point: Point, step: Values | None) -> float:
     target = program.penalty.prox(point.x - step * point.gradient, step)
     move = target - point.x
     return program.penalty.value(point.x) - program.penalty.value(target) - move @ (point.gradient + 0.5 * move / step)
-
-
-@dataclass(frozen=True)
-class _KnownGap:
-    value: float
-
-    def gap(self) -> float:
-        return self.value
-
-
-@dataclass(frozen=True, eq=False)
-class _DualBound:
-    program: Program
-    point: Point
-    subgradient: Array
-    pairs: list[_Pair]
-    error: Array
-    index: Array
-    feasible: bool
-    """Whether the multipliers satisfy the dual constraints up to rounding."""
-    own_gap: float
-
-    def gap(self) -> float | None:
-        """The duality gap at the point's own multipliers, shrunk to be dual feasible if they are not."""
-        x, penalty = self.point.x, self.program.penalty
-        if self.feasible or any(pair.by_gap for pair in self.pairs):
-            errors = dot(self.error, np.abs(x[self.index]))
-            return float(errors + self.own_gap + sum(pair.gap for pair in self.pairs))
-        dual_norm = np.inf if self.pairs else penalty.polar(self.subgradient)
-        if not dual_norm < _NO_NORM:
-            return None
-        shrink = 1.0 / max(dual_norm, 1.0)
-        gap = penalty.value(x) - shrink * dot(self.subgradient, x)
-        if shrink < 1:
-            gap += sum(t.loss.scaled_gap(u, shrink) for t, u in zip(self.program.smooth.terms, self.point.arguments))
-        return max(float(gap), 0.0) if np.isfinite(gap) else None

@@ -16,10 +16,10 @@ from polynewton.operators import Operator, Select, widen
 from polynewton.operators.matrices import dense
 from polynewton.operators.stored import restrict
 from polynewton.penalties.separable import Kink, Separable, box, l1
-from polynewton.program.certificate import violation
 from polynewton.program.equilibration import column_scale, row_sizes
 from polynewton.program.infeasibility import INFEASIBLE
 from polynewton.program.iterate import Iterate, Subsolver, Verdict
+from polynewton.program.pairing import violation
 from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import SmoothSum, SmoothTerm
 from polynewton.smooth.kernels import Log, Square

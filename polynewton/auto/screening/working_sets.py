@@ -11,8 +11,8 @@ from polynewton.arrays import TINY, Array, Matrix, largest, spread
 from polynewton.auto.screening.overlap import overlapping_term, share_gradient
 from polynewton.auto.screening.restriction import Restriction
 from polynewton.operators.submatrix import submatrix
-from polynewton.program.certificate import violation
 from polynewton.program.iterate import Iterate, Verdict
+from polynewton.program.pairing import violation
 from polynewton.program.program import Program
 from polynewton.steps import graph_projection
 

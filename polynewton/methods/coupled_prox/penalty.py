@@ -12,8 +12,8 @@ from polynewton.methods.coupled_prox.preimage import preimage
 from polynewton.methods.coupled_prox.solver import Prox, ProxSolver
 from polynewton.operators.stored import wrap
 from polynewton.penalties.base import QUOTIENT_STEP, Proximable
-from polynewton.program.certificate import violation
 from polynewton.program.equilibration import Equilibration
+from polynewton.program.pairing import violation
 from polynewton.program.program import Coupled, Program
 from polynewton.runtime import cached_property
 from polynewton.systems.face import Face, join
