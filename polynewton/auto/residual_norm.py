@@ -68,14 +68,14 @@ def _condition(term: Coupled) -> Condition | None:
 
 def comes_before_cones(start: Iterate) -> bool:
     """Whether it applies to a program that the conic form would otherwise take before presolve."""
-    return _applies(start) and conic.comes_first(start)
+    return applies(start) and conic.comes_first(start)
 
 
 def comes_after_presolve(start: Iterate) -> bool:
-    return _applies(start) and not conic.comes_first(start)
+    return applies(start) and not conic.comes_first(start)
 
 
-def _applies(start: Iterate) -> bool:
+def applies(start: Iterate) -> bool:
     program = start.program
     if len(program.coupled) != 1 or not program.convex or program.domains or program.penalty.opaque:
         return False
