@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from polynewton import options
+from polynewton import frames, options
 from polynewton.arrays import Array, Shape
 from polynewton.errors import ModelError
 from polynewton.extras import needs
@@ -27,6 +27,7 @@ __all__ = ["convergence", "path", "solution", "validation"]
 _FLOOR = 1e-16
 _MOST_MARKS = 300
 _MOST_LABELS = 10
+_MOST_TICKS, _SPARSE_TICKS, _SLANT = 25, 7, 40
 
 _TYPED: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 """The lines whose labels a user chose, with those labels. A later plot on the same axes draws them as typed too."""
@@ -70,6 +71,21 @@ def _pick(result: Result, variable: str | None) -> str:
     return variable or max(shapes, key=lambda name: math.prod(shapes[name]))
 
 
+def _labels_of(result: Result, name: str) -> tuple[Any, ...]:
+    return result._instance.form.model.labels[name]
+
+
+def _name_ticks(axis: Any, labels: Any, rotation: float = 0.0) -> None:
+    """Name the positions along an axis: all of a few, or some of many."""
+    if not frames.has_names(labels):
+        return
+    count = len(labels)
+    places = np.arange(count) if count <= _MOST_TICKS else np.linspace(0, count - 1, _SPARSE_TICKS).round().astype(int)
+    slant = {"rotation": rotation, "ha": "right", "rotation_mode": "anchor"} if rotation else {}
+    axis.set_ticks(places, frames.texts(labels[places]), parse_math=False, **slant)
+    axis.set_label_text(getattr(labels, "name", None) or "", parse_math=False)
+
+
 def convergence(
     results: Result | Iterable[Result] | Mapping[str, Result], *, against: str = "iteration", ax: Axes | None = None
 ) -> Axes:
@@ -105,7 +121,7 @@ def convergence(
 def path(
     path: Path, variable: str | None = None, *, labels: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each entry of a variable against the weight. With ``labels``, the ten that grow largest are named.
+    """Each entry of a variable against the weight. The ten that grow largest get ``labels``, or those of the data.
 
     Examples
     --------
@@ -115,6 +131,8 @@ def path(
     _expect(path, Path)
     name, order = _pick(path.results[0], variable), np.argsort(path.values)
     entries = path[name].reshape(len(path), -1)[order]
+    if labels is None:
+        labels = frames.entry_names(path[name].shape[1:], _labels_of(path.results[0], name))
     if labels is not None and len(labels) != entries.shape[1]:
         raise ModelError(f"There are {len(labels)} labels for {entries.shape[1]} entries.")
     sizes, ax = np.abs(entries).max(axis=0), _axes(ax)
@@ -187,17 +205,22 @@ def solution(
     """
     _expect(result, Result)
     name = _pick(result, variable)
-    value = result[name]
+    value, labels = result[name], _labels_of(result, name)
     if shape is not None and math.prod(shape) != value.size:
         raise ModelError(f"'{name}' has {value.size} entries, which do not fill the shape {shape}.")
     image, ax = value.reshape(shape or value.shape), _axes(ax)
     if image.ndim == 2 and min(image.shape) > 1:
         _draw_image(ax, image)
+        if image.shape == value.shape:
+            _name_ticks(ax.yaxis, labels[0])
+            _name_ticks(ax.xaxis, labels[1], _SLANT)
     else:
         if data is not None:
             ax.plot(np.ravel(data), ".", color="0.75", markersize=3, label="data")
         _draw_vector(ax, result, name)
         ax.set(xlabel="entry", ylabel=name)
+        if max(value.shape, default=0) == value.size:
+            _name_ticks(ax.xaxis, labels[value.shape.index(value.size)], _SLANT)
         _legend(ax)
     ax.set_title(f"{name}: {result.status}, on a subspace of dimension {result.subspace.dim}")
     return ax

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from polynewton import frames
 from polynewton.arrays import Array
 from polynewton.canonical.subspace import Subspace
 from polynewton.driver.journal import Record, StageRecord
@@ -45,17 +46,20 @@ class Variables:
     @property
     def x(self) -> Array:
         """The value of the only variable."""
-        if len(self._variables) > 1:
-            raise SeveralVariables(
-                f"The model has several variables. Ask for one by name: {', '.join(self._variables)}."
-            )
-        return next(iter(self._variables.values()))
+        return self._variables[self._name(None)]
 
     def __getitem__(self, name: str) -> Array:
-        try:
-            return self._variables[normalise_name(str(name))]
-        except KeyError:
-            raise KeyError(f"There is no variable {name!r}. The variables: {', '.join(self._variables)}.") from None
+        return self._variables[self._name(str(name))]
+
+    def _name(self, given: str | None) -> str:
+        """The normal spelling of a variable's name. None stands for the only variable."""
+        names = ", ".join(self._variables)
+        if given is None and len(self._variables) > 1:
+            raise SeveralVariables(f"The model has several variables. Ask for one by name: {names}.")
+        name = next(iter(self._variables)) if given is None else normalise_name(str(given))
+        if name not in self._variables:
+            raise KeyError(f"There is no variable {given!r}. The variables: {names}.")
+        return name
 
 
 class SeveralVariables(ModelError, AttributeError):
@@ -128,6 +132,29 @@ class Result(Variables, Summary):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_local", "_sensitivity", "subspace")}
+
+    def to_pandas(self, variable: str | None = None) -> Any:
+        """The solution, labelled by the axes of the data that it was paired with.
+
+        Parameters
+        ----------
+        variable : str, optional
+            It is needed if there are several.
+
+        Returns
+        -------
+        Series or DataFrame
+            A Series for a vector or a number, and a DataFrame for a matrix. An axis that met no labels is numbered.
+
+        Examples
+        --------
+        >>> import pandas as pd, polynewton as pn
+        >>> b = pd.Series({"age": 3.0, "weight": 0.5})
+        >>> pn.Problem("0.5*sum_squares(x - b) + norm1(x)", b=b).solve().to_pandas().to_dict()
+        {'age': 2.0, 'weight': 0.0}
+        """
+        name = self._name(variable)
+        return frames.labelled(self[name], name, self._instance.form.model.labels[name])
 
     @cached_property
     def _local(self) -> Local:
@@ -257,4 +284,6 @@ class Result(Variables, Summary):
             rows.append(
                 (name, f"shape {value.shape}, {np.count_nonzero(value)} nonzero" if value.ndim else f"{value:.10g}")
             )
+            if largest := frames.largest_entries(value, self._instance.form.model.labels[name]):
+                rows.append(("", largest))
         return rows

@@ -9,7 +9,7 @@ from tests.pages import ROOT
 
 PACKAGE = ROOT / "polynewton"
 LAYERS = [
-    {"arrays", "compiling", "errors", "extras", "options", "progress", "runtime", "threads"},
+    {"arrays", "compiling", "errors", "extras", "frames", "options", "progress", "runtime", "threads"},
     {"operators"},
     {"systems"},
     {"smooth", "cones"},

@@ -136,3 +136,12 @@ def test_labelled_data_in_the_penalty_must_agree_with_the_feature_names():
     Regressor("alpha*norm1(c*w)", data={"c": costs}).fit(frame, Y[:, 0])
     with pytest.raises(ModelError, match="disagree"):
         Regressor("alpha*norm1(c*w)", data={"c": costs[::-1]}).fit(frame, Y[:, 0])
+
+
+def test_single_precision_is_kept():
+    for model, y in ((Regressor(alpha=0.1), Y[:, 0]), (Classifier(), Y[:, 0] > 2)):
+        double = model.fit(X, y).coef_
+        model.fit(X.astype(np.float32), y)
+        scores = getattr(model, "predict_proba", model.predict)(X.astype(np.float32))
+        assert model.coef_.dtype == scores.dtype == np.float32
+        assert np.allclose(model.coef_, double, atol=1e-5)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from polynewton import options
+from polynewton import frames, options
 from polynewton.arrays import Array
 from polynewton.errors import ConvergenceWarning, ModelError
 from polynewton.instance import Instance, located
@@ -44,6 +44,28 @@ class Path(Variables, Summary):
     def __len__(self) -> int:
         return len(self.results)
 
+    def to_pandas(self, variable: str | None = None) -> Any:
+        """The solutions, labelled as by `Result.to_pandas`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each value, and one column for each entry. The columns of a matrix have two levels.
+
+        Examples
+        --------
+        >>> import pandas as pd, polynewton as pn
+        >>> problem = pn.Problem("0.5*sum_squares(x - b) + lam*norm1(x)", b=pd.Series({"u": 3, "v": 1}), lam=1)
+        >>> problem.path("lam", [2, 0.5]).to_pandas()
+               u    v
+        lam
+        2.0  1.0  0.0
+        0.5  2.5  0.5
+        """
+        name = self._name(variable)
+        labels = self.results[0]._instance.form.model.labels[name]
+        return frames.along_path(self[name], name, labels, self.name, self.values)
+
     def criteria(self, response: str | None = None, *, variance: float | None = None) -> Criteria:
         """Akaike's and the Bayesian information criterion along the path of a model with a squared loss.
 
@@ -71,6 +93,11 @@ class Path(Variables, Summary):
             (self.name, f"{len(self)} values from {self.values[0]:.6g} to {self.values[-1]:.6g}"),
             ("certified", f"{certified} of {len(self)}"),
             ("time", f"{sum(result.time for result in self.results):.3g} s"),
+            *(
+                (name, order)
+                for name, labels in list(self.results[0]._instance.form.model.labels.items())[:10]
+                if (order := frames.order_of_entry(self[name], labels))
+            ),
         ]
 
 

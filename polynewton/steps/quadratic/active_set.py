@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import EPS, Array
+from polynewton.arrays import EPS, Array, largest, length
 from polynewton.compiling import vectorised
 from polynewton.penalties.separable import Separable
 from polynewton.runtime import checkpoint
@@ -35,41 +35,67 @@ and the root of its metric. By position in the support: the Newton system's righ
 
 def pivot(gram: Array, model: Quadratic[Separable], table: Array, x: Array, gradient: Array, goal: float) -> Array:
     """Minimise from ``x``, until no violation exceeds ``goal`` in the units of the metric."""
-    size, x, gradient = len(x), x.copy(), gradient.copy()
-    left, right = model.penalty.subdifferential(x)
-    support = np.flatnonzero(left == right)
-    kinked = table[LEFT] < table[RIGHT]
-    work = np.empty((_STEP + 1, size))
-    work[_FLOOR] = np.where(kinked & (x > table[KNOT]), np.maximum(table[KNOT], table[LOWER]), table[LOWER])
-    work[_CEILING] = np.where(kinked & (x < table[KNOT]), np.minimum(table[KNOT], table[UPPER]), table[UPPER])
-    work[_SLOPE], work[_SYNCED], work[_ROOT_METRIC] = left, x, model.root_metric
-    count, members, factor = len(support), np.empty(size, np.intp), np.empty((size, size))
-    members[:count] = support
-    ridge = _factorise(gram, model.metric, support, factor)
-    if ridge is None:
+    return ActiveSet(len(x)).minimise(gram, model.metric, model.penalty, table, x, gradient, goal)
+
+
+class ActiveSet:
+    """A support with its Cholesky factor, which serves the next solve if that starts on the same support."""
+
+    def __init__(self, capacity: int) -> None:
+        self.members, self.factor = np.empty(capacity, np.intp), np.empty((capacity, capacity))
+        self.count, self.ridge = -1, 0.0
+
+    def forget(self) -> None:
+        """To be called when the Gram matrix has changed, other than by growing."""
+        self.count = -1
+
+    def minimise(
+        self, gram: Array, metric: Array, penalty: Separable, table: Array, x: Array, gradient: Array, goal: float
+    ) -> Array:
+        """As `pivot`. The Gram matrix may have room beyond the entries of ``x``."""
+        size, x, gradient, work = len(x), x.copy(), gradient.copy(), np.empty((_STEP + 1, len(x)))
+        is_free = _find_pieces(table, x, metric, work)
+        support = np.flatnonzero(is_free)
+        is_kept = self.count == len(support) and is_free[self.members[: self.count]].all()
+        if not is_kept and not self._factorise(gram, metric, support):
+            return x
+        steps_left, done = _STEPS_PER_ENTRY * size + _EXTRA_STEPS, False
+        error = largest(penalty.subgradient_residual(x, -gradient) / work[_ROOT_METRIC])
+        if error <= EPS * length(work[_ROOT_METRIC] * x * is_free):
+            steps_left = _EXTRA_STEPS  # The steps may be too short to change x, and would then cycle.
+        while steps_left > 0 and not done:
+            checkpoint()
+            limit = min(steps_left, 1 + int(_WORK_PER_CALL / size**2))
+            self.count, steps, done = _pivot(
+                gram, table, x, gradient, work, self.factor, self.members, self.count, limit, goal, self.ridge
+            )
+            steps_left -= steps
         return x
-    steps_left, done = _STEPS_PER_ENTRY * size + _EXTRA_STEPS, False
-    if model.error(x, gradient) <= EPS * np.linalg.norm(model.root_metric[support] * x[support]):
-        steps_left = _EXTRA_STEPS  # The steps may be too short to change x, and would then cycle.
-    while steps_left > 0 and not done:
-        checkpoint()
-        limit = min(steps_left, 1 + int(_WORK_PER_CALL / size**2))
-        count, steps, done = _pivot(gram, table, x, gradient, work, factor, members, count, limit, goal, ridge)
-        steps_left -= steps
-    return x
+
+    def _factorise(self, gram: Array, metric: Array, support: Array) -> bool:
+        """Put the support's Cholesky factor in the corner of ``factor``. Returns whether any ridge is enough."""
+        count, block = len(support), gram.take(support, 0).take(support, 1)
+        self.forget()
+        for ridge in _RIDGES:
+            np.fill_diagonal(block, gram.diagonal()[support] + ridge * metric[support])
+            try:
+                self.factor[:count, :count] = np.linalg.cholesky(block, upper=True)
+            except np.linalg.LinAlgError:
+                continue
+            self.members[:count], self.count, self.ridge = support, count, float(ridge)
+            return True
+        return False
 
 
-def _factorise(gram: Array, metric: Array, support: Array, factor: Array) -> float | None:
-    """Put the support's Cholesky factor in the corner of ``factor``. Returns the ridge, or None if none is enough."""
-    count, block = len(support), gram.take(support, 0).take(support, 1)
-    for ridge in _RIDGES:
-        np.fill_diagonal(block, gram.diagonal()[support] + ridge * metric[support])
-        try:
-            factor[:count, :count] = np.linalg.cholesky(block, upper=True)
-        except np.linalg.LinAlgError:
-            continue
-        return float(ridge)
-    return None
+@vectorised
+def _find_pieces(table: Array, x: Array, metric: Array, work: Array) -> Array:
+    """Fill in ``work`` by entry. Returns which entries are inside a linear piece of their penalty."""
+    is_free = np.empty(len(x), np.bool_)
+    for j in range(len(x)):
+        _choose_piece(table, work, j, x[j], True)
+        is_free[j] = work[_FLOOR, j] < x[j] < work[_CEILING, j]
+        work[_SYNCED, j], work[_ROOT_METRIC, j] = x[j], metric[j] ** 0.5
+    return is_free
 
 
 @vectorised
@@ -176,16 +202,16 @@ def _choose_piece(table: Array, work: Array, j: int, entry: float, upward: bool)
 @vectorised
 def _advance(x: Array, work: Array, members: Array, count: int) -> int:
     """Take the step until a member reaches the end of its piece. Returns that one's position, or -1 if none does."""
-    length, blocker, blocking_end = 1.0, -1, 0.0
+    share, blocker, blocking_end = 1.0, -1, 0.0
     for a in range(count - 1, -1, -1):
         j, step = members[a], work[_STEP, a]
         end = work[_CEILING if step > 0 else _FLOOR, j]
-        if abs(end - x[j]) < length * abs(step):
-            length, blocker, blocking_end = abs((end - x[j]) / step), a, end
+        if abs(end - x[j]) < share * abs(step):
+            share, blocker, blocking_end = abs((end - x[j]) / step), a, end
     for a in range(count):
         j = members[a]
-        x[j] = min(max(x[j] + length * work[_STEP, a], work[_FLOOR, j]), work[_CEILING, j])
-        work[_RESIDUAL, a] *= 1.0 - length
+        x[j] = min(max(x[j] + share * work[_STEP, a], work[_FLOOR, j]), work[_CEILING, j])
+        work[_RESIDUAL, a] *= 1.0 - share
     if blocker >= 0:
         x[members[blocker]] = blocking_end
     return blocker
