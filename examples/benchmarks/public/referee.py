@@ -13,6 +13,9 @@ from examples.benchmarks.public.readers import conic_case, linear_rows
 from examples.benchmarks.public.standings import Outcome
 from examples.benchmarks.worker import RunFailed, Worker
 
+_SMALL = 20
+"""Peers are warmed up on programs with no more variables than this."""
+
 
 def attempt(case: Case, who: str, cap: float) -> Outcome:
     """Solve once with default settings, for at most `cap` seconds."""
@@ -27,7 +30,8 @@ def warm_up() -> None:
     """Pay for everybody's imports and compiled kernels once, so that no forked process does."""
     for case in _samples():
         _solve(case, OURS)
-        for solver in case.solvers.split():
+        # On a larger program Clarabel would start threads, for which a forked process would then wait for ever.
+        for solver in case.solvers.split() if case.variables["x"][0] <= _SMALL else ():
             with contextlib.suppress(Exception):  # A peer that fails is reported on the problems themselves.
                 _solve(case, solver)
     with contextlib.suppress(ImportError):
