@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -69,7 +68,7 @@ def _listed(items: list[str], count: int) -> str:
 
 def largest_entries(value: Array, labels: Sequence[Any]) -> str:
     """The largest nonzero entries by name, or nothing if they have none."""
-    flat, count = value.ravel(), np.count_nonzero(value)
+    flat, count = value.ravel(), int(np.count_nonzero(value))
     if not count or not any(map(has_names, labels)):
         return ""
     entries = np.argsort(-np.abs(flat), kind="stable")[: min(count, _MOST_SHOWN)]

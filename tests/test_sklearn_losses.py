@@ -167,7 +167,9 @@ def test_metadata_is_routed_to_the_splitter_the_scorer_and_the_fit():
     groups, scaled = np.arange(90) % 3, StandardScaler().fit_transform(X)
     splits = list(GroupKFold(3).split(X, groups=groups))
     expected = RegressorCV(alphas=4, cv=splits).fit(scaled, y, weights).mse_path_
-    assert np.allclose(RegressorCV(alphas=4, cv=GroupKFold(3)).fit(scaled, y, weights, groups=groups).mse_path_, expected)
+    assert np.allclose(
+        RegressorCV(alphas=4, cv=GroupKFold(3)).fit(scaled, y, weights, groups=groups).mse_path_, expected
+    )
     with sklearn.config_context(enable_metadata_routing=True):
         scorer = metrics.get_scorer("neg_mean_squared_error").set_score_request(sample_weight=True)
         model = RegressorCV(alphas=4, cv=GroupKFold(3), scoring=scorer).set_fit_request(sample_weight=True)

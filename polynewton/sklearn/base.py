@@ -80,7 +80,9 @@ class LinearModel(BaseEstimator):
             raise ModelError(f"data cannot have the name '{taken[0]}', which the estimator uses itself.")
         outputs, has_intercept = samples.y.shape[1:], has_intercept and bool(self.fit_intercept)
         name = "W" if outputs else "w"
-        variables: dict[str, Shape] = {name: (samples.X.shape[1], *outputs)} | ({"_t": outputs} if has_intercept else {})
+        variables: dict[str, Shape] = {name: (samples.X.shape[1], *outputs)} | (
+            {"_t": outputs} if has_intercept else {}
+        )
         text = loss.text.format(eta=f"(_X@{name}{' + _t' * has_intercept})", s="_s[:, None]" if outputs else "_s")
         design = admit("X", samples.X)
         if hasattr(self, "feature_names_in_"):
@@ -103,7 +105,8 @@ class LinearModel(BaseEstimator):
 
     def _path(self, samples: Samples, alphas: Array) -> list[Fit]:
         """The fits for these weights, each solved from the one before."""
-        samples, settings = samples.counted(), {"method": self.method, "tol": self.tol, "max_iter": self.max_iter}
+        samples = samples.counted()
+        settings: dict[str, Any] = {"method": self.method, "tol": self.tol, "max_iter": self.max_iter}
         paths = [own.path("alpha", alphas, progress=False, **settings) for own in self._problems(samples, alphas[0])]
         by_weight = zip(*(path.results for path in paths))
         return [self._finished(samples, *self._gathered(samples, list(results))) for results in by_weight]

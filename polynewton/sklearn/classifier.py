@@ -63,7 +63,7 @@ class ClassificationModel(ClassifierMixin, LinearModel):
         return (losses.MULTINOMIAL, indicators) if loss is losses.LOGISTIC else (loss, 2.0 * indicators - 1.0)
 
     def _present(self, samples: Samples) -> Array:
-        """The intercept of a class without weight falls for ever. The model is its limit, where that class has no loss."""
+        """The intercept of a class without weight falls for ever. In the limit, that class has no loss."""
         is_unbounded = self.fit_intercept and _has_probabilities(self)
         return np.unique(samples.y) if is_unbounded else np.arange(len(self.classes_))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -71,9 +71,13 @@ class _FromRows(_Centred):
         super().__init__(shares @ X * has_intercept, float(shares @ samples.y) * has_intercept)
         self.roots, is_sparse = np.sqrt(shares), sp.issparse(X)
         self.offsets = self.means * is_sparse
-        self.A = scale_rows(X, self.roots).tocsc() if is_sparse else np.asfortranarray((X - self.means) * self.roots[:, None])
+        self.A = (
+            scale_rows(X, self.roots).tocsc()
+            if is_sparse
+            else np.asfortranarray((X - self.means) * self.roots[:, None])
+        )
         self.b, self.transposed = self.roots * (samples.y - self.mean), self.A.T
-        self.sweep_cost = self.A.nnz if is_sparse else np.inf
+        self.sweep_cost = sp.csc_array(self.A).nnz if is_sparse else np.inf
 
     def gradient(self, x: Array) -> Array:
         if sp.issparse(self.A):

@@ -25,8 +25,9 @@ class RegressionModel(RegressorMixin, LinearModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        tags.target_tags.positive_only = self.loss in ("poisson", "gamma") or (self.loss == "tweedie" and self.power != 0)
+        positive_only = self.loss in ("poisson", "gamma") or (self.loss == "tweedie" and self.power != 0)
+        tags.target_tags.multi_output = not positive_only
+        tags.target_tags.positive_only = positive_only
         tags.regressor_tags.poor_score = self.loss not in ("squared_error", "squared")  # The score is of squares.
         return tags
 
@@ -35,12 +36,12 @@ class RegressionModel(RegressorMixin, LinearModel):
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, Any]:
         loss = self._loss()
-        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **INPUT)
+        X, y = validate_data(self, X, y, y_numeric=True, multi_output=not loss.has_log_link, **INPUT)
         samples = Samples.of(X, y.astype(np.float64, copy=False), sample_weight)
         if loss.has_log_link and (y.min() < 0 or (y.min() == 0 and not loss.allows_zero)):
             wanted = "must not be negative" if loss.allows_zero else "must be positive"
             raise ValueError(f"The targets of the {self.loss} loss {wanted}, but the least is {y.min():g}.")
-        if loss.has_log_link and not np.all(samples.weights @ y > 0) and samples.weights.any():
+        if loss.has_log_link and not samples.weights @ y > 0 and samples.weights.any():
             raise ValueError(f"The {self.loss} loss needs a positive target that has a weight.")
         return samples, X.dtype
 
@@ -76,7 +77,7 @@ class Regressor(RegressionModel):
         The value of ``alpha`` in the penalty.
     loss : str
         ``"squared_error"`` is half the square, ``"huber"`` continues that linearly, and ``"quantile"`` is the pinball
-        loss. ``"poisson"``, ``"gamma"`` and ``"tweedie"`` are half the deviance, with a log link.
+        loss. ``"poisson"``, ``"gamma"`` and ``"tweedie"`` are half the deviance, with a log link, for one output.
     epsilon : float
         The error at which the Huber loss turns linear, in the units of the targets.
     quantile : float

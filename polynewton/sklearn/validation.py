@@ -85,7 +85,7 @@ class CrossValidated(LinearModel):
             with np.errstate(all="ignore"):
                 return self._held_out(unseen, fits)
         scorer, trial, losses = get_scorer(self.scoring), copy.copy(self), []
-        vars(trial).pop("feature_names_in_", None)
+        trial.__dict__.pop("feature_names_in_", None)
         metadata = {name: _of_rows(value, held, len(targets)) for name, value in to_scorer.items()}
         for fit in fits:
             trial._keep(fit, np.float64)
@@ -118,7 +118,9 @@ class CrossValidated(LinearModel):
         router = MetadataRouter(owner=type(self).__name__)
         router.add(splitter=check_cv(self.cv), method_mapping=MethodMapping().add(caller="fit", callee="split"))
         if self.scoring is not None:
-            router.add(scorer=get_scorer(self.scoring), method_mapping=MethodMapping().add(caller="fit", callee="score"))
+            router.add(
+                scorer=get_scorer(self.scoring), method_mapping=MethodMapping().add(caller="fit", callee="score")
+            )
         return router
 
     def get_metadata_routing(self) -> Any:
