@@ -45,7 +45,7 @@ class Acceptance:
         is_close = iterate.wants_polish or (iterate.estimate is not None and iterate.estimate <= self.tol)
         if not (is_close and iterate.program.convex and (iterate.program.coupled or iterate.wants_polish)):
             return None
-        candidate = replace(iterate, estimate=None, wants_polish=False, by_gap=True)
+        candidate = iterate.judged_by_gap
         self.by_gap = candidate if candidate.passes(self.tol) else self.by_gap
         self._failed_polishes += iterate.wants_polish and self.by_gap is not None
         in_a_hurry = self.tol >= _LOOSE_TOLERANCE or not self.polishes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -78,6 +78,11 @@ class Iterate:
     def error(self) -> float:
         """The method's estimate if there is one, else the certificate's residual."""
         return self.certificate.residual if self.estimate is None else self.estimate
+
+    @cached_property
+    def judged_by_gap(self) -> Iterate:
+        """The same point, with the certificate that asks for no exact structure."""
+        return replace(self, estimate=None, wants_polish=False, by_gap=True)
 
     def passes(self, tol: float) -> bool:
         """Whether the point is offered as final, and meets the certificate."""

@@ -25,6 +25,8 @@ DIVERGING = 1e3
 """A point that has grown by this factor may be on its way to a proof that there is no solution."""
 _STEP_SHARE, _LAST_STEP_SHARE, _NEAR_THE_END = 0.99, 0.999, 1e-6
 """The share of the way to the boundary that a step takes; more below this error, if no cone is curved."""
+_RESTORING_SHARE = 0.8
+"""The same for a step towards feasibility alone, which has no centring."""
 _SHORT_PREDICTOR = 0.1
 """A predictor shorter than this has a second-order term that would mislead, so that term is scaled down with it."""
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE, _SOLVE_SHARE = 1e-6, 1e-13, 1e-2
@@ -71,7 +73,7 @@ class CentralPath:
         self.at = Residuals(self.lifted, units, state)
         self.kappa = self.at.gap / max(self.cone.degree, 1) * is_embedded
         self.first, self.previous = self.at, state
-        self._is_quadratic = self.lifted.smooth.quadratic and not self.lifted.is_curved
+        self.is_quadratic = self.lifted.smooth.quadratic and not self.lifted.is_curved
         self._is_iterative = not self.at.point.hessian.explicit
 
     @property
@@ -105,8 +107,22 @@ class CentralPath:
         if not np.isfinite(following.error):
             raise Breakdown("The Newton direction is not finite.")
         self.previous, self.at = state, following
-        if self._is_quadratic:
+        if self.is_quadratic:
             self._rebalance(at, 1.0 - distance * (step.share + step.tau))
+
+    def restore_feasibility(self) -> None:
+        """A Newton step that removes the residuals and keeps the products.
+
+        An ordinary step cuts the residuals no faster than the gap, and its solve leaves an error in proportion to the
+        slacks. Here the residuals are the whole right-hand side, so one step takes them to rounding.
+        """
+        at, state = self.at, self.at.state
+        solve = self.newton.factor(at, self.cone.scaling(state.s, state.z), _LOOSEST_SOLVE, exact=False)
+        direction = solve(at, 1.0, np.zeros(len(state.s)))
+        size = self.cone.longest_step(state.s, state.z, direction.s, direction.z, 1.0 / _RESTORING_SHARE)
+        if self._is_central(direction, _RESTORING_SHARE * size):
+            restored = Residuals(self.lifted, self.units, state.moved(direction, _RESTORING_SHARE * size))
+            self.at = restored if restored.infeasibility < at.infeasibility else at
 
     def _rebalance(self, before: Residuals, expected: float) -> None:
         """If only one residual fell as it should have, move regularisation away from the other's block."""
@@ -142,7 +158,7 @@ class CentralPath:
         """Mehrotra's corrector, then Gondzio's while they lengthen the step. Also the longest size of the result."""
         at, state = self.at, self.at.state
         centring = (1.0 - size) ** 3
-        if not self._is_quadratic:
+        if not self.is_quadratic:
             lead = _RESIDUAL_LEAD * at.infeasibility * at.primal_size * at.dual_size / at.gap
             centring = max(centring, min(_MOST_CENTRING, lead))
         product = centring * (at.gap + self.kappa) / (self.cone.degree + self.is_embedded)
@@ -171,7 +187,7 @@ class CentralPath:
 
     def _safe_distance(self, step: _Step, size: float) -> float:
         """Shorten a step until it ends near the central path, and the curved functions stay near their models."""
-        is_trusted = (lambda distance: True) if self._is_quadratic else self._model_test(step.direction)
+        is_trusted = (lambda distance: True) if self.is_quadratic else self._model_test(step.direction)
         found = backtracking_search(
             lambda share: step.distance(share * size),
             lambda distance, _: self._is_central(step.direction, distance) and is_trusted(distance),

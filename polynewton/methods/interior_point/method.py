@@ -28,6 +28,8 @@ _PROJECTION_ERROR, _PROJECTION_GAIN = 1e-6, 10.0
 """The projection onto the face is tried below this error, and again whenever that has fallen by this factor."""
 _POLISH_ERROR, _POLISH_GAIN = 1e-8, 100.0
 """The same for the shared polish, which costs a few iterations."""
+_RESTORING_ERROR = 1e-9
+"""Below this error the residuals are so small that a step which removes them stays inside curved cones."""
 _ROWS_SETTLE = 1e-4
 """Among many rows some are nearly degenerate and settle late, so the error must be below this over their number."""
 _COLLAPSING = 0.1
@@ -58,7 +60,7 @@ def interior_point(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
 
 def _follow(path: CentralPath, tol: float) -> Generator[Iterate, None, tuple[float, str]]:
     """The iterates of one path. Returns the least error, and why the path ended."""
-    best, attempts, reason = path.at, _Attempts(path), "it stalled"
+    best, attempts, reason = path.at, _Attempts(path, tol), "it stalled"
     stall, most_growth = Stall(_PATIENCE, _PROGRESS), 1.0
     for _ in range(_MOST_ITERATIONS):
         previous_error = path.at.error
@@ -75,6 +77,7 @@ def _follow(path: CentralPath, tol: float) -> Generator[Iterate, None, tuple[flo
             yield replace(_iterate(path.lifted, best), ray=at.point.x)
             return best.error, "the point ran away"
         yield from attempts.at(iterate, is_collapsing=at.error < _COLLAPSING * previous_error)
+        at = path.at
         best = at if at.error < best.error else best
         stall.patience = _PATIENCE if best.error > _NEAR else _PATIENCE_NEAR
         if path.growth > _GROWING * most_growth:
@@ -89,23 +92,36 @@ def _follow(path: CentralPath, tol: float) -> Generator[Iterate, None, tuple[flo
 class _Attempts:
     """Decides when a point is close enough to try for the exact solution."""
 
-    def __init__(self, path: CentralPath) -> None:
-        self.path, self.polished_at = path, np.inf
+    def __init__(self, path: CentralPath, tol: float) -> None:
+        self.path, self.tol, self.polished_at = path, tol, np.inf
         self._is_polyhedral = path.cone.rotation is None and path.cone.pairs > 0
         first = _PROJECTION_ERROR if self._is_polyhedral else _POLISH_ERROR
         self._threshold = min(first, _ROWS_SETTLE / max(path.cone.size, 1))
 
     def at(self, iterate: Iterate, is_collapsing: bool) -> Iterator[Iterate]:
+        """The iterate, and what may follow from it without another step along the path."""
         error = iterate.error
-        if not error < self._threshold or (is_collapsing and error > _NEAR_ROUNDING and not self._is_polyhedral):
+        if self._is_polyhedral:
             yield iterate
+            if error < self._threshold:
+                self._threshold = error / _PROJECTION_GAIN
+                yield from self._projected()
             return
-        self._threshold = error / (_PROJECTION_GAIN if self._is_polyhedral else _POLISH_GAIN)
-        if not self._is_polyhedral:
-            self.polished_at = error
-            yield replace(iterate, wants_polish=True)
-            return
+        if error < _RESTORING_ERROR and self.path.is_quadratic and self._lacks_feasibility(iterate):
+            with contextlib.suppress(Breakdown):
+                self.path.restore_feasibility()
+                iterate = _iterate(self.path.lifted, self.path.at)
+        if error < self._threshold and not (is_collapsing and error > _NEAR_ROUNDING):
+            self._threshold, self.polished_at = error / _POLISH_GAIN, error
+            iterate = replace(iterate, wants_polish=True)
         yield iterate
+
+    def _lacks_feasibility(self, iterate: Iterate) -> bool:
+        """Whether the residuals, and not only the gap, keep the point from being certified by that gap."""
+        certificate = iterate.judged_by_gap.certificate
+        return max(certificate.stationarity, certificate.infeasibility) > self.tol
+
+    def _projected(self) -> Iterator[Iterate]:
         with contextlib.suppress(Breakdown):
             if projected := project_onto_face(self.path):
                 yield replace(_iterate(self.path.lifted, projected), wants_polish=True, polished=True)
