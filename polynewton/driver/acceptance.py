@@ -23,6 +23,10 @@ _COSTLY_PRODUCT, _SMALL_GAIN = 1e6, 1e-3
 """With so many multiplications a Hessian product, they also go without a step that promises this share of it."""
 _MOST_FAILED_POLISHES = 3
 """Once a duality gap certifies a point, its structure is given this many chances to become exact."""
+_MOST_FAILED_IF_CURVED = 2
+"""A curved face gets this many in all, since each takes several Newton steps and the later ones seldom succeed."""
+_SETTLED = 1e-11
+"""With coupled terms, what a Newton step leaves below this residual is the rounding of its solve."""
 
 
 class Acceptance:
@@ -47,9 +51,11 @@ class Acceptance:
             return None
         candidate = iterate.judged_by_gap
         self.by_gap = candidate if candidate.passes(self.tol) else self.by_gap
-        self._failed_polishes += iterate.wants_polish and self.by_gap is not None
+        is_polyhedral = iterate.program.polyhedral
+        self._failed_polishes += iterate.wants_polish and (self.by_gap is not None or not is_polyhedral)
+        chances = _MOST_FAILED_POLISHES if is_polyhedral else _MOST_FAILED_IF_CURVED
         in_a_hurry = self.tol >= _LOOSE_TOLERANCE or not self.polishes
-        return self.by_gap if in_a_hurry or self._failed_polishes >= _MOST_FAILED_POLISHES else None
+        return self.by_gap if in_a_hurry or self._failed_polishes >= chances else None
 
     def last_try(self, best: Iterate) -> Iterate | None:
         """The certified point, if any, that the best one leads to after every stage has given up."""
@@ -100,6 +106,8 @@ def _is_settled(iterate: Iterate, margin: float) -> bool:
     if not (iterate.polished and iterate.certificate.exact):
         return False
     if program.coupled and program.polyhedral and program.smooth.quadratic:  # One Newton step solves such a face.
+        return True
+    if program.coupled and iterate.certificate.residual <= _SETTLED:
         return True
     if program.coupled and any(term.penalty.spectral for term in program.terms):  # A dense step, for the last digits.
         return True

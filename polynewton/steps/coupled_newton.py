@@ -40,10 +40,13 @@ def has_stored_coupling(program: Program) -> bool:
     return all(term.explicit for term in program.coupled)
 
 
-def coupled_newton_step(iterate: Iterate, units: Equilibration, exact: bool = False) -> tuple[Iterate, Face] | None:
-    """One semismooth Newton step on the KKT conditions, and the face of the penalty that it moved along.
+def coupled_newton_step(
+    iterate: Iterate, units: Equilibration, exact: bool = False, previous: RowSystem | None = None
+) -> tuple[Iterate, Face, RowSystem | None] | None:
+    """One semismooth Newton step on the KKT conditions, the face of the penalty that it moved along, and its system.
 
-    There is no step if a matrix-free term would need too many products for its columns on that face.
+    There is no step if a matrix-free term would need too many products for its columns on that face. An earlier
+    system lends its analysis, if the pattern is the same.
     """
     program, x, point = iterate.program, iterate.x, iterate.point
     unit = units.primal(x) / units.dual(point, iterate.duals)
@@ -66,14 +69,14 @@ def coupled_newton_step(iterate: Iterate, units: Equilibration, exact: bool = Fa
         offsets.append(term.argument(base) - near)
         duals.append(y)
     if face.width == 0 or not np.isfinite(rhs.sum()):
-        return Iterate(program, point, duals, polished=True), face
+        return Iterate(program, point, duals, polished=True), face, previous
     blocks.append((face.curvature_rows(), identity(face.width).sparse()))
     hessian = program.lagrangian_hessian(point.hessian, base, duals).on(face)
-    system = RowSystem(hessian, spread(face.mean(units.scale), face.width), blocks)
+    system = RowSystem(hessian, spread(face.mean(units.scale), face.width), blocks, previous)
     system.factor(unit, _TOLERANCE, exact)
     move, changes = system.solve(face.reduce(rhs), [*offsets, np.zeros(face.width)])
     duals = [y + change for y, change in zip(duals, changes)]
-    return Iterate(program, program.smooth.at(base + face.expand(move)), duals, polished=True), face
+    return Iterate(program, program.smooth.at(base + face.expand(move)), duals, polished=True), face, system
 
 
 def coupled_newton_steps(iterate: Iterate, limit: int = 6) -> Iterator[Iterate]:
@@ -81,11 +84,12 @@ def coupled_newton_steps(iterate: Iterate, limit: int = 6) -> Iterator[Iterate]:
     if sum(term.penalty.size for term in iterate.program.terms if term.penalty.spectral) > LARGEST_STORED_FRAME:
         return
     program, units, stall = iterate.program, equilibration_at(iterate), Stall(_PATIENCE, _CONVERGING)
+    system = None
     for _ in range(limit):
         is_settled = stall.best_error < _SETTLED_MOVE
-        if not (found := coupled_newton_step(iterate, units, exact=is_settled)):
+        if not (found := coupled_newton_step(iterate, units, is_settled, system)):
             return
-        raw, face = found
+        raw, face, system = found
         if not np.isfinite(raw.point.value + sum(y.sum() for y in raw.duals)):
             return
         candidate = snap_coupled(raw, iterate, face)

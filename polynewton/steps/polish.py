@@ -25,6 +25,8 @@ _MOST_CAUCHY_STEPS = 20
 """Each of them is another draw of the rounding errors."""
 _CONVERGED = 1e-14
 """A residual at the level of rounding."""
+_SOLVE_ROUNDING, _CLEAR_GAIN = 1e-12, 0.1
+"""With coupled terms, steps on the right face end at this residual, or once they leave more than this share of it."""
 _CLEAR_DECREASE = 1e-9
 """A step that lowers the objective by this share of its terms is kept, whatever its residual."""
 _LEVEL = 1e-12
@@ -67,12 +69,16 @@ class Polish:
         """A few Newton steps on the point's own face."""
         best, coupled = iterate, bool(iterate.program.coupled)
         for trial in self._newton_steps(iterate):
+            residual = trial.certificate.residual
+            has_gained = residual < _CLEAR_GAIN * best.certificate.residual
             lower = not coupled and trial.objective < best.objective - _CLEAR_DECREASE * best.certificate.scale
-            if lower or trial.certificate.residual <= max(best.certificate.residual, _CONVERGED):
+            if lower or residual <= max(best.certificate.residual, _CONVERGED):
                 best = trial
             elif not coupled:  # Only steps with coupled terms can change the face, and so recover.
                 break
             if best is not iterate and best.certificate.residual <= _CONVERGED:
+                break
+            if coupled and trial.certificate.exact and (residual <= _SOLVE_ROUNDING or (trial.passes(self.tol) and not has_gained)):
                 break
         if not coupled and iterate.passes(self.tol) and not best.passes(self.tol):
             return next((trial for trial in _cauchy_steps(best) if trial.passes(self.tol)), best)

@@ -26,8 +26,10 @@ from polynewton.steps.stall import Stall
 _MOST_ITERATIONS = 250
 _PROJECTION_ERROR, _PROJECTION_GAIN = 1e-6, 10.0
 """The projection onto the face is tried below this error, and again whenever that has fallen by this factor."""
-_POLISH_ERROR, _POLISH_GAIN = 1e-8, 100.0
-"""The same for the shared polish, which costs a few iterations."""
+_POLISH_ERROR, _POLISH_GAIN = 1e-10, 1e3
+"""The same for the shared polish. Each of its steps costs a few iterations, and from this error one is often enough."""
+_SLOW, _POLISH_ERROR_IF_SLOW = 0.5, 1e-8
+"""Where an iteration leaves more than this share of the error, the first polish comes from this error on."""
 _RESTORING_ERROR = 1e-9
 """Below this error the residuals are so small that a step which removes them stays inside curved cones."""
 _ROWS_SETTLE = 1e-4
@@ -76,7 +78,7 @@ def _follow(path: CentralPath, tol: float) -> Generator[Iterate, None, tuple[flo
         if at.primal_size > _RAY_GROWTH * path.first.primal_size and not iterate.verdict:
             yield replace(_iterate(path.lifted, best), ray=at.point.x)
             return best.error, "the point ran away"
-        yield from attempts.at(iterate, is_collapsing=at.error < _COLLAPSING * previous_error)
+        yield from attempts.at(iterate, previous_error)
         at = path.at
         best = at if at.error < best.error else best
         stall.patience = _PATIENCE if best.error > _NEAR else _PATIENCE_NEAR
@@ -98,7 +100,7 @@ class _Attempts:
         first = _PROJECTION_ERROR if self._is_polyhedral else _POLISH_ERROR
         self._threshold = min(first, _ROWS_SETTLE / max(path.cone.size, 1))
 
-    def at(self, iterate: Iterate, is_collapsing: bool) -> Iterator[Iterate]:
+    def at(self, iterate: Iterate, previous_error: float) -> Iterator[Iterate]:
         """The iterate, and what may follow from it without another step along the path."""
         error = iterate.error
         if self._is_polyhedral:
@@ -111,7 +113,9 @@ class _Attempts:
             with contextlib.suppress(Breakdown):
                 self.path.restore_feasibility()
                 iterate = _iterate(self.path.lifted, self.path.at)
-        if error < self._threshold and not (is_collapsing and error > _NEAR_ROUNDING):
+        is_collapsing = _NEAR_ROUNDING < error < _COLLAPSING * previous_error
+        is_stuck = self.polished_at == np.inf and _SLOW * previous_error < error < _POLISH_ERROR_IF_SLOW
+        if is_stuck or (error < self._threshold and not is_collapsing):
             self._threshold, self.polished_at = error / _POLISH_GAIN, error
             iterate = replace(iterate, wants_polish=True)
         yield iterate
