@@ -32,6 +32,8 @@ _SLOW, _POLISH_ERROR_IF_SLOW = 0.5, 1e-8
 """Where an iteration leaves more than this share of the error, the first polish comes from this error on."""
 _RESTORING_ERROR = 1e-9
 """Below this error the residuals are so small that a step which removes them stays inside curved cones."""
+_RESTORING_PATIENCE = 3
+"""After so many slow ones in a row, the model is taken to have no interior, and they stop."""
 _ROWS_SETTLE = 1e-4
 """Among many rows some are nearly degenerate and settle late, so the error must be below this over their number."""
 _COLLAPSING = 0.1
@@ -97,6 +99,7 @@ class _Attempts:
     def __init__(self, path: CentralPath, tol: float) -> None:
         self.path, self.tol, self.polished_at = path, tol, np.inf
         self._is_polyhedral = path.cone.rotation is None and path.cone.pairs > 0
+        self._restoring = Stall(_RESTORING_PATIENCE)
         first = _PROJECTION_ERROR if self._is_polyhedral else _POLISH_ERROR
         self._threshold = min(first, _ROWS_SETTLE / max(path.cone.size, 1))
 
@@ -109,10 +112,8 @@ class _Attempts:
                 self._threshold = error / _PROJECTION_GAIN
                 yield from self._projected()
             return
-        if error < _RESTORING_ERROR and self.path.is_quadratic and self._lacks_feasibility(iterate):
-            with contextlib.suppress(Breakdown):
-                self.path.restore_feasibility()
-                iterate = _iterate(self.path.lifted, self.path.at)
+        if error < _RESTORING_ERROR and self.path.is_quadratic and not self._restoring.reached:
+            iterate = self._restored(iterate)
         is_collapsing = _NEAR_ROUNDING < error < _COLLAPSING * previous_error
         is_stuck = self.polished_at == np.inf and _SLOW * previous_error < error < _POLISH_ERROR_IF_SLOW
         if is_stuck or (error < self._threshold and not is_collapsing):
@@ -120,10 +121,15 @@ class _Attempts:
             iterate = replace(iterate, wants_polish=True)
         yield iterate
 
-    def _lacks_feasibility(self, iterate: Iterate) -> bool:
-        """Whether the residuals, and not only the gap, keep the point from being certified by that gap."""
-        certificate = iterate.judged_by_gap.certificate
-        return max(certificate.stationarity, certificate.infeasibility) > self.tol
+    def _restored(self, iterate: Iterate) -> Iterate:
+        """The point with its residuals removed, if they keep it from being certified by its gap."""
+        certificate, before = iterate.judged_by_gap.certificate, self.path.at.infeasibility
+        if max(certificate.stationarity, certificate.infeasibility) <= self.tol:
+            return iterate
+        with contextlib.suppress(Breakdown):
+            self.path.restore_feasibility()
+        self._restoring.record(self.path.at.infeasibility < _SLOW * before)
+        return _iterate(self.path.lifted, self.path.at)
 
     def _projected(self) -> Iterator[Iterate]:
         with contextlib.suppress(Breakdown):
