@@ -30,9 +30,9 @@ def designs(rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
         yield "Sparse", sp.random_array((rows, columns), density=density, rng=rng, format="csc")
 
 
-def seconds(run: Callable[..., Any], *arguments: Any) -> float:
+def seconds(run: Callable[..., Any], *arguments: Any, repeats: int = _REPEATS) -> float:
     times: list[float] = []
-    while len(times) < _REPEATS and sum(times) < _BUDGET:
+    while len(times) < repeats and sum(times) < _BUDGET:
         start = time.perf_counter()
         run(*arguments)
         times.append(time.perf_counter() - start)
@@ -58,7 +58,8 @@ def main() -> None:
     labels = X[:, :10].sum(axis=1) + 2 * rng.standard_normal(len(X)) > 0
     for jobs in (1, 2):
         search = GridSearchCV(Classifier(), {"alpha": np.geomspace(0.03, 1e-4, 8)}, n_jobs=jobs)
-        print(f"A grid search of 40 logistic fits with n_jobs={jobs}: {seconds(search.fit, X, labels):.2g} s")
+        first, again = (seconds(search.fit, X, labels, repeats=1) for _ in range(2))
+        print(f"A grid search of 40 logistic fits with n_jobs={jobs}: {first:.2g} s, and {again:.2g} s the second time")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polynewton.arrays import Array, Shape, Values, largest, spread
+from polynewton.arrays import Array, Shape, Values, is_constant, largest, spread
 from polynewton.canonical.pieces import DualTarget, LimitPiece
 from polynewton.penalties.base import Proximable
 from polynewton.program.certificate import Certificate
@@ -63,7 +63,7 @@ class DualRecovery:
         if not self.shapes:
             return []
         x = x if certificate.support is None else certificate.support
-        return self._recover(x, certificate.subgradient, certificate.duals, certificate.arguments)
+        return self._recover(program, x, certificate.subgradient, certificate.duals, certificate.arguments)
 
     def farkas_duals(self, program: Program, x: Array, multipliers: list[Array]) -> list[Array]:
         """The same for a proof of infeasibility: the duals at the points of the sets that are furthest along it."""
@@ -76,17 +76,20 @@ class DualRecovery:
         z = -sum((term.jacobian(x).adjoint(y) for term, y in pairs), np.zeros(len(x)))
         arguments = [furthest(term.penalty, term.argument(x), y) for term, y in pairs]
         duals = [_DOMINANT * y for y in multipliers]
-        found = self._recover(furthest(program.penalty, x, z), _DOMINANT * z, duals, arguments)
+        found = self._recover(program, furthest(program.penalty, x, z), _DOMINANT * z, duals, arguments)
         return [y / _DOMINANT for y in found]
 
-    def _recover(self, x: Array, subgradient: Array, coupled: list[Array], arguments: list[Array]) -> list[Array]:
+    def _recover(
+        self, program: Program, x: Array, subgradient: Array, coupled: list[Array], arguments: list[Array]
+    ) -> list[Array]:
         if not self.shapes:
             return []
         sources: dict[Source, Array] = {("bounds", 0): np.zeros(len(x))}
         for number, (index, penalty) in enumerate(self.blocks if self.claims else ()):
             if penalty.constrained:
-                multipliers = penalty.multipliers(x[index], subgradient[index])
-                sources["bounds", 0][index] = multipliers.bounds
+                own = slice(None) if penalty is program.penalty else index
+                multipliers = penalty.multipliers(x[own], subgradient[own])
+                sources["bounds", 0][own] = multipliers.bounds
                 if multipliers.own is not None:
                     sources["block", number] = multipliers.own
         for number, (y, p) in enumerate(zip(coupled, arguments)):
@@ -94,7 +97,8 @@ class DualRecovery:
         ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         duals = np.zeros(ends[-1])
         for claim in self.claims:
-            own = sources[claim.source][claim.rows]
-            share = np.maximum(own, 0.0) * claim.positive + np.minimum(own, 0.0) * claim.negative
-            np.add.at(duals, claim.target.positions, claim.target.factor * share)
+            share, factor = sources[claim.source][claim.rows], claim.target.factor
+            if not (claim.positive is True and claim.negative is True):
+                share = np.maximum(share, 0.0) * claim.positive + np.minimum(share, 0.0) * claim.negative
+            np.add.at(duals, claim.target.positions, share if is_constant(factor, 1.0) else factor * share)
         return [duals[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], self.shapes)]

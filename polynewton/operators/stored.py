@@ -15,8 +15,8 @@ from polynewton.runtime import cached_property
 
 _SMALL = 20_000
 """With fewer entries, a whole product costs less than looking for a way to shorten it."""
-_GATHER_SHARE = 0.5
-"""Gathering more than this share of a dense matrix's columns costs more than a pass over them all."""
+_GATHER_SHARE, _STRIDED_GATHER_SHARE = 0.5, 0.05
+"""Gathering more than this share of a dense matrix's columns costs more than a pass; less if it is stored by rows."""
 _SMALL_SPARSE, _SPARSE_GATHER_COST = 5 * _SMALL, 5
 """Slicing sparse columns has a larger overhead, and costs this many times as much as a product with them."""
 _SPARSE_ENTRY_COST = 4.0
@@ -88,7 +88,8 @@ class Dense(Operator):
         return _mapped_product(np.abs, self.array, x)
 
     def adjoint_magnitude(self, y: Array, index: Array) -> Array:
-        if len(index) > _GATHER_SHARE * self.shape[1] or self.array.size < _SMALL:
+        share = _GATHER_SHARE if self.array.flags.f_contiguous else _STRIDED_GATHER_SHARE
+        if len(index) > share * self.shape[1] or self.array.size < _SMALL:
             return _mapped_product(np.abs, self.array.T, y)[index]
         result = np.empty((len(index), *y.shape[1:]))
         for block in blocks(len(index), self.shape[0]):

@@ -33,6 +33,7 @@ class Budget(Proximable):
         self.left, self.right = spread(left, self.size), spread(right, self.size)
         self.spending = Separable(self.size, (Kink(self.left, self.right),))
         self.linear = bool((self.left == self.right).all())
+        self._is_hyperplane = exact and not bounds.constrained
 
     def describe(self) -> str:
         if not self.linear:
@@ -63,6 +64,12 @@ class Budget(Proximable):
         return float(spent.sum()) - self.limit, float(np.abs(spent).sum()) + abs(self.limit)
 
     def prox(self, v: Array, step: Values) -> Array:
+        if self._is_hyperplane:
+            push = step * self.right
+            push = push / (push @ self.right)
+            x = v - (self.right @ v - self.limit) * push
+            return x - (self.right @ x - self.limit) * push  # This restores the digits that a large v cancelled.
+
         def point(price: float) -> Array:
             return self.bounds.project(self.spending.prox(v, price * step))
 
@@ -98,6 +105,8 @@ class Budget(Proximable):
         """The multiplier of the constraint that explains most of ``z``."""
         if not self._active(x):
             return 0.0
+        if self._is_hyperplane:
+            return float(self.right @ z / (self.right @ self.right))
         left, right = self.spending.slopes(x)
 
         def balance(price: float) -> tuple[float, float, float]:
@@ -108,6 +117,8 @@ class Budget(Proximable):
         return _root(balance, self.exact, length(z) / length(self.right - 0.5 * self.left))
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
+        if self._is_hyperplane:
+            return z - self._price(x, z) * self.right
         return self._priced(self._price(x, z)).subgradient_residual(x, z)
 
     def face(self, x: Array, z: Array) -> Face:
@@ -145,6 +156,8 @@ class Budget(Proximable):
         if self.linear:
             row = BoxRows(sp.csr_array(self.right[None]), -self.limit, -np.inf if self.exact else 0.0, np.inf)
             own = Lift(size, np.zeros(size), [row])
+            if not self.bounds.constrained:
+                return own
         else:
             spent = selection(size + every, 2 * size)
             rows = [selection(every, 2 * size, rate) - spent for rate in (self.left, self.right)]

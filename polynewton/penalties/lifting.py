@@ -44,8 +44,10 @@ def second_order_rows(matrix: Matrix, offset: Values, labels: Array) -> ConeRows
     if (lone := np.flatnonzero(sizes == 1)).size:  # A head without a tail gets an empty row for one.
         matrix = sp.vstack([matrix, sp.csr_array((len(lone), matrix.shape[1]))], format="csr")
         offset, owner = np.append(spread(offset, len(owner)), np.zeros(len(lone))), np.append(owner, lone)
-    order = np.argsort(owner, kind="stable")
-    return ConeRows(matrix[order], take(offset, order), SecondOrder(np.maximum(sizes, 2)))
+    if (np.diff(owner) < 0).any():
+        order = np.argsort(owner, kind="stable")
+        matrix, offset = matrix[order], take(offset, order)
+    return ConeRows(matrix, offset, SecondOrder(np.maximum(sizes, 2)))
 
 
 @dataclass(frozen=True)

@@ -103,10 +103,10 @@ class LinearModel(BaseEstimator):
         coefficients, intercepts = (part.astype(dtype) for part in fit)
         self.coef_, self.intercept_ = coefficients, intercepts if intercepts.ndim else float(intercepts)
 
-    def _path(self, samples: Samples, alphas: Array) -> list[Fit]:
+    def _path(self, samples: Samples, alphas: Array, polish: bool = True) -> list[Fit]:
         """The fits for these weights, each solved from the one before."""
         samples = samples.counted()
-        settings: dict[str, Any] = {"method": self.method, "tol": self.tol, "max_iter": self.max_iter}
+        settings: dict[str, Any] = {"method": self.method, "tol": self.tol, "max_iter": self.max_iter, "polish": polish}
         paths = [own.path("alpha", alphas, progress=False, **settings) for own in self._problems(samples, alphas[0])]
         by_weight = zip(*(path.results for path in paths))
         return [self._finished(samples, *self._gathered(samples, list(results))) for results in by_weight]

@@ -103,7 +103,9 @@ class RegressorCV(RegressionModel, CrossValidated):
             if penalties:
                 fold = folds.training(rows)
                 fits = [(w, np.asarray(fold.intercept(w))) for w in least_squares_path(fold, penalties, self.tol)]
-            return fits + (self._path(samples.take(rows), rest) if len(rest := alphas[len(fits) :]) else [])
+            if len(rest := alphas[len(fits) :]):  # Coordinate updates leave exact zeros, and need no polish.
+                fits += self._path(samples.take(rows), rest, polish=not penalties)
+            return fits
 
         return grid, path
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, inner, is_constant, spread
+from polynewton.arrays import Array, Values, dot, inner, is_constant, spread, uniform
 from polynewton.operators import Operator, identity, scaled
 from polynewton.operators.stored import wrap
 from polynewton.runtime import cached_property
@@ -146,7 +146,11 @@ class Elementwise(Loss):
         return u if is_constant(self.offset, 0.0) else u + self.offset
 
     def value(self, u: Array) -> float:
-        value = inner(self.weights, self.kernel.value(self.argument(u)))
+        argument = self.argument(u)
+        if self.quadratic and uniform(self.weights):  # This spares a long signal one more vector.
+            value = float(self.weights * dot(argument, argument))
+        else:
+            value = inner(self.weights, self.kernel.value(argument))
         return value if is_constant(self.tilt, 0.0) else value + inner(self.tilt, u)
 
     def gradient_parts(self, u: Array) -> list[GradientPart]:

@@ -78,7 +78,11 @@ class Polish:
                 break
             if best is not iterate and best.certificate.residual <= _CONVERGED:
                 break
-            if coupled and trial.certificate.exact and (residual <= _SOLVE_ROUNDING or (trial.passes(self.tol) and not has_gained)):
+            if (
+                coupled
+                and trial.certificate.exact
+                and (residual <= _SOLVE_ROUNDING or (trial.passes(self.tol) and not has_gained))
+            ):
                 break
         if not coupled and iterate.passes(self.tol) and not best.passes(self.tol):
             return next((trial for trial in _cauchy_steps(best) if trial.passes(self.tol)), best)

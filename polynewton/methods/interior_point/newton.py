@@ -37,6 +37,7 @@ class Newton:
         self._rows: Matrix = None
         self._hessian: Hessian | None = None
         self._product: FixedProduct | None = None
+        self._transposed: Matrix = lifted.cone.rotation and lifted.cone.rotation.pattern.T
         self._padded: tuple[Matrix, Matrix] = (None, None)
 
     @property
@@ -70,7 +71,7 @@ class Newton:
             solve = self._solver(at, at.rows, scaling.inverse_weight, self.balance * at.unit, tolerance, exact)
         else:
             rotation = with_entries(cone.rotation.pattern, scaling.rotation_entries)
-            back = rotation.T
+            back = with_entries(self._transposed, scaling.rotation_entries)
             solve = self._solver(
                 at, self._rotated(rotation, at.rows), scaling.inverse_weight, self.balance * at.unit, tolerance, exact
             )

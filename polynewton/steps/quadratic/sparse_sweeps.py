@@ -25,6 +25,8 @@ _SLOW_RATE = 0.25
 """A batch that leaves a larger share of the error is held back by flat directions, which a Newton step removes."""
 _FACE_REDUCTION, _MOST_FACE_PRODUCTS = 0.03, 25
 """The support may yet change, so that step is a rough one."""
+_SETTLED_SHARE, _MOST_EFFORT = 0.002, 8
+"""While a batch changes at most this share of the support, the effort of that step doubles, up to this factor."""
 _MOST_HALVINGS = 4
 """A step that must be shorter has the wrong support."""
 
@@ -70,6 +72,7 @@ def _batches(
     constants = *data, shift, model.gradient - shift * origin, model.metric, table
     x, rng, error = origin.copy(), np.random.default_rng(0), model.first_error
     image, in_order, is_first = image_of(np.zeros(len(x))), True, True
+    was_held, effort = model.penalty.held(x), 1
     while True:
         previous_error = error
         for _ in range(_BATCH):
@@ -82,17 +85,24 @@ def _batches(
             is_first = False
         yield x, error
         if error > _SLOW_RATE * previous_error:
-            x = _face_step(model, table, x, model.gradient_at(x))
+            is_held = model.penalty.held(x)
+            is_settled = np.count_nonzero(is_held != was_held) <= _SETTLED_SHARE * np.count_nonzero(~is_held)
+            was_held, effort = is_held, min(2 * effort, _MOST_EFFORT) if is_settled else 1
+            x = _face_step(model, table, x, model.gradient_at(x), effort, goal / error)
             image = image_of(x - origin)
 
 
-def _face_step(model: Quadratic[Separable], table: Array, x: Array, gradient: Array) -> Array:
+def _face_step(
+    model: Quadratic[Separable], table: Array, x: Array, gradient: Array, effort: int, wanted: float
+) -> Array:
     """A Newton step on the entries that are off their kinks. Those that would cross one stop on it."""
     penalty, hessian = model.penalty, model.hessian
     scale = ~penalty.held(x) / model.root_metric
     rhs = scale * penalty.subgradient_residual(x, -gradient)
-    tolerance = _FACE_REDUCTION * length(rhs)
-    solved = conjugate_gradients(lambda v: scale * hessian.apply(scale * v), rhs, tolerance, _MOST_FACE_PRODUCTS)
+    tolerance = max(_FACE_REDUCTION**effort, min(_FACE_REDUCTION, _FACE_REDUCTION * wanted)) * length(rhs)
+    solved = conjugate_gradients(
+        lambda v: scale * hessian.apply(scale * v), rhs, tolerance, effort * _MOST_FACE_PRODUCTS
+    )
     move, kinked = scale * solved.solution, table[LEFT] < table[RIGHT]
 
     def trial_at(size: float) -> Array:
