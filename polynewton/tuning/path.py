@@ -21,6 +21,9 @@ from polynewton.solving import Settings, Solver, complaint
 from polynewton.tuning.criteria import Criteria, criteria
 from polynewton.tuning.threshold import find_threshold, strength_sense
 
+_LONGEST_PREDICTION = 2.0
+"""A step along a path that is more than this multiple of the one before starts from the last solution as it is."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path(Variables, Summary):
@@ -136,10 +139,31 @@ class Grid:
 def follow(instance: Instance, grid: Grid, settings: Settings, progress: bool | None) -> Path:
     solver, results, later = Solver(grid.start), [], replace(settings, x0=None)
     for value in shown(grid.values.tolist(), len(grid.values), grid.name, progress):
+        if len(results) > 1 and (guess := _predicted(grid.values, results)) is not None:
+            solver.last = guess, []
         results.append(solver.solve(instance.at(grid.name, value), settings))
         settings = later
     stacked = {name: np.array([result._variables[name] for result in results]) for name in instance.variables}
     return Path(stacked, grid.name, grid.values, results)
+
+
+def _predicted(values: Array, results: list[Result]) -> Array | None:
+    """The next solution, on the line through the last two. Zeros stay zero, and entries stop there.
+
+    With a quadratic loss and a polyhedral penalty the path is piecewise linear, so that is exact between its knots.
+    """
+    program, (older, old, new) = results[-1]._instance.form.program, values[len(results) - 2 : len(results) + 1]
+    if program.coupled or not program.penalty.entrywise or any(own.status != "optimal" for own in results[-2:]):
+        return None
+    before, last = (own._solution[0] for own in results[-2:])
+    if (
+        older == old
+        or not 0 < (ratio := (new - old) / (old - older)) <= _LONGEST_PREDICTION
+        or len(before) != len(last)
+    ):
+        return None
+    guess = last + ratio * (last - before)
+    return np.where(guess * last > 0, guess, 0.0)
 
 
 def failures(path: Path) -> list[str]:
