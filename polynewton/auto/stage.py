@@ -26,6 +26,8 @@ class Stage:
     """As for a `Method`."""
     is_exclusive: bool = False
     """Whether the later stages are unfit for any program that this one applies to."""
+    is_last_resort: bool = False
+    """Whether it can take very long on a program that the earlier stages failed on."""
     least_tol: float = 0.0
     """The stage is left out at tolerances below this."""
 

@@ -64,7 +64,7 @@ STAGES = (
     # Any coupled terms, and whatever convex program the stages above have left unsolved.
     Stage("interior_point", coupled.needs_interior_point, alone(interior_point), proves_infeasibility=True),
     Stage("conic_form", conic.follows_interior_point, conic.solve_conic_form, proves_infeasibility=True),
-    Stage("ssnal", coupled.fits_multipliers, alone(coupled.multipliers)),
+    Stage("ssnal", coupled.fits_multipliers, alone(coupled.multipliers), is_last_resort=True),
     Stage("conic_form", conic.follows_multipliers, conic.solve_conic_form, proves_infeasibility=True),
     # Not shown convex, with an exact prox. Exactly one of these applies.
     Stage("pgipn", nonconvex.is_denoising, alone(nonconvex.denoise)),

@@ -198,10 +198,15 @@ class Driver:
         return verdict is not None
 
     def _subsolve(
-        self, start: Iterate, tol: float = 1e-8, recover: Callable[[Iterate], Iterate] | None = None
+        self,
+        start: Iterate,
+        tol: float = 1e-8,
+        recover: Callable[[Iterate], Iterate] | None = None,
+        may_give_up: bool = False,
     ) -> Outcome:
         """The `Subsolver` that stages, the diagnosis and the search for a start are given."""
-        plan = Plan(tol=tol, polish=recover is None or self.plan.polish)
+        stages = [stage for stage in STAGES if not stage.is_last_resort] if may_give_up else STAGES
+        plan = Plan(stages, tol=tol, polish=recover is None or self.plan.polish)
         inner = _InnerDriver(start, plan) if recover is None else _StandIn(start, plan, self, recover)
         try:
             with contextlib.suppress(_DefaultLimit) if recover is None else contextlib.nullcontext():

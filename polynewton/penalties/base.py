@@ -222,6 +222,10 @@ class Proximable(ABC):
         """``(weight, 0)`` if the function is ``weight * norm2(x)``, and ``(0, radius)`` if it is a ball."""
         return None
 
+    def budget_rows(self) -> list[Array]:
+        """For each sum that the penalty bounds, the sizes of the entries' coefficients in it."""
+        return []
+
     def hyperplane(self) -> tuple[Proximable, Array, float] | None:
         """The rest of the function, ``normal`` and ``level``, if it includes the constraint ``normal @ x == level``."""
         return None

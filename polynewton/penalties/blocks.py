@@ -119,6 +119,9 @@ class Blocks(Proximable):
     def relaxed_jumps(self, gradient: Array, share: float) -> Proximable:
         return Blocks(self.size, [(index, part.relaxed_jumps(gradient[index], share)) for index, part in self.parts])
 
+    def budget_rows(self) -> list[Array]:
+        return [np.bincount(index, row, self.size) for index, part in self.parts for row in part.budget_rows()]
+
     def lift(self) -> Lift:
         return join_lifts(self.size, [(index, part.lift()) for index, part in self.parts])
 
@@ -158,6 +161,9 @@ class Centred(Proximable):
 
     def steepness(self) -> Values:
         return self.penalty.steepness()
+
+    def budget_rows(self) -> list[Array]:
+        return self.penalty.budget_rows()
 
     def lift(self) -> Lift:
         lift = self.penalty.lift()

@@ -148,6 +148,9 @@ class Budget(Proximable):
     def restrict(self, index: Array) -> Proximable:
         return Budget(self.bounds.restrict(index), self.left[index], self.right[index], self.limit, self.exact)
 
+    def budget_rows(self) -> list[Array]:
+        return [np.maximum(np.abs(self.left), np.abs(self.right))]
+
     def hyperplane(self) -> tuple[Proximable, Array, float] | None:
         return (self.bounds, self.right, self.limit) if self.exact else None
 

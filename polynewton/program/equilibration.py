@@ -21,6 +21,8 @@ _CURVATURE_WEIGHT, _GRADIENT_WEIGHT = 3.0, 0.5
 """How much a variable's curvature, and without one its cost, counts in the fit beside one entry of a row."""
 _NO_CURVATURE = 1e-200
 """A smaller curvature counts as none, since its reciprocal could overflow."""
+_NO_COST = 1e-12
+"""A cost below this share of a comparable one says nothing of its variable's unit."""
 _SAMPLE = 1000
 """A median is taken from about this many entries."""
 _NO_BOUND, _FAR_POINT = 1e19, 1e30
@@ -42,16 +44,21 @@ def metric(hessian: Hessian, point: Point) -> Array:
 def column_scale(program: Program, x: Array) -> Array:
     """Units for the variables, by Curtis and Reid's least-squares fit to the logarithms of the entries.
 
-    Besides the coupled rows it fits two more: the roots of the smooth part's curvature, and its gradient
-    where there is no curvature. A matrix-free or curved term counts as one row, of its columns' lengths.
+    Besides the coupled rows and the penalty's budgets it fits two more: the roots of the smooth part's curvature, and
+    its gradient where there is no curvature. A matrix-free or curved term counts as one row, of its columns' lengths.
     """
     point, size = program.smooth.at(x), program.size
-    weighted_rows: list[tuple[Array, float]] = []
+    budgets = program.penalty.budget_rows() if program.coupled else []
+    weighted_rows = [(row, 1.0) for row in budgets]
     if np.isfinite(point.value):
         curvature = np.sqrt(np.abs(point.damped(1.0).diagonal))
         weighted_rows.append((curvature, _CURVATURE_WEIGHT))
         if not curvature.all():
-            weighted_rows.append((np.abs(point.gradient) * (curvature == 0), _GRADIENT_WEIGHT))
+            costs = np.abs(point.gradient) * (curvature == 0)
+            for row in budgets:  # A budget puts its entries in one unit, in which a cost that is rounding shows.
+                rates = np.divide(costs, row, out=np.zeros(size), where=row > 0)
+                costs[(row > 0) & (rates < _NO_COST * rates.max())] = 0.0
+            weighted_rows.append((costs, _GRADIENT_WEIGHT))
     logs, patterns = [], []
     for term in program.coupled:
         jacobian = term.jacobian(x)

@@ -103,8 +103,13 @@ class Subsolver(Protocol):
 
     With ``recover``, which maps its iterates to those of the outer program, the solve stands in for the outer one:
     its iterations and stages are shown as the outer one's. Without it they are counted as inner iterations.
+    A caller that has another way to go on passes ``may_give_up``, which leaves the slow last resorts out.
     """
 
     def __call__(
-        self, start: Iterate, tol: float = 1e-8, recover: Callable[[Iterate], Iterate] | None = None
+        self,
+        start: Iterate,
+        tol: float = 1e-8,
+        recover: Callable[[Iterate], Iterate] | None = None,
+        may_give_up: bool = False,
     ) -> Outcome: ...

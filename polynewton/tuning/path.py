@@ -137,7 +137,8 @@ class Grid:
 
 
 def follow(instance: Instance, grid: Grid, settings: Settings, progress: bool | None) -> Path:
-    solver, results, later = Solver(grid.start), [], replace(settings, x0=None)
+    results: list[Result] = []
+    solver, later = Solver(grid.start), replace(settings, x0=None)
     for value in shown(grid.values.tolist(), len(grid.values), grid.name, progress):
         if len(results) > 1 and (guess := _predicted(grid.values, results)) is not None:
             solver.last = guess, []

@@ -21,6 +21,8 @@ from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import SmoothSum, SmoothTerm
 from polynewton.smooth.losses import Linear
 
+_ROUNDING = 1e-14
+"""A dual below this share of its term's largest is zero. As a slope it would only mislead the scaling."""
 _ELASTIC_MARGIN = 4.0
 """An elastic constraint's slope is this multiple of the largest dual, so it grows while the constraint is violated."""
 
@@ -38,7 +40,7 @@ class Restriction:
         slope, coupled = np.zeros(whole.size), []
         steepest = max(map(largest, at.duals))
         for term, mask, kept, dual in zip(whole.coupled, rows, self.rows, at.duals):
-            if (fixed := np.where(mask, 0.0, dual)).any():
+            if (fixed := np.where(mask | (np.abs(dual) <= _ROUNDING * largest(dual)), 0.0, dual)).any():
                 slope += term.operator.adjoint(fixed)
             if len(kept):
                 part = _restricted(term, kept, index, held)

@@ -122,7 +122,7 @@ def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) ->
         spent += cost
         if cost > _MOST_ROUND_SHARE * whole_cost or spent > _BUDGET_SHARE * whole_cost:
             return "too many rows and columns matter"
-        outcome, is_warm = solve(restriction.start(is_warm), inner_tol), False
+        outcome, is_warm = solve(restriction.start(is_warm), inner_tol, may_give_up=True), False
         if not outcome.certified:
             failures += 1
             if failures > _MOST_FAILURES or sets.inherits(outcome.verdict):
