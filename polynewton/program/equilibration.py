@@ -48,17 +48,7 @@ def column_scale(program: Program, x: Array) -> Array:
     its gradient where there is no curvature. A matrix-free or curved term counts as one row, of its columns' lengths.
     """
     point, size = program.smooth.at(x), program.size
-    budgets = program.penalty.budget_rows() if program.coupled else []
-    weighted_rows = [(row, 1.0) for row in budgets]
-    if np.isfinite(point.value):
-        curvature = np.sqrt(np.abs(point.damped(1.0).diagonal))
-        weighted_rows.append((curvature, _CURVATURE_WEIGHT))
-        if not curvature.all():
-            costs = np.abs(point.gradient) * (curvature == 0)
-            for row in budgets:  # A budget puts its entries in one unit, in which a cost that is rounding shows.
-                rates = np.divide(costs, row, out=np.zeros(size), where=row > 0)
-                costs[(row > 0) & (rates < _NO_COST * rates.max())] = 0.0
-            weighted_rows.append((costs, _GRADIENT_WEIGHT))
+    weighted_rows: list[tuple[Array, float]] = []
     logs, patterns = [], []
     for term in program.coupled:
         jacobian = term.jacobian(x)
@@ -73,6 +63,8 @@ def column_scale(program: Program, x: Array) -> Array:
             entries = np.where(np.isfinite(rows.data), np.abs(rows.data), 0.0)
             logs.append(with_entries(rows, np.log(np.where(entries > 0, entries, 1.0))))
             patterns.append(with_entries(rows, 1.0 * (entries > 0)))
+    budgets = _budgets_of_free_columns(program, patterns)
+    weighted_rows += [(row, 1.0) for row in budgets] + _smooth_rows(point, budgets)
     for row, weight in weighted_rows:
         pattern = weight * (np.isfinite(row) & (row**2 > _NO_CURVATURE))
         logs.append(sp.csr_array((pattern * np.log(np.where(pattern > 0, row, 1.0)), np.arange(size), [0, size])))
@@ -80,6 +72,29 @@ def column_scale(program: Program, x: Array) -> Array:
     exponents = _fit(logs, patterns, size)
     exponents -= np.median(exponents)
     return np.ones(size) if np.ptp(exponents) < np.log(_HARMLESS_SPREAD) else 2.0 ** np.round(exponents / np.log(2))
+
+
+def _budgets_of_free_columns(program: Program, patterns: list[Matrix]) -> list[Array]:
+    """The budgets with a variable that stands in no coupled row, and so has nothing else to take its unit from."""
+    budgets = program.penalty.budget_rows() if program.coupled else []
+    if not budgets or not patterns:
+        return budgets
+    is_free = sum(np.ones(pattern.shape[0]) @ pattern for pattern in patterns) == 0
+    return [row for row in budgets if row[is_free].any()]
+
+
+def _smooth_rows(point: Point, budgets: list[Array]) -> list[tuple[Array, float]]:
+    """The rows that stand for the smooth part in the fit, each with its weight."""
+    if not np.isfinite(point.value):
+        return []
+    curvature = np.sqrt(np.abs(point.damped(1.0).diagonal))
+    if curvature.all():
+        return [(curvature, _CURVATURE_WEIGHT)]
+    costs = np.abs(point.gradient) * (curvature == 0)
+    for row in budgets:  # A budget puts its entries in one unit, in which a cost that is rounding shows.
+        rates = np.divide(costs, row, out=np.zeros(len(row)), where=row > 0)
+        costs[(row > 0) & (rates < _NO_COST * rates.max())] = 0.0
+    return [(curvature, _CURVATURE_WEIGHT), (costs, _GRADIENT_WEIGHT)]
 
 
 def _fit(logs: list[Matrix], patterns: list[Matrix], size: int) -> Array:
