@@ -132,7 +132,7 @@ class Problem:
             Called after each iteration with an object that has ``x``, ``iteration``, ``value``, ``residual`` and
             ``time``, and gives variables by name. Returning True stops the solve.
         **method_options
-            The options of the method; see docs/methods.md.
+            The options of the method; see docs/options.md.
 
         Warns
         -----
