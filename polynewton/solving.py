@@ -30,6 +30,7 @@ _ADVICE = {
     "infeasible": "Check the bounds, or relax a constraint.",
     "unbounded": "Check the signs in the objective, or add a bound or a penalty.",
 }
+_FRESH_START = "Raise the limit: the interior point method starts afresh at each solve."
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,9 @@ class Solver:
 
 def complaint(result: Result) -> str:
     """Why a result is not certified, and what to try."""
-    advice = "" if ". " in result._reason else f" {_ADVICE[result.status]}"
+    starts_afresh = result.status == "user_limit" and any(stage.name == "interior_point" for stage in result.stages)
+    has_own_advice = ". " in result._reason  # A reason of two sentences ends with its advice.
+    advice = "" if has_own_advice else f" {_FRESH_START if starts_afresh else _ADVICE[result.status]}"
     return f"The status is '{result.status}' (residual {result.residual:.1e}): {result._reason}.{advice}"
 
 

@@ -115,3 +115,9 @@ def test_a_route_that_precedes_presolve_is_the_announced_one(rest):
 
 def test_every_stage_that_can_come_first_has_a_reason():
     assert {stage.name for stage in STAGES} - set(REASONS) == {"presolve", "warm_start"}
+
+
+def test_a_limit_in_the_interior_point_method_does_not_advise_solving_again():
+    problem = pn.Problem("0.5*sum_squares(x - y) + norm1(diff(x, 2))", y=np.sin(np.arange(200.0)))
+    with pytest.warns(pn.ConvergenceWarning, match="starts afresh"):
+        problem.solve(max_iter=2)

@@ -14,7 +14,7 @@ import numpy as np
 
 from polynewton.arrays import TINY, Array, dot, largest
 from polynewton.auto.forecast import Forecast
-from polynewton.program.certificate import LOOSE
+from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import checkpoint, count_inner_iterations
 from polynewton.smooth.function import Point
@@ -49,12 +49,12 @@ def accelerated_gradient(start: Iterate, tol: float) -> Generator[Iterate, None,
         error = steps.advance(_RUN)
         count_inner_iterations(_RUN)
         forecast.record(_RUN, error / goal)
-        iterate = Iterate(program, steps.point, estimate=max(error, 2 * tol))
-        if error <= threshold and tol < LOOSE:
+        iterate = Iterate(program, steps.point, provisional_error=max(error, 2 * tol))
+        if error <= threshold and tol < LOOSE_TOLERANCE:
             yield iterate
             return "it is close enough for Newton steps"
         if error <= threshold:
-            iterate, threshold = replace(iterate, estimate=None, by_gap=True), _RECHECK * error
+            iterate, threshold = replace(iterate, provisional_error=None, by_gap=True), _RECHECK * error
         yield iterate
         if not error > 0:
             break

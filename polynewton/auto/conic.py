@@ -64,20 +64,20 @@ def solve_conic_form(start: Iterate, tol: float, solve: Subsolver) -> Generator[
     outcome = solve(Iterate.at(form.program), tol, recover)
     if verdict := outcome.verdict:
         multipliers = verdict.multipliers and verdict.multipliers[: len(start.program.coupled)]
-        yield replace(recover(outcome.best), estimate=1.0, verdict=replace(verdict, multipliers=multipliers))
+        yield replace(recover(outcome.best), provisional_error=1.0, verdict=replace(verdict, multipliers=multipliers))
     yield from _hand_over(form, outcome.best, outcome.certified, tol)
     return "its solution did not hold for the model itself" if outcome.certified else "the conic form was not solved"
 
 
 def _hand_over(form: ConicForm, conic: Iterate, is_certified: bool, tol: float) -> Iterator[Iterate]:
     """Offer the point to the original's own certificate, then to its polish, and last with the conic certificate."""
-    error, conic = conic.error, replace(conic, estimate=None, wants_polish=False)
+    error, conic = conic.error, replace(conic, provisional_error=None, wants_polish=False)
     witnesses = [conic, form.into_domain(conic)]
     own = next((point for point in map(form.recover, witnesses) if _has_gradient(point)), None)
     if own is not None:
-        if (final := replace(own, polished=conic.polished)).passes(tol):
+        if (final := replace(own, has_exact_face=conic.has_exact_face)).passes(tol):
             yield final
-        yield replace(own, estimate=error, wants_polish=True)
+        yield replace(own, provisional_error=error, wants_polish=True)
         if (final := replace(own, by_gap=True)).passes(tol):
             yield final
     for witness in (*witnesses, replace(witnesses[-1], by_gap=True)) if is_certified else ():

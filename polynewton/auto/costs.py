@@ -11,8 +11,6 @@ from polynewton.operators import Operator
 
 LEAST_ENTRIES = 5e4
 """With fewer multiplications in a product, the interior point method's time is mostly fixed costs."""
-LOOSE_TOLERANCE = 1e-6
-"""From this tolerance up, a stage offers points that only their duality gap certifies."""
 _LONG_ROWS = 20
 """With this many multiplications for each row and column, an operator is data and not a stencil or a network."""
 _ITERATIONS = 20

@@ -37,7 +37,7 @@ def is_graph_denoising(start: Iterate) -> bool:
 
 def has_duals(start: Iterate) -> bool:
     """Whether the duals are those of an earlier solve, or of a stage that came near the solution."""
-    is_near = not start.by_gap and (start.estimate is None or start.estimate <= _NEAR)
+    is_near = not start.by_gap and (start.provisional_error is None or start.provisional_error <= _NEAR)
     return is_near and any(y.any() for y in start.duals)
 
 
@@ -88,6 +88,6 @@ def multipliers(start: Iterate, tol: float) -> Iterator[Iterate]:
     """The method of multipliers, from the best point if it is near the solution, and else afresh."""
     if start.error <= _NEAR:
         return augmented_lagrangian(start, tol, _STIFF_PENALTY)
-    is_own_start = start.estimate is None and not start.polished
+    is_own_start = start.provisional_error is None and not start.has_exact_face
     fresh = start if is_own_start or start.program.domains else Iterate.at(start.program)
     return augmented_lagrangian(fresh, tol, _SOFT_PENALTY)

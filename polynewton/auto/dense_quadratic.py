@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polynewton.arrays import TINY, Array, largest
-from polynewton.auto.costs import LOOSE_TOLERANCE
 from polynewton.operators import Operator
 from polynewton.operators.matrices import dense
 from polynewton.operators.stored import Dense
 from polynewton.penalties.separable import Separable
+from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
@@ -115,7 +115,7 @@ def descend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
             is_final = error <= _EXACT or (tol >= LOOSE_TOLERANCE and error <= tol)
             duals, yielded_at = [np.array([-price])] * len(program.coupled), error
             point = program.smooth.at(program.penalty.project(x.copy()))
-            yield Iterate(program, point, duals, estimate=None if is_final else error, polished=True)
+            yield Iterate(program, point, duals, provisional_error=None if is_final else error, has_exact_face=True)
         if error <= _EXACT or is_stalled:
             return "it could make no more progress"
         index = _working_set(buying, selling, is_off)

@@ -13,11 +13,12 @@ from typing import cast
 import numpy as np
 
 from polynewton.arrays import EPS, TINY, Array, collapse, length, spread
-from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, interior_point_cost, is_data
+from polynewton.auto.costs import LEAST_ENTRIES, interior_point_cost, is_data
 from polynewton.operators.matrices import is_dense, scale_columns
 from polynewton.operators.stored import wrap
 from polynewton.operators.submatrix import stacked, submatrix
 from polynewton.penalties.separable import Separable
+from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
@@ -91,14 +92,16 @@ def ascend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
         estimate = min(violation / (np.abs(u).mean() + constants + TINY), 1.0)
         rows = np.flatnonzero(slack <= violation)
         point = program.smooth.at(program.penalty.project(_unscaled(program, ascent.x, scale)))
-        iterate = Iterate(program, point, np.split(y, ends), estimate=estimate)
+        iterate = Iterate(program, point, np.split(y, ends), provisional_error=estimate)
         if estimate <= _EXACT:
-            yield replace(iterate, estimate=None, polished=True)
+            yield replace(iterate, provisional_error=None, has_exact_face=True)
             return "rounding errors remain"
         if tol >= LOOSE_TOLERANCE and estimate < _NEAR:
             terms = zip(program.coupled, np.split(u, ends))
             size = abs(point.value) + sum(abs(term.penalty.value(part)) for term, part in terms)
-            iterate = replace(iterate, estimate=None, by_gap=True) if losses.gap(u, y) <= tol * size else iterate
+            iterate = (
+                replace(iterate, provisional_error=None, by_gap=True) if losses.gap(u, y) <= tol * size else iterate
+            )
         in_doubt = len(rows) if estimate > _NEAR else min(len(rows), 2 * int(np.count_nonzero(slack <= 0)))
         cost = interior_point_cost(in_doubt, program.size, ascent.sweep_work * in_doubt / len(u))
         is_too_slow = _SWEEP_PACE * ascent.work > cost * (_FAR_BUDGET_SHARE if estimate > _NEAR else _BUDGET_SHARE)

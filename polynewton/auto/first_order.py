@@ -13,7 +13,7 @@ from polynewton.auto import residual_norm
 from polynewton.auto.forecast import Forecast
 from polynewton.operators import Operator
 from polynewton.presolve.pipeline import is_reduced, presolve
-from polynewton.program.certificate import LOOSE, allowed_gap
+from polynewton.program.certificate import LOOSE_TOLERANCE, allowed_gap
 from polynewton.program.iterate import Iterate
 from polynewton.program.minorant import diagonal_curvature
 from polynewton.program.program import Program
@@ -127,8 +127,8 @@ def primal_dual(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
             if is_due and not (state.convexity or iterate.passes(tol)):
                 iterate, spent = _polish_duals(state, iterate, tol)
                 next_polish = forecast.steps + spent
-            if iterate.passes(tol) and tol < LOOSE and not _is_degenerate(program):
-                yield replace(iterate, by_gap=False, estimate=iterate.error, wants_polish=True)
+            if iterate.passes(tol) and tol < LOOSE_TOLERANCE and not _is_degenerate(program):
+                yield replace(iterate, by_gap=False, provisional_error=iterate.error, wants_polish=True)
             if not iterate.passes(tol):
                 iterate = _lightened(iterate, keeps_duals=forecast.is_hopeless or program.size < _SCARCE_MEMORY)
             yield iterate
@@ -141,7 +141,7 @@ def primal_dual(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
 def _lightened(iterate: Iterate, keeps_duals: bool) -> Iterate:
     """An iterate on the way, without its certificate, since the driver keeps the best one while the next is judged."""
     duals = iterate.duals if keeps_duals else iterate.program.zero_duals()
-    return replace(iterate, duals=duals, estimate=iterate.error, tangents={})
+    return replace(iterate, duals=duals, provisional_error=iterate.error, tangents={})
 
 
 def _is_degenerate(program: Program) -> bool:
@@ -185,6 +185,6 @@ def _polish_duals(state: PrimalDual, iterate: Iterate, tol: float) -> tuple[Iter
 def _dual_error(iterate: Iterate) -> float:
     """The length of the residual. Unlike the certificate's largest ratio, it falls steadily."""
     certificate = iterate.certificate
-    if certificate.support is None:
+    if certificate.subgradient_point is None:
         return np.inf
-    return length(iterate.program.penalty.subgradient_residual(certificate.support, certificate.subgradient))
+    return length(iterate.program.penalty.subgradient_residual(certificate.subgradient_point, certificate.subgradient))

@@ -27,9 +27,9 @@ def solve_reduced(start: Iterate, tol: float, solve: Subsolver) -> Generator[Ite
     outcome = solve(presolved.forward(start), tol, presolved.recover_lazily)
     best, recovered = outcome.best, presolved.recover(outcome.best)
     if outcome.verdict and (verdict := presolved.recover_verdict(outcome.verdict)):
-        yield replace(recovered, estimate=best.error, verdict=verdict)
+        yield replace(recovered, provisional_error=best.error, verdict=verdict)
     if not outcome.certified:
         return "the reduced program was not solved"
-    final = replace(recovered, by_gap=best.by_gap, polished=not best.by_gap)
-    yield final if final.passes(tol) else replace(recovered, estimate=best.error, wants_polish=True)
+    final = replace(recovered, by_gap=best.by_gap, has_exact_face=not best.by_gap)
+    yield final if final.passes(tol) else replace(recovered, provisional_error=best.error, wants_polish=True)
     return "the recovered point needs more work"

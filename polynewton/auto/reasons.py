@@ -25,12 +25,12 @@ REASONS = {
     "accelerated_gradient": (
         "an operator is matrix-free: accelerated steps need the fewest products, and Newton steps finish"
     ),
-    "interior_point": "a few factorisations find the effective subspace, and Newton steps finish on it",
+    "interior_point": "a few factorisations find the active constraints and kinks, and a polish makes them exact",
     "working_set": "the prox is exact: first-order steps on a working set while they are cheap, then Newton steps",
     "graph_denoising": (
         "it denoises on a graph: a grid is split into chains, and flows within the plateaus finish exactly"
     ),
-    "small_active_set": "it is a small quadratic program, so active set steps on dense matrices cost least",
+    "small_active_set": "it is a small quadratic program with a warm start, so active set steps cost least",
     "dual_ascent": (
         "piecewise linear losses stand beside a ridge, so the dual is smooth on a box and is solved row by row"
     ),

@@ -16,10 +16,11 @@ import numpy as np
 
 from polynewton.arrays import TINY, largest, length, spread
 from polynewton.auto import conic
-from polynewton.auto.costs import LEAST_ENTRIES, LOOSE_TOLERANCE, is_data
+from polynewton.auto.costs import LEAST_ENTRIES, is_data
 from polynewton.auto.working_set import until_stalled
 from polynewton.operators import Select
 from polynewton.penalties.base import Proximable
+from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Coupled, Program
 from polynewton.runtime import count_inner_iterations
@@ -102,7 +103,7 @@ def solve_by_squares(start: Iterate, tol: float) -> Generator[Iterate, None, str
     assert condition is not None
     search = _Search(_first_softness(start, condition), may_be_inactive=condition.radius > 0)
     point = softened(program, condition, search.softness).at(start.x)
-    stall, best = Stall(_PATIENCE, 0.5), replace(start, estimate=1.0)
+    stall, best = Stall(_PATIENCE, 0.5), replace(start, provisional_error=1.0)
     for _ in range(_MOST_ROUNDS):
         if not search.softness > _MOST_FALL * search.first:
             break
@@ -117,7 +118,11 @@ def solve_by_squares(start: Iterate, tol: float) -> Generator[Iterate, None, str
         iterate = tangent.limit(root) or tangent.iterate(point, search.softness)
         best = iterate if iterate.error < best.error else best
         is_final = iterate.error <= _EXACT or (tol >= LOOSE_TOLERANCE and iterate.error <= _CLOSE * tol)
-        yield replace(iterate, estimate=None, polished=True, by_gap=iterate.error > _EXACT) if is_final else iterate
+        yield (
+            replace(iterate, provisional_error=None, has_exact_face=True, by_gap=iterate.error > _EXACT)
+            if is_final
+            else iterate
+        )
         if (stall.record_error(iterate.error) and best.error < _CLOSE) or (stall.idle and best.error < _NEAR):
             break
     if best.error < _NEAR:

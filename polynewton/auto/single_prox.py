@@ -22,5 +22,5 @@ def apply_prox(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
     assert curvature is not None
     origin = program.smooth.at(np.zeros(program.size)) if start.x.any() else start.point
     x = program.penalty.prox(origin.gradient / -curvature, 1.0 / curvature)
-    yield Iterate(program, program.smooth.at(x), polished=True)
+    yield Iterate(program, program.smooth.at(x), has_exact_face=True)
     return "rounding left its result short of the tolerance"

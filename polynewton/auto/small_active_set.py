@@ -59,7 +59,7 @@ def follow_active_set(start: Iterate, tol: float) -> Generator[Iterate, None, st
                 program,
                 program.smooth.at(snap_point(program, x, start.x, is_fixed)),
                 [y[own] for own in places],
-                polished=True,
+                has_exact_face=True,
             )
             if iterate.passes(tol):
                 yield iterate

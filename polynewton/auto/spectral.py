@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.arrays import TINY
+from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.steps.spectral.accelerated import Progress, accelerated_steps
@@ -27,8 +28,6 @@ _PATIENCE, _SHORT_GAIN, _LONG_GAIN = 2, 0.2, 0.7
 """The steps end after this many windows in a row that have not cut the error to that share."""
 _LEAST_GAIN, _MOST_GAIN = 2.0, 1e3
 """After a point has failed the certificate, the error must fall by a factor in this range before the next is tried."""
-_LOOSE = 1e-6
-"""Someone who asks for no more than this wants time, and not the exact rank of a coupled term."""
 _ROUNDING, _WORTH_POLISHING = 1e-15, 1e-5
 _EXACTNESS_GAIN = 30.0
 """A certified point is about this factor or two of them short of exact structure."""
@@ -75,13 +74,13 @@ def _until_certified(steps: Iterator[Progress], program: Program, tol: float) ->
             if shortfall <= 1 or not iterate.passes(tol):
                 yield iterate
         elif count % _REPORT_PERIOD == 0 or not program.coupled:
-            yield replace(make(), estimate=max(min(error, 1.0), _LEAST_GAIN * tol))
+            yield replace(make(), provisional_error=max(min(error, 1.0), _LEAST_GAIN * tol))
         if error <= _ROUNDING or (count % window == 0 and stall.record_error(least)):
             break
     if certified:
         yield certified
     elif closest and least < _WORTH_POLISHING:
-        yield replace(closest(), estimate=least, wants_polish=True, polished=False)
+        yield replace(closest(), provisional_error=least, wants_polish=True, has_exact_face=False)
     return "its steps were converging too slowly"
 
 
@@ -93,4 +92,4 @@ def _shortfall(iterate: Iterate, tol: float) -> float:
         return shortfall
     if not program.coupled:
         return (certificate.gap or 0.0) / (tol * certificate.scale + TINY)
-    return shortfall if certificate.exact or tol >= _LOOSE or _is_small(program) else _EXACTNESS_GAIN
+    return shortfall if certificate.exact or tol >= LOOSE_TOLERANCE or _is_small(program) else _EXACTNESS_GAIN

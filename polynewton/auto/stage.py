@@ -13,7 +13,7 @@ StageRun = Callable[[Iterate, float, Subsolver], Iterator[Iterate]]
 
 @dataclass(frozen=True)
 class Stage:
-    """One attempt at a program. It starts from the best point so far, and runs until that is certified or it gives up.
+    """One attempt at a program. It is given the best point so far, and runs until that is certified or it gives up.
 
     ``run(start, tol, solve)`` yields iterates as a `Method` does, and may call ``solve`` on other programs.
     """

@@ -32,9 +32,9 @@ def solve_stored(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iter
     outcome = solve(Iterate.at(stored, start.x, start.duals), tol, recover)
     best = recover(outcome.best)
     if outcome.verdict:
-        yield replace(best, estimate=outcome.best.error, verdict=outcome.verdict)
+        yield replace(best, provisional_error=outcome.best.error, verdict=outcome.verdict)
     if outcome.certified:
-        yield best if best.passes(tol) else replace(best, estimate=outcome.best.error, wants_polish=True)
+        yield best if best.passes(tol) else replace(best, provisional_error=outcome.best.error, wants_polish=True)
     return "the solution with stored matrices was not certified"
 
 

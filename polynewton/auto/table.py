@@ -26,7 +26,7 @@ from polynewton.auto.screening import rounds as screening
 from polynewton.auto.stage import Stage, alone
 from polynewton.methods.interior_point.method import interior_point
 from polynewton.presolve.pipeline import presolve
-from polynewton.program.certificate import LOOSE
+from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 
@@ -38,7 +38,7 @@ STAGES = (
     Stage("spectral_gradient", spectral.has_exact_prox, alone(spectral.accelerate)),
     Stage("spectral_splitting", spectral.can_be_split, alone(spectral.split)),
     # Large and coupled. These come before presolve, which would break a grid up.
-    Stage("primal_dual", first_order.saves_time_on_grid, alone(first_order.primal_dual), least_tol=LOOSE),
+    Stage("primal_dual", first_order.saves_time_on_grid, alone(first_order.primal_dual), least_tol=LOOSE_TOLERANCE),
     Stage("primal_dual", first_order.has_costly_newton_steps, alone(first_order.primal_dual)),
     # Smooth convex constraints. Their conic form is presolved in its turn.
     Stage("residual_norm", residual_norm.comes_before_cones, alone(residual_norm.solve_by_squares)),
@@ -60,7 +60,7 @@ STAGES = (
     Stage("stored_operators", stored_operators.applies, stored_operators.solve_stored),
     Stage("screening", screening.applies, screening.solve_screened),
     Stage("warm_start", coupled.has_duals, alone(coupled.newton_from_warm_start)),
-    Stage("primal_dual", first_order.may_save_time, alone(first_order.primal_dual), least_tol=LOOSE),
+    Stage("primal_dual", first_order.may_save_time, alone(first_order.primal_dual), least_tol=LOOSE_TOLERANCE),
     # Any coupled terms, and whatever convex program the stages above have left unsolved.
     Stage("interior_point", coupled.needs_interior_point, alone(interior_point), proves_infeasibility=True),
     Stage("conic_form", conic.follows_interior_point, conic.solve_conic_form, proves_infeasibility=True),

@@ -16,6 +16,7 @@ from polynewton.arrays import TINY, largest
 from polynewton.auto.working_set_size import choose, growth
 from polynewton.operators.gathered import Gatherer, Slots
 from polynewton.penalties.base import Proximable
+from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import cached_property
 from polynewton.smooth.function import Point
@@ -29,7 +30,7 @@ _MOST_ROUNDS, _MOST_NESTED_ROUNDS = 1000, 30
 """The support grows geometrically, so more rounds than these, in all or on an intermediate set, mean cycling."""
 _ROUND_PATIENCE = 4
 """So many rounds in a row that lower neither the objective nor the violation end the scheme."""
-_CERTIFICATE_PATIENCE = 41
+_CERTIFICATE_PATIENCE = 40
 """So many final points in a row without a better certificate end the stage, even if the objective still creeps."""
 _CLEAR_FALL = 0.5
 """A violation, a residual or its scale makes progress if it falls by this factor."""
@@ -42,12 +43,12 @@ _RUNAWAY = 1e15
 
 _ACCURACY_MARGIN = 1e-3
 """Solves aim this far below the tolerance, since the certificate scales each entry's error by itself."""
-_LOOSE_TOLERANCE, _HURRIED_MARGIN, _TIGHTENING = 1e-6, 0.5, 0.03
-"""Someone who asks for no more wants time. The aim is then this share, and falls by the factor at each refusal."""
+_LOOSE_MARGIN, _TIGHTENING = 0.5, 0.03
+"""A loose tolerance is first aimed at with this margin. Each point that the driver refuses cuts it by the factor."""
 _EXACT_PASSES, _EXACT_ERROR = 10, 1e-11
-"""A quadratic whose factor takes the multiplications of so few passes is solved to this error even then."""
+"""Even then, a quadratic is solved to this error if its factor costs no more than so many passes over the data."""
 _INEXACT_FALL = 100.0
-"""A step that gains a digit leaves an error near the tolerance if the objective fell by this multiple of its square."""
+"""With an inexact Hessian, a point is not final while a round lowers the objective by this multiple of tol**2."""
 _FAR_ERROR, _FAR_FACTOR = 1e-6, 100
 """A point whose error is above this, and above this multiple of the tolerance, is not worth a certificate."""
 _ROUGH_REDUCTION = 0.04
@@ -68,7 +69,7 @@ _LEAST_COMPILED_ERROR = 1e-6
 _COMPILED_MARGIN = 0.1
 """They measure the error in another norm, so they aim below the goal."""
 _LOOSEST_REDUCTION, _FORCING_CAP = 0.1, 0.03
-"""Each model gains a digit at least. That of a curved loss is solved only to the smaller of the error and the cap."""
+"""Each model gains a digit at least. A non-quadratic loss's is solved to the smaller of the error and the cap."""
 
 
 class _Candidate:
@@ -95,12 +96,12 @@ def applies(start: Iterate) -> bool:
 def until_stalled(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
     """The stage of `auto`. It gives up when it is stuck, or runs away along a ray."""
     first_size, least_levels, stall = 0.0, np.full(2, np.inf), Stall(_CERTIFICATE_PATIENCE)
-    for iterate in itertools.islice(working_set(start, tol, hurries=tol >= _LOOSE_TOLERANCE), _MOST_ROUNDS):
+    for iterate in itertools.islice(working_set(start, tol, prefers_speed=tol >= LOOSE_TOLERANCE), _MOST_ROUNDS):
         yield iterate
         first_size = first_size or largest(iterate.x)
         if largest(iterate.x) > _RUNAWAY * first_size:
             return "the point ran away"
-        if iterate.estimate is None:
+        if iterate.provisional_error is None:
             levels = np.array([iterate.certificate.residual, iterate.certificate.scale])
             progressed = bool((levels < _CLEAR_FALL * least_levels).any())
             if progressed:
@@ -110,14 +111,16 @@ def until_stalled(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
     return "it could make no more progress"
 
 
-def working_set(start: Iterate, tol: float, hurries: bool = False) -> Iterator[Iterate]:
-    """One iterate a round. If it ``hurries`` and passes are costly, it aims at the tolerance before it aims below."""
+def working_set(start: Iterate, tol: float, prefers_speed: bool = False) -> Iterator[Iterate]:
+    """One iterate a round. If it ``prefers_speed`` and passes are costly, it first aims only at the tolerance."""
     program, far = start.program, max(_FAR_ERROR, _FAR_FACTOR * tol)
-    hurries = hurries and _pass_cost(start.point) > _CHEAP_PASS
-    aim = _Aim((_HURRIED_MARGIN if hurries else _ACCURACY_MARGIN) * tol, _INEXACT_FALL * tol**2, hurries)
+    prefers_speed = prefers_speed and _pass_cost(start.point) > _CHEAP_PASS
+    aim = _Aim((_LOOSE_MARGIN if prefers_speed else _ACCURACY_MARGIN) * tol, _INEXACT_FALL * tol**2, prefers_speed)
     for current in _rounds(start.point, program.penalty, ProximalNewton(gram=LaggedGram()), aim):
-        estimate = current.error if current.provisional and current.error > (aim.error if hurries else far) else None
-        iterate = Iterate(program, current.point, estimate=estimate, polished=True)
+        estimate = (
+            current.error if current.provisional and current.error > (aim.error if prefers_speed else far) else None
+        )
+        iterate = Iterate(program, current.point, provisional_error=estimate, has_exact_face=True)
         del current  # See `_rounds`.
         yield iterate
         if estimate is None:
@@ -131,7 +134,7 @@ class _Aim:
     error: float
     inexact_fall: float = _SLIGHT_FALL
     """Newton steps that converge only linearly are under way while the objective falls by this share."""
-    hurries: bool = False
+    prefers_speed: bool = False
 
 
 def _pass_cost(point: Point) -> float:
@@ -148,7 +151,7 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, aim: _Aim
         support, accuracy = int(np.count_nonzero(point.x)), aim.error
         count, nested = growth(function, support)
         index, rough = choose(point, penalty, current.violation, count, support) if count < size else (None, False)
-        if aim.hurries and function.quadratic:
+        if aim.prefers_speed and function.quadratic:
             width = size if index is None else len(index)
             accuracy = min(accuracy, _EXACT_ERROR) if width**3 <= _EXACT_PASSES * _pass_cost(point) else accuracy
         if index is None:
@@ -169,7 +172,7 @@ def _rounds(point: Point, penalty: Proximable, newton: ProximalNewton, aim: _Aim
         relative_fall = (previous_value - current.value) / (abs(current.value) + TINY)
         fell = relative_fall > _VALUE_ROUNDING
         set_changing = index is not None and (rough or current.worst > largest(current.violation[index]))
-        slight_fall = _SLIGHT_FALL if newton.is_exact else aim.inexact_fall
+        slight_fall = _SLIGHT_FALL if newton.hessian_is_exact else aim.inexact_fall
         model_changing = not function.quadratic and slight_fall < relative_fall < _STEEP_FALL
         current.provisional = fell and (set_changing or model_changing)
         yield current

@@ -62,7 +62,7 @@ class DualRecovery:
         """One array for each of the user's constraints."""
         if not self.shapes:
             return []
-        x = x if certificate.support is None else certificate.support
+        x = x if certificate.subgradient_point is None else certificate.subgradient_point
         return self._recover(program, x, certificate.subgradient, certificate.duals, certificate.arguments)
 
     def farkas_duals(self, program: Program, x: Array, multipliers: list[Array]) -> list[Array]:

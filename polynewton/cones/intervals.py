@@ -17,9 +17,11 @@ from polynewton.cones.base import Cone, Scaling
 
 
 class Intervals(Cone):
-    """``max(y*u - inverse_weight * y**2 / 2)`` over ``y >= lower``, and ``y <= upper`` in the first rows.
+    """Rows whose value ``u`` costs the maximum of ``y*u - inverse_weight * y**2 / 2`` over ``y`` in an interval.
 
-    The pairs are those of all the lower ends, and then those of the upper ones.
+    ``w*abs(u)`` has the interval [-w, w], a hinge has [0, w], and ``u <= 0`` has [0, inf). A positive inverse weight
+    gives Huber's loss or the squared hinge. Rows with two finite ends come first. Each finite end has a complementary
+    pair ``(s, z)``: all the lower ends, and then the upper ones.
     """
 
     def __init__(self, lower: Array, upper: Array, inverse_weight: Array) -> None:
@@ -27,7 +29,7 @@ class Intervals(Cone):
         self.size, self.two_sided = len(lower), len(upper)
         self.pairs = self.degree = self.size + self.two_sided
         self.half_widths = 0.5 * (upper - lower[: self.two_sided])
-        self._is_curved = bool(inverse_weight.any())
+        self._has_quadratic_part = bool(inverse_weight.any())
 
     def for_rows_divided(self, norms: Array) -> Self:
         return type(self)(self.lower * norms, self.upper * norms[: self.two_sided], self.inverse_weight / norms**2)
@@ -52,7 +54,7 @@ class Intervals(Cone):
 
     def values(self, y: Array, s: Array) -> Array:
         rows = self.upper_minus_lower(s)
-        return rows + self.inverse_weight * y if self._is_curved else rows
+        return rows + self.inverse_weight * y if self._has_quadratic_part else rows
 
     def scaling(self, s: Array, z: Array) -> Scaling:
         return _Ratios(self, s / z, z)

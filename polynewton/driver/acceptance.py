@@ -9,6 +9,7 @@ import numpy as np
 
 from polynewton.arrays import is_constant
 from polynewton.driver.journal import Journal
+from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.program.residual_scales import ROUNDING
 from polynewton.steps.polish import Polish, promised_decrease
@@ -17,14 +18,12 @@ _LEAST_MARGIN = 1e-9
 """However small the tolerance, the objective is not asked to be settled to a smaller share of its terms than this."""
 _NOISE_MULTIPLE = 10.0
 """A promised decrease counts only if it is this many times the rounding of the objective."""
-_LOOSE_TOLERANCE = 1e-6
-"""Someone who asks for no more than this wants time, so a duality gap ends the solve at once."""
 _COSTLY_PRODUCT, _SMALL_GAIN = 1e6, 1e-3
-"""With so many multiplications a Hessian product, they also go without a step that promises this share of it."""
+"""At a loose tolerance, a last step is skipped if a Hessian product costs this much and it promises this share."""
 _MOST_FAILED_POLISHES = 3
 """Once a duality gap certifies a point, its structure is given this many chances to become exact."""
 _MOST_FAILED_IF_CURVED = 2
-"""A curved face gets this many in all, since each takes several Newton steps and the later ones seldom succeed."""
+"""A non-polyhedral face gets this many in all: each takes several Newton steps, and later ones seldom succeed."""
 _SETTLED = 1e-11
 """With coupled terms, what a Newton step leaves below this residual is the rounding of its solve."""
 
@@ -46,7 +45,9 @@ class Acceptance:
         if iterate.wants_polish and self.polishes:
             if (polished := self._polish(iterate, Polish.until_certified)).passes(self.tol):
                 return self._confirm(polished)
-        is_close = iterate.wants_polish or (iterate.estimate is not None and iterate.estimate <= self.tol)
+        is_close = iterate.wants_polish or (
+            iterate.provisional_error is not None and iterate.provisional_error <= self.tol
+        )
         if not (is_close and iterate.program.convex and (iterate.program.coupled or iterate.wants_polish)):
             return None
         candidate = iterate.judged_by_gap
@@ -54,12 +55,15 @@ class Acceptance:
         is_polyhedral = iterate.program.polyhedral
         self._failed_polishes += iterate.wants_polish and (self.by_gap is not None or not is_polyhedral)
         chances = _MOST_FAILED_POLISHES if is_polyhedral else _MOST_FAILED_IF_CURVED
-        in_a_hurry = self.tol >= _LOOSE_TOLERANCE or not self.polishes
-        return self.by_gap if in_a_hurry or self._failed_polishes >= chances else None
+        prefers_speed = self.tol >= LOOSE_TOLERANCE or not self.polishes
+        return self.by_gap if prefers_speed or self._failed_polishes >= chances else None
 
     def last_try(self, best: Iterate) -> Iterate | None:
         """The certified point, if any, that the best one leads to after every stage has given up."""
-        program, final = best.program, replace(best, estimate=None) if best.estimate is not None else best
+        program, final = (
+            best.program,
+            replace(best, provisional_error=None) if best.provisional_error is not None else best,
+        )
         if self.polishes and program.convex and not program.coupled and not final.passes(self.tol):
             final = self._polish(final, Polish.until_certified)
         return self._confirm(final) if final is not best and final.passes(self.tol) else None
@@ -85,7 +89,7 @@ class Acceptance:
             return iterate
         if self.polishes and not program.coupled and Polish.has_near_kinks(iterate):
             iterate = self._polish(iterate, Polish.onto_near_kinks)
-        if _is_settled(iterate, margin) or (self.tol >= _LOOSE_TOLERANCE and _has_little_to_gain(iterate, margin)):
+        if _is_settled(iterate, margin) or (self.tol >= LOOSE_TOLERANCE and _has_little_to_gain(iterate, margin)):
             return iterate
         refined = self._polish(iterate, Polish.refine) if self.polishes else iterate
         if refined.passes(self.tol) and refined.objective <= iterate.objective + margin:
@@ -103,7 +107,7 @@ class Acceptance:
 def _is_settled(iterate: Iterate, margin: float) -> bool:
     """Whether another Newton step has nothing to add."""
     program = iterate.program
-    if not (iterate.polished and iterate.certificate.exact):
+    if not (iterate.has_exact_face and iterate.certificate.exact):
         return False
     if program.coupled and program.polyhedral and program.smooth.quadratic:  # One Newton step solves such a face.
         return True
@@ -128,7 +132,7 @@ def _is_exact_fit(iterate: Iterate) -> bool:
 
 def _has_little_to_gain(iterate: Iterate, margin: float) -> bool:
     """Whether a Newton step is costly, and promises far less than the tolerance allows."""
-    if iterate.program.coupled or not iterate.polished or iterate.point.hessian.cost < _COSTLY_PRODUCT:
+    if iterate.program.coupled or not iterate.has_exact_face or iterate.point.hessian.cost < _COSTLY_PRODUCT:
         return False
     return promised_decrease(iterate, _SMALL_GAIN * margin) <= _SMALL_GAIN * margin
 

@@ -26,11 +26,14 @@ _PATIENCE, _FAR_OFF = 300, 0.1
 _COUPLED_PATIENCE, _NO_PROGRESS = 20, 0.99
 """The same where coupled terms make iterations costly, for a stage that shows no progress at all."""
 _EARLY_DIAGNOSIS_SECONDS, _LAST_DIAGNOSIS_SECONDS = 0.5, 20.0
-"""How much longer than the solve itself the search for a proof may take: during a stage, and after the last."""
+"""How much longer than the solve itself the search for a proof may take: during a stage, and after the last.
+
+The check of a certified point has only the user's time limit.
+"""
 _FLAT = 1e-11
 """Objectives this close are equal to rounding, so the error ranks their points."""
 _ESTIMATE_HANDICAP = 1e-6
-"""An estimate is trusted only this far when it is ranked against a certificate's residual."""
+"""Added to a method's provisional error, so that a point whose certificate has a small residual ranks above it."""
 _RUNAWAY = -1e100
 
 
@@ -99,8 +102,8 @@ class Driver:
                     record.reason = self._run(stage, record)
                 if self.certified or self.verdict or self._accept(self._acceptance.by_gap, stage.name):
                     return
+                self.reason = record.reason if stage.is_exclusive else f"{stage.name} ended because {record.reason}"
                 if stage.is_exclusive:
-                    self.reason = record.reason
                     break
         if self._accept(self._acceptance.last_try(self.best), "polish"):
             return
@@ -117,8 +120,7 @@ class Driver:
             except StopIteration as end:
                 return end.value or "it could make no more progress"
             except Breakdown:
-                self.reason = "a Newton system could not be solved"
-                return self.reason
+                return "a Newton system could not be solved"
             record.iterations += 1
             self._record(iterate, stage.name)
             if iterate.verdict:
@@ -128,7 +130,9 @@ class Driver:
                 return "its iterates ran along a ray"
             if accepted := self._acceptance.consider(iterate):
                 self._accept(accepted, "polish", is_recorded=iterate.passes(self.plan.tol))
-                return "certified" if iterate.passes(self.plan.tol) else "close enough to be certified"
+                if iterate.passes(self.plan.tol):
+                    return "certified"
+                return "certified by the duality gap" if accepted.by_gap else "certified after the polish"
             self._check_limits()
             if not stage.proves_infeasibility and self._is_lost(record.iterations):
                 if self._diagnose(iterate, _EARLY_DIAGNOSIS_SECONDS):
@@ -138,8 +142,9 @@ class Driver:
         """Add an iterate to the history, and keep it if it is the best."""
         value = iterate.objective
         # Without coupled constraints every iterate is feasible, so the objective ranks them until it is flat.
+        # With them, the error alone does.
         level = 0.0 if self._constrained else value
-        error = iterate.error + _ESTIMATE_HANDICAP * (iterate.estimate is not None)
+        error = iterate.error + _ESTIMATE_HANDICAP * (iterate.provisional_error is not None)
         is_flat = abs(level - self._rank[0]) <= _FLAT * abs(value)
         if np.isfinite(value) and (error <= self._rank[1] if is_flat else level < self._rank[0]):
             self.best, self._rank = iterate, (level, error)
@@ -164,7 +169,7 @@ class Driver:
             return False
         if not is_recorded and self._has_iterations_left() and not self._stop_requested:
             self._record(iterate, stage)
-            last = self.journal.stages[-1]
+            last = self.journal.stages[-1]  # The point counts as an iteration, unless the polish counted its step.
             last.iterations += last.name != "polish" or not last.iterations
         self.best, self.status = iterate, "optimal" if self.program.convex else "stationary"
         return True
@@ -241,7 +246,8 @@ class _StandIn(_InnerDriver):
         self._outer._check_limits()
 
     def _has_iterations_left(self) -> bool:
-        return False  # The stage that started this solve yields its last point.
+        """Only `_accept` asks here. It must not record the final point, which the outer stage will yield."""
+        return False
 
 
 class _Relay(Journal):
@@ -256,5 +262,5 @@ class _Relay(Journal):
 
     def add(self, iterate: Iterate, stage: str) -> bool:
         self._outer._check_limits()
-        self._outer._record(replace(self._recover(iterate), estimate=iterate.error), stage)
+        self._outer._record(replace(self._recover(iterate), provisional_error=iterate.error), stage)
         return False

@@ -1,4 +1,4 @@
-"""The record of a solve: its iterations and its stages. It also holds the user's limit on iterations."""
+"""The record of a solve: its iterations and its stages."""
 
 from __future__ import annotations
 

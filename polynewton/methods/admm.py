@@ -68,7 +68,7 @@ def admm(start: Iterate, tol: float, *, penalty: float = 1.0) -> Iterator[Iterat
             return
         wants_polish = error < _POLISH_GAIN * polished_at or (count % _POLISH_PERIOD == 0 and error < _POLISH_ERROR)
         polished_at = error if wants_polish else polished_at
-        yield replace(iterate, estimate=None if error < _CERTIFIED_BELOW else error, wants_polish=wants_polish)
+        yield replace(iterate, provisional_error=None if error < _CERTIFIED_BELOW else error, wants_polish=wants_polish)
         ratio = (dual + TINY) / (primal + TINY)
         if count % _BALANCE_PERIOD == 0 and count < _LAST_BALANCE and not 1 / _IMBALANCE < ratio < _IMBALANCE:
             unit *= float(np.clip(np.sqrt(ratio), 1 / _IMBALANCE, _IMBALANCE))

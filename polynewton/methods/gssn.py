@@ -37,8 +37,8 @@ def until_certified(iterates: Iterator[Iterate], start: Iterate, tol: float) -> 
     """Pass iterates on as not final, and return the first that is certified, or else the last."""
     last = start
     for last in iterates:
-        yield replace(last, estimate=last.estimate or last.certificate.residual)
-        if last.estimate is None and last.certificate.residual <= tol:
+        yield replace(last, provisional_error=last.provisional_error or last.certificate.residual)
+        if last.provisional_error is None and last.certificate.residual <= tol:
             break
     return last
 

@@ -102,7 +102,7 @@ def pgipn(
             face = face if current.point is trial.point else newton.outline(current.point)
             current = screened(current, Iterate(program, point), tol)
         elif residual > max(_CERTIFIED_BELOW, tol):
-            current = replace(current, estimate=residual)
+            current = replace(current, provisional_error=residual)
         if secant:
             secant.update(current.x - point.x, current.point.gradient - point.gradient)
         stall.record_move(point.x, current.x)

@@ -19,8 +19,8 @@ from polynewton.smooth.function import Point
 
 _GAP_STRICTNESS = 1e2
 """A duality gap must be this much smaller than the tolerance, since it bounds the objective and not the point."""
-LOOSE = 1e-6
-"""From this tolerance up, a point that is judged by its gap is held to the tolerance itself."""
+LOOSE_TOLERANCE = 1e-6
+"""From this tolerance up, speed comes before exact zeros: a duality gap within the tolerance ends a solve."""
 _EXACT = 1e-11
 """Coupled terms that are met this closely have exact structure: what remains is rounding."""
 _LONG_VECTOR, _ROUNDED_PROX = 10_000, 1e-11
@@ -46,10 +46,10 @@ class Certificate:
     duals: list[Array]
     _arguments: list[Callable[[], Array]]
     subgradient: Array
-    """Minus the gradient of the smooth and coupled terms."""
+    """Minus the gradient of the smooth and coupled terms. At a solution it is a subgradient of the penalty."""
     exact: bool = False
     """Whether the zeros, ties and active rows were found to be exact."""
-    support: Array | None = None
+    subgradient_point: Array | None = None
     """For a point that is judged by its gap: one nearby at which the penalty has the subgradient."""
     _bound: DualBound | KnownGap | None = None
 
@@ -108,7 +108,7 @@ def certify_by_gap(
 
 def allowed_gap(tol: float) -> float:
     """The largest gap, relative to the objective's terms, with which `certify_by_gap` passes a point."""
-    return tol if tol >= LOOSE else tol / _GAP_STRICTNESS
+    return tol if tol >= LOOSE_TOLERANCE else tol / _GAP_STRICTNESS
 
 
 def certify_by_reformulation(program: Program, point: Point, other: Certificate, difference: float) -> Certificate:
@@ -131,7 +131,7 @@ def certify_by_reformulation(program: Program, point: Point, other: Certificate,
         other.duals[:count],
         other._arguments[:count],
         other.subgradient[: len(x)],
-        support=None if other.support is None else other.support[: len(x)],
+        subgradient_point=None if other.subgradient_point is None else other.subgradient_point[: len(x)],
         _bound=None if other.gap is None else KnownGap(other.gap + abs(difference)),
     )
 
@@ -145,8 +145,8 @@ def _refusal(point: Point, duals: list[Array]) -> Certificate:
 
 
 def _stricter(measure: float, factor: float) -> float:
-    """A measure of the gap test, raised by a factor at tolerances below `LOOSE`."""
-    return max(measure, min(factor * measure, LOOSE))
+    """A measure of the gap test, raised by a factor below `LOOSE_TOLERANCE`."""
+    return max(measure, min(factor * measure, LOOSE_TOLERANCE))
 
 
 def _complementarity(pairs: list[Pair], errors: float, gaps: float, scale: float) -> float:
@@ -154,7 +154,7 @@ def _complementarity(pairs: list[Pair], errors: float, gaps: float, scale: float
     errors += sum(pair.counted_gap for pair in pairs if not pair.by_gap)
     gaps += sum(pair.counted_gap for pair in pairs if pair.by_gap)
     total, strict = (errors + gaps) / (scale + TINY), (errors + _GAP_STRICTNESS * gaps) / (scale + TINY)
-    return min(max(total, min(strict, LOOSE)), 1.0)
+    return min(max(total, min(strict, LOOSE_TOLERANCE)), 1.0)
 
 
 def _measure(
@@ -196,7 +196,7 @@ def _measure(
         [pair.argument for pair in pairs],
         subgradient,
         exact=not by_gap and all(not pair.by_gap and pair.distance <= _EXACT for pair in pairs),
-        support=support if by_gap else None,
+        subgradient_point=support if by_gap else None,
         _bound=bound if program.convex else None,
     )
 

@@ -34,12 +34,12 @@ class Iterate:
     duals: list[Array] = field(default_factory=list)
     step: float | Array | None = None
     """For a nonconvex penalty: the proximal gradient step at which the point must be fixed to be stationary."""
-    estimate: float | None = None
-    """Set by a method that knows the point is not final. It is recorded in place of the certificate's residual."""
+    provisional_error: float | None = None
+    """The method's own measure of the error. While it is set the point cannot pass, so no certificate is computed."""
     wants_polish: bool = False
-    """Set, with an estimate, by a method whose point is close enough for the polish to find its face."""
-    polished: bool = False
-    """Whether a Newton step on the face has already made the zeros and ties exact."""
+    """Set, with a provisional error, by a method whose point is close enough for the polish to find its face."""
+    has_exact_face: bool = False
+    """The method's claim that the zeros and ties are exact already. The driver may then skip its last Newton step."""
     by_gap: bool = False
     """Whether the point is to be judged by its duality gap, which does not need exact zeros and ties."""
     tangents: dict[int, Array] | None = None
@@ -76,17 +76,17 @@ class Iterate:
 
     @property
     def error(self) -> float:
-        """The method's estimate if there is one, else the certificate's residual."""
-        return self.certificate.residual if self.estimate is None else self.estimate
+        """The provisional error if there is one, else the certificate's residual."""
+        return self.certificate.residual if self.provisional_error is None else self.provisional_error
 
     @cached_property
     def judged_by_gap(self) -> Iterate:
         """The same point, with the certificate that asks for no exact structure."""
-        return replace(self, estimate=None, wants_polish=False, by_gap=True)
+        return replace(self, provisional_error=None, wants_polish=False, by_gap=True)
 
     def passes(self, tol: float) -> bool:
         """Whether the point is offered as final, and meets the certificate."""
-        return self.estimate is None and self.certificate.residual <= tol
+        return self.provisional_error is None and self.certificate.residual <= tol
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ class Lifted:
     def __init__(self, program: Program, x: Array, scale: Array) -> None:
         self.program, self.scale, self.size = program, scale, program.size
         self.terms, lifts, self.smooth = _lift_terms(program)
-        self.is_curved = any(term.curve for term in self.terms)
+        self.has_nonlinear_rows = any(term.curve for term in self.terms)
         self._ends = np.cumsum([lift.size for lift in lifts])
         self._cost, placement, offset, cone = _arrange(lifts)
         self._auxiliary_scale = self._auxiliary_sizes(placement, cone, x)
@@ -43,7 +43,7 @@ class Lifted:
         self._spreading = self._placement.T
         self.width: int = rows.shape[1]
         self.slope = jacobian.T @ self._cost
-        self._at_zero = None if self.is_curved else self._evaluate(np.zeros(self.width))
+        self._at_zero = None if self.has_nonlinear_rows else self._evaluate(np.zeros(self.width))
 
     def point(self, v: Array) -> Array:
         return self.scale * v[: self.size]
@@ -54,7 +54,7 @@ class Lifted:
 
     def rows(self, v: Array) -> Matrix:
         """The rows' derivative."""
-        if not self.is_curved:
+        if not self.has_nonlinear_rows:
             return self._rows
         return self._placement @ self._stacked_jacobian(self.point(v), self._auxiliary_scale)
 

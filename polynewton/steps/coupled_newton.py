@@ -69,14 +69,14 @@ def coupled_newton_step(
         offsets.append(term.argument(base) - near)
         duals.append(y)
     if face.width == 0 or not np.isfinite(rhs.sum()):
-        return Iterate(program, point, duals, polished=True), face, previous
+        return Iterate(program, point, duals, has_exact_face=True), face, previous
     blocks.append((face.curvature_rows(), identity(face.width).sparse()))
     hessian = program.lagrangian_hessian(point.hessian, base, duals).on(face)
     system = RowSystem(hessian, spread(face.mean(units.scale), face.width), blocks, previous)
     system.factor(unit, _TOLERANCE, exact)
     move, changes = system.solve(face.reduce(rhs), [*offsets, np.zeros(face.width)])
     duals = [y + change for y, change in zip(duals, changes)]
-    return Iterate(program, program.smooth.at(base + face.expand(move)), duals, polished=True), face, system
+    return Iterate(program, program.smooth.at(base + face.expand(move)), duals, has_exact_face=True), face, system
 
 
 def coupled_newton_steps(iterate: Iterate, limit: int = 6) -> Iterator[Iterate]:
@@ -94,7 +94,7 @@ def coupled_newton_steps(iterate: Iterate, limit: int = 6) -> Iterator[Iterate]:
             return
         candidate = snap_coupled(raw, iterate, face)
         if candidate.certificate.residual > _SPOILT and (program.size < _LARGE or is_settled):
-            plain = Iterate(program, program.smooth.at(program.penalty.project(raw.x)), raw.duals, polished=True)
+            plain = Iterate(program, program.smooth.at(program.penalty.project(raw.x)), raw.duals, has_exact_face=True)
             if plain.certificate.residual < _CLEARLY_BETTER * candidate.certificate.residual:
                 candidate = plain
         yield candidate

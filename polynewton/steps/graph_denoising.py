@@ -51,8 +51,8 @@ def denoise(start: Iterate, graph: Graph) -> Iterator[Iterate]:
         return Iterate(program, program.smooth.at(x), [duals.copy()], **flags)  # type: ignore[arg-type]
 
     for x, duals, change in _split_into_chains(graph, duals):  # noqa: B007, B020
-        yield iterate(x, estimate=change)
-    yield iterate(solve_plateaus(graph, duals), polished=True)
+        yield iterate(x, provisional_error=change)
+    yield iterate(solve_plateaus(graph, duals), has_exact_face=True)
 
 
 class _Chains:

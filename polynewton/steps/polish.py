@@ -105,7 +105,7 @@ class Polish:
         return trial if level and trial.certificate.residual <= max(certificate.residual, _CONVERGED) else iterate
 
     def _coupled_guesses(self, iterate: Iterate) -> Iterator[Iterate]:
-        if iterate.polished:  # The method has taken the Newton step itself, and only rounding errors remain.
+        if iterate.has_exact_face:  # The method has taken the Newton step itself, and only rounding errors remain.
             yield snap_coupled(iterate, iterate)
         yield from self._newton_steps(iterate)
         if iterate.error < _NEARLY_EXACT:
@@ -140,7 +140,7 @@ def _face_steps(iterate: Iterate) -> Iterator[Iterate]:
         point = program.smooth.at(face_newton(iterate.point, program.penalty, careful=True, tolerance=tolerance))
         if not np.isfinite(point.value):
             return
-        iterate = replace(iterate, point=point, estimate=None, wants_polish=False)
+        iterate = replace(iterate, point=point, provisional_error=None, wants_polish=False)
         yield iterate
 
 

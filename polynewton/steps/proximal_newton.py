@@ -54,19 +54,19 @@ class ProximalNewton:
     damping: float = _FIRST_DAMPING
     schedule: Schedule = field(default_factory=Schedule)
     gram: LaggedGram | None = None
-    """If given, the dense Hessian of a curved loss may be inexact."""
-    is_exact: bool = True
+    """If given, the dense Hessian of a non-quadratic loss may be inexact."""
+    hessian_is_exact: bool = True
     """False if the latest model had an inexact Hessian, or one that is known by its products alone."""
 
     def model(self, point: Point, penalty: Proximable) -> Quadratic:
         hessian = point.hessian if point.function.quadratic else point.damped(self.damping)
         if not prefers_gram(hessian, penalty.has_coordinate_update, point.function.quadratic):
-            hessian, self.is_exact = with_shared_gram(hessian), False
+            hessian, self.hessian_is_exact = with_shared_gram(hessian), False
         elif self.gram is None or point.function.quadratic:
-            hessian, self.is_exact = Hessian.of(dense(hessian.matrix)), True
+            hessian, self.hessian_is_exact = Hessian.of(dense(hessian.matrix)), True
         else:
             hessian = Hessian.of(self.gram.matrix(hessian))
-            self.is_exact = self.gram.is_exact
+            self.hessian_is_exact = self.gram.is_exact
         return Quadratic(hessian, point.gradient, point.x, penalty, metric(hessian, point))
 
     def step(self, point: Point, model: Quadratic, reduction: float) -> Point:

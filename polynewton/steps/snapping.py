@@ -41,7 +41,7 @@ def snap_coupled(
     x = _snap(program, iterate.x, radius, anchored, noise)
     floor = noise * max(units.dual(iterate.point, iterate.duals), units.dual(origin.point, origin.duals))
     duals = [np.where(np.abs(y * rows) <= floor, 0.0, y) for y, rows in zip(iterate.duals, units.rows)]
-    return Iterate(program, program.smooth.at(x), duals, polished=True)
+    return Iterate(program, program.smooth.at(x), duals, has_exact_face=True)
 
 
 def snap_point(program: Program, x: Array, origin: Array, is_fixed: Array, scale: Values = 1.0) -> Array:

@@ -114,4 +114,4 @@ class Tangent:
     def _estimated(self, point: Point, dual: Array, gradient: Array, excess: float) -> Iterate:
         violation = largest(self.program.penalty.subgradient_residual(point.x, -gradient))
         stationarity = violation / (largest(point.gradient) + largest(gradient) + violation + TINY)
-        return Iterate(self.program, point, [dual], estimate=min(max(stationarity, excess / self._size), 1.0))
+        return Iterate(self.program, point, [dual], provisional_error=min(max(stationarity, excess / self._size), 1.0))

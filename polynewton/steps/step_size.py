@@ -61,7 +61,7 @@ def screened(iterate: Iterate, previous: Iterate, tol: float) -> Iterate:
     """
     move = relative_move(previous.x, iterate.x)
     changing = move > tol and abs(previous.objective - iterate.objective) > objective_noise(iterate)
-    return replace(iterate, estimate=move) if changing and not iterate.point.hessian.explicit else iterate
+    return replace(iterate, provisional_error=move) if changing and not iterate.point.hessian.explicit else iterate
 
 
 def objective_noise(iterate: Iterate) -> float:

@@ -53,14 +53,14 @@ def dinkelbach(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterat
     for steps in range(_MOST_STEPS):
         outcome = step(current, level, centre, stiffness)
         if outcome.verdict and outcome.verdict.status == "infeasible":
-            yield replace(start, estimate=1.0, verdict=outcome.verdict)
+            yield replace(start, provisional_error=1.0, verdict=outcome.verdict)
         current = outcome.best
         numerator, denominator = term.argument(current.x) + loss.offset
         if not outcome.certified:
             return "a convex program was not solved"
         if denominator > 0 and numerator * loss.sign >= 0:
             duals = [dual / denominator for dual in current.certificate.duals]
-            yield Iterate(program, program.smooth.at(current.x), duals, polished=True, by_gap=current.by_gap)
+            yield Iterate(program, program.smooth.at(current.x), duals, has_exact_face=True, by_gap=current.by_gap)
             level, centre, damping = numerator / denominator, denominator, max(_FADING * damping, _LEAST_DAMPING)
             stiffness = damping * abs(level) / denominator or stiffness
         elif steps < _MOST_FIRST_STEPS:

@@ -127,7 +127,7 @@ class Majorants:
         rows, duals, certificate = self.rows(found.x), np.zeros(len(weights)), found.certificate
         for index, own in zip(kept, certificate.duals[len(self.convex) :]):
             duals[index] = own
-        x = found.x if certificate.support is None else certificate.support
+        x = found.x if certificate.subgradient_point is None else certificate.subgradient_point
         left_over, merged = certificate.subgradient.copy(), [at for at in self.places if self.variable[at.start] >= 0]
         for place in merged * min(len(merged), 2):  # A second pass settles terms that share their variables.
             index, gain = self.variable[place], self.gain[place]
@@ -136,7 +136,9 @@ class Majorants:
             left_over[index] -= gain * (allowed - duals[place])
             duals[place] = allowed
         every = [*certificate.duals[: len(self.convex)], *(duals[place] for place in self.places)]
-        iterate = Iterate(self.program, found.point, every, polished=True, by_gap=found.by_gap, tangents=found.tangents)
+        iterate = Iterate(
+            self.program, found.point, every, has_exact_face=True, by_gap=found.by_gap, tangents=found.tangents
+        )
         return Solution(iterate, rows, duals, bool(self.spare_nonzeros(rows).min() >= 0))
 
 

@@ -157,7 +157,7 @@ def search_supports(start: Iterate, tol: float) -> Iterator[Iterate]:
 def _search(search: SupportSearch, start: Iterate) -> Search:
     last = start
     for last in search.rounds(start.point):
-        yield replace(last, estimate=last.certificate.residual)
+        yield replace(last, provisional_error=last.certificate.residual)
     return last
 
 
@@ -201,7 +201,7 @@ def _stationary_point(current: Iterate, tol: float, attempts: Attempts) -> Searc
         current = yield from until_certified(itertools.islice(_until_stalled(run, current, tol), limit), current, tol)
         if _passes(current, tol) or not abs(current.objective) < DIVERGED:
             break
-    return current if current.estimate is None else replace(current, estimate=None)
+    return current if current.provisional_error is None else replace(current, provisional_error=None)
 
 
 def _until_stalled(run: Algorithm, start: Iterate, tol: float) -> Iterator[Iterate]:
@@ -209,5 +209,5 @@ def _until_stalled(run: Algorithm, start: Iterate, tol: float) -> Iterator[Itera
     with contextlib.suppress(Breakdown):
         for iterate in run(start, tol):
             yield iterate
-            if stall.record_descent(iterate.objective, iterate.estimate or iterate.certificate.residual):
+            if stall.record_descent(iterate.objective, iterate.provisional_error or iterate.certificate.residual):
                 return

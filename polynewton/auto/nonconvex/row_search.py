@@ -57,7 +57,7 @@ def search_rows(start: Iterate, tol: float, solve: Subsolver) -> Generator[Itera
 
 def _provisional(solution: Solution, tol: float) -> Iterate:
     """All get the same estimate, so that a limit ends the solve with the latest."""
-    return replace(solution.iterate, estimate=tol)
+    return replace(solution.iterate, provisional_error=tol)
 
 
 def _scale(solution: Solution) -> float:
@@ -112,7 +112,7 @@ class _Search:
         self._seen.add(key)
         found, verdict = self.models.minimise(weights, start), self.models.verdict
         if verdict and verdict.status == "unbounded":  # The program lies below the model.
-            self.unbounded = replace(start, estimate=1.0, verdict=verdict)
+            self.unbounded = replace(start, provisional_error=1.0, verdict=verdict)
         return found if found and found.is_feasible else None
 
     def _descend(self, current: Solution) -> Solution:

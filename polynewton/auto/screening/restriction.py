@@ -62,7 +62,7 @@ class Restriction:
         for dual, kept in zip(duals, self.rows):
             if len(kept):
                 dual[kept] = next(found)
-        return Iterate(whole, whole.smooth.at(x), duals, polished=not inner.by_gap, by_gap=inner.by_gap)
+        return Iterate(whole, whole.smooth.at(x), duals, has_exact_face=not inner.by_gap, by_gap=inner.by_gap)
 
 
 def _restricted(term: Coupled, rows: Array, columns: Array, held: Array) -> Coupled:

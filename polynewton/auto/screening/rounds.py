@@ -95,7 +95,7 @@ def applies(start: Iterate) -> bool:
 def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterate, None, str]:
     """One iterate for the rough solution, unless the start has duals, and one a round."""
     reason, periods = "a rough solution would cost too much", _rough_periods(start)
-    if any(dual.any() for dual in start.duals) and (start.estimate or 0.0) <= _USABLE_ERROR:
+    if any(dual.any() for dual in start.duals) and (start.provisional_error or 0.0) <= _USABLE_ERROR:
         reason = yield from _rounds(start, tol, solve, True)
     elif not graph_projection.fits(start) or overlapping_term(start.program) is not None:
         is_constraints = all(term.penalty.unboxed().penalty.is_zero for term in start.program.coupled)
@@ -113,7 +113,7 @@ def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[It
 def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) -> Generator[Iterate, None, str]:
     slacks = Slacks(start)
     sets, whole_cost, spent = WorkingSets(slacks, screens_rows), _cost(start.program), 0.0
-    is_warm, failures = start.estimate is None, 0
+    is_warm, failures = start.provisional_error is None, 0
     strict_tol = min(tol, _EXACT_TOLERANCE)
     inner_tol = tol if slacks.overlapping is None else strict_tol  # Groups are priced by their exact zeros.
     while True:
@@ -136,5 +136,5 @@ def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) ->
                 return "the restricted solution was not certified"
             inner_tol, spent = strict_tol, spent - cost  # Its gap was measured against other terms.
             continue
-        yield replace(slacks.iterate, estimate=violation)
+        yield replace(slacks.iterate, provisional_error=violation)
         sets.admit_violators(slacks)

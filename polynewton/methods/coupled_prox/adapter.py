@@ -44,7 +44,7 @@ def _absorbed(run: Algorithm, start: Iterate, tol: float, options: dict[str, Any
     penalty = CoupledPenalty(program, Prox(start.x, start.duals))
     whole = replace(program, penalty=penalty, coupled=[])
     for iterate in run(_feasible_start(whole, start), tol, **options):
-        yield Iterate(program, iterate.point, penalty.duals(iterate.x), estimate=iterate.estimate)
+        yield Iterate(program, iterate.point, penalty.duals(iterate.x), provisional_error=iterate.provisional_error)
 
 
 def _feasible_start(whole: Program, start: Iterate) -> Iterate:

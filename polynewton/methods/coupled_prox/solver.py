@@ -109,7 +109,7 @@ def _solve(start: Iterate) -> Iterate:
             raise Breakdown(best.verdict.reason.partition(":")[0])
         if best is not start and best.error <= _GOOD_ENOUGH:
             return best
-    if best.error > _USELESS and not replace(best, estimate=None, by_gap=True).passes(_USELESS):
+    if best.error > _USELESS and not replace(best, provisional_error=None, by_gap=True).passes(_USELESS):
         raise Breakdown("the prox of the coupled terms could not be found")
     return best
 

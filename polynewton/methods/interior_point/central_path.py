@@ -39,8 +39,12 @@ _TAU_MARGIN = 1.001
 """Keeps ``tau`` off zero, where the point would be infinite."""
 _RESIDUAL_LEAD, _MOST_CENTRING = 1e-2, 0.5
 """With curved functions the residuals fall slowly, and the gap is kept above this share of them."""
-_GOOD_STEP, _LONGER, _WORTH_KEEPING, _CENTRAL_RANGE = 0.8, 0.25, 0.02, 10.0
-"""A step below the first is corrected to be longer by the second, if that gains the third, with products in range."""
+_GOOD_STEP = 0.8
+"""Gondzio's correctors run while the step is shorter than this."""
+_LONGER, _WORTH_KEEPING = 0.25, 0.02
+"""Each aims at a step that is this much longer, and is kept if it gains at least the second number."""
+_CENTRAL_RANGE = 10.0
+"""They push the products ``s*z`` to within this factor of their target."""
 _LAG, _ROUNDING = 2.0, 1e-15
 """A residual above rounding lags if it is this many times what the step should have left."""
 _REBALANCING, _MOST_IMBALANCE = 10.0, 1e5
@@ -54,16 +58,19 @@ _MODEL_ALLOWANCE, _VALUE_ROUNDING = 0.1, 1e-13
 
 @dataclass(frozen=True)
 class _Step:
-    """A direction of the embedding, in which ``size`` times it takes a point ``size / (1 + size*tau)`` along it."""
+    """A Newton direction of the embedding, at ``tau = 1``.
+
+    After division by the new ``tau``, a step of length ``size`` moves the point by `distance` times ``direction``.
+    """
 
     direction: State
-    tau: float
-    kappa: float
+    d_tau: float
+    d_kappa: float
     share: float = 1.0
     """The share of the residuals that the whole step removes."""
 
     def distance(self, size: float) -> float:
-        return size / (1.0 + size * self.tau)
+        return size / (1.0 + size * self.d_tau)
 
 
 class CentralPath:
@@ -73,7 +80,7 @@ class CentralPath:
         self.at = Residuals(self.lifted, units, state)
         self.kappa = self.at.gap / max(self.cone.degree, 1) * is_embedded
         self.first, self.previous = self.at, state
-        self.is_quadratic = self.lifted.smooth.quadratic and not self.lifted.is_curved
+        self.is_quadratic = self.lifted.smooth.quadratic and not self.lifted.has_nonlinear_rows
         self._is_iterative = not self.at.point.hessian.explicit
 
     @property
@@ -86,29 +93,30 @@ class CentralPath:
         at, state = self.at, self.at.state
         scaling = self.cone.scaling(state.s, state.z)
         # A proof needs the residual on its own side to vanish, while the other one stays.
-        residual = min(at.primal_error, at.dual_error) if self.growth > DIVERGING else at.infeasibility
+        residual = min(at.primal_error, at.dual_error) if self.growth > DIVERGING else at.kkt_residual
         reach = np.sqrt(at.primal_size * at.dual_size / (at.gap + TINY))
         tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * residual * reach, _TIGHTEST_SOLVE))
         # Nonsymmetric cones often have no strictly complementary solution for the polish to find, so the path itself
         # must reach the tolerance, which takes solves without the bias of a regularisation.
-        exact = not self.cone.is_symmetric and at.error < _NEAR_THE_END
-        solve = self.newton.factor(at, scaling, _ITERATIVE_SOLVE if self._is_iterative else tolerance, exact=exact)
-        plain = solve(at, 1.0, -state.s)
-        needs_tau = self.is_embedded and abs(at.along(plain)) > _NEGLIGIBLE_TAU * (self.kappa + at.gap)
-        shrinking = solve(at, 1.0, -2.0 * state.s) if needs_tau else None
-        step = self._embed(plain, shrinking, 0.0)
+        is_consistent = not self.cone.is_symmetric and at.error < _NEAR_THE_END
+        solve = self.newton.factor(at, scaling, _ITERATIVE_SOLVE if self._is_iterative else tolerance, is_consistent)
+        # The Newton direction with tau fixed, and what a unit change of tau adds to it.
+        fixed_tau = solve(at, 1.0, -state.s)
+        needs_tau = self.is_embedded and abs(at.along(fixed_tau)) > _NEGLIGIBLE_TAU * (self.kappa + at.gap)
+        per_tau = solve(at, 1.0, -2.0 * state.s) if needs_tau else None
+        step = self._embed(fixed_tau, per_tau, 0.0)
         size = self._longest(step)
         if at.gap > 0:
-            step, size = self._correct(solve, scaling, shrinking, step, min(size, 1.0))
+            step, size = self._correct(solve, scaling, per_tau, step, min(size, 1.0))
         is_last = at.error < _NEAR_THE_END and self.cone.rotation is None
         distance = self._safe_distance(step, min((_LAST_STEP_SHARE if is_last else _STEP_SHARE) * size, 1.0))
-        self.kappa += distance * (step.kappa - self.kappa * step.tau)
+        self.kappa += distance * (step.d_kappa - self.kappa * step.d_tau)
         following = Residuals(self.lifted, self.units, state.moved(step.direction, distance))
         if not np.isfinite(following.error):
             raise Breakdown("The Newton direction is not finite.")
         self.previous, self.at = state, following
         if self.is_quadratic:
-            self._rebalance(at, 1.0 - distance * (step.share + step.tau))
+            self._rebalance(at, 1.0 - distance * (step.share + step.d_tau))
 
     def restore_feasibility(self) -> None:
         """A Newton step that removes the residuals and keeps the products.
@@ -117,12 +125,12 @@ class CentralPath:
         slacks. Here the residuals are the whole right-hand side, so one step takes them to rounding.
         """
         at, state = self.at, self.at.state
-        solve = self.newton.factor(at, self.cone.scaling(state.s, state.z), _LOOSEST_SOLVE, exact=False)
+        solve = self.newton.factor(at, self.cone.scaling(state.s, state.z), _LOOSEST_SOLVE, is_consistent=False)
         direction = solve(at, 1.0, np.zeros(len(state.s)))
         size = self.cone.longest_step(state.s, state.z, direction.s, direction.z, 1.0 / _RESTORING_SHARE)
         if self._is_central(direction, _RESTORING_SHARE * size):
             restored = Residuals(self.lifted, self.units, state.moved(direction, _RESTORING_SHARE * size))
-            self.at = restored if restored.infeasibility < at.infeasibility else at
+            self.at = restored if restored.kkt_residual < at.kkt_residual else at
 
     def _rebalance(self, before: Residuals, expected: float) -> None:
         """If only one residual fell as it should have, move regularisation away from the other's block."""
@@ -137,51 +145,51 @@ class CentralPath:
         factor = _REBALANCING ** (int(dual_lags) - int(primal_lags))
         self.newton.balance = min(max(self.newton.balance * factor, 1.0 / _MOST_IMBALANCE), _MOST_IMBALANCE)
 
-    def _embed(self, plain: State, shrinking: State | None, product: float) -> _Step:
+    def _embed(self, fixed_tau: State, per_tau: State | None, product: float) -> _Step:
         """The direction with the change of ``tau`` that the duality gap asks for, aiming ``tau*kappa`` at a product."""
         at, kappa = self.at, self.kappa
-        if shrinking is None:
-            return _Step(plain, 0.0, (product - kappa) * self.is_embedded)
-        tau = at.along(plain) / (kappa + max(at.gap - at.along(shrinking), 0.0))
-        return _Step(plain.moved(shrinking, tau), tau, product - kappa - kappa * tau)
+        if per_tau is None:
+            return _Step(fixed_tau, 0.0, (product - kappa) * self.is_embedded)
+        d_tau = at.along(fixed_tau) / (kappa + max(at.gap - at.along(per_tau), 0.0))
+        return _Step(fixed_tau.moved(per_tau, d_tau), d_tau, product - kappa - kappa * d_tau)
 
     def _longest(self, step: _Step) -> float:
         """The size at which the step reaches the boundary, or two if that is further."""
         state, direction = self.at.state, step.direction
-        most = 1.0 / max(0.5, -_TAU_MARGIN * step.tau, -step.kappa / self.kappa if self.kappa else 0.0)
+        most = 1.0 / max(0.5, -_TAU_MARGIN * step.d_tau, -step.d_kappa / self.kappa if self.kappa else 0.0)
         distance = self.cone.longest_step(state.s, state.z, direction.s, direction.z, step.distance(most))
-        return distance / (1.0 - distance * step.tau)
+        return distance / (1.0 - distance * step.d_tau)
 
     def _correct(
-        self, solve: Direction, scaling: Scaling, shrinking: State | None, predictor: _Step, size: float
+        self, solve: Direction, scaling: Scaling, per_tau: State | None, predictor: _Step, size: float
     ) -> tuple[_Step, float]:
         """Mehrotra's corrector, then Gondzio's while they lengthen the step. Also the longest size of the result."""
         at, state = self.at, self.at.state
         centring = (1.0 - size) ** 3
         if not self.is_quadratic:
-            lead = _RESIDUAL_LEAD * at.infeasibility * at.primal_size * at.dual_size / at.gap
+            lead = _RESIDUAL_LEAD * at.kkt_residual * at.primal_size * at.dual_size / at.gap
             centring = max(centring, min(_MOST_CENTRING, lead))
         product = centring * (at.gap + self.kappa) / (self.cone.degree + self.is_embedded)
         weight = 1.0 if size > _SHORT_PREDICTOR else size
         ds, dz = predictor.direction.s, predictor.direction.z
-        if predictor.tau:  # The embedding's own direction also scales the point.
-            ds, dz = ds + predictor.tau * state.s, dz + predictor.tau * state.z
+        if predictor.d_tau:  # The embedding's own direction also scales the point.
+            ds, dz = ds + predictor.d_tau * state.s, dz + predictor.d_tau * state.z
         target = scaling.corrector(product, weight * ds, dz) - state.s
-        share, gap_product = 1.0 - centring * self.is_embedded, product - weight * predictor.tau * predictor.kappa
-        step = self._embed(solve(at, share, target), shrinking, gap_product)
+        share, gap_product = 1.0 - centring * self.is_embedded, product - weight * predictor.d_tau * predictor.d_kappa
+        step = self._embed(solve(at, share, target), per_tau, gap_product)
         size = self._longest(step)
         for _ in range(_MOST_CORRECTORS * self.newton.is_costly):
             if size >= _GOOD_STEP:
                 break
             longer = target + self._recentring(scaling, step, min(size + _LONGER, 1.0), product)
-            trial = self._embed(solve(at, share, longer), shrinking, gap_product)
+            trial = self._embed(solve(at, share, longer), per_tau, gap_product)
             if (trial_size := self._longest(trial)) < size + _WORTH_KEEPING:
                 break
             step, size, target = trial, trial_size, longer
         return replace(step, share=share), size
 
     def _recentring(self, scaling: Scaling, step: _Step, size: float, product: float) -> Array:
-        state, tau = self.at.state, 1.0 + size * step.tau
+        state, tau = self.at.state, 1.0 + size * step.d_tau
         s, z = tau * state.s + size * step.direction.s, tau * state.z + size * step.direction.z
         return scaling.recentring(s, z, product / _CENTRAL_RANGE, product * _CENTRAL_RANGE)
 
@@ -216,7 +224,7 @@ class CentralPath:
                 return False
             if not lifted.smooth.at(x).value - point.value - distance * slope <= distance**2 * curvature + allowance:
                 return False
-            if not lifted.is_curved:
+            if not lifted.has_nonlinear_rows:
                 return True
             error = np.abs(lifted.values(v) - at.values - distance * change)
             sizes = np.abs(at.primal) + np.abs(at.values) + distance * np.abs(change) + _VALUE_ROUNDING * at.primal_size

@@ -31,7 +31,7 @@ _POLISH_ERROR, _POLISH_GAIN = 1e-10, 1e3
 _SLOW, _POLISH_ERROR_IF_SLOW = 0.5, 1e-8
 """Where an iteration leaves more than this share of the error, the first polish comes from this error on."""
 _RESTORING_ERROR = 1e-9
-"""Below this error the residuals are so small that a step which removes them stays inside curved cones."""
+"""Below this error the residuals are so small that a step which removes them stays inside non-polyhedral cones."""
 _RESTORING_PATIENCE = 3
 """After so many slow ones in a row, the model is taken to have no interior, and they stop."""
 _ROWS_SETTLE = 1e-4
@@ -39,8 +39,11 @@ _ROWS_SETTLE = 1e-4
 _COLLAPSING = 0.1
 """While each iteration cuts the error to this share, another one is cheaper than an attempt that may fail."""
 _ROUNDING, _NEAR_ROUNDING = 1e-15, 1e-12
+"""Below the first error a path ends. Below the second, it is not started again."""
+_RESTART_SCALE = 1e3
+"""A second path starts with slacks and multipliers that are this many times larger."""
 _PATIENCE, _PATIENCE_NEAR, _NEAR, _PROGRESS = 30, 5, 1e-7, 0.9
-"""The iterations allowed without cutting the error to a share of its least; fewer once it is near the solution."""
+"""A path ends after so many iterations in a row of which none cuts the least error by a tenth; fewer when near."""
 _WORTH_POLISHING = 1e-3
 """The best point of a path that stalled is polished if its error is below this."""
 _GROWING, _DIVERGED = 2.0, 1e30
@@ -50,11 +53,15 @@ _RAY_GROWTH = 1e14
 
 
 def interior_point(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
+    """Follow the central path of the homogeneous embedding; if that fails, the plain one from further inside.
+
+    The method builds its own first point. Only a model that is not quadratic takes its variables from ``start``.
+    """
     program, units = start.program, equilibration_at(start)
     x = np.zeros(program.size) if program.has_constant_derivatives else start.x
     newton = Newton(Lifted(program, x, units.scale))
     reason = ""
-    for scale, is_embedded in ((1.0, newton.lifted.cone.degree > 0), (1e3, False)):
+    for scale, is_embedded in ((1.0, newton.lifted.cone.degree > 0), (_RESTART_SCALE, False)):
         path = CentralPath(newton, units, first_state(newton, units, x, scale), is_embedded)
         least, reason = yield from _follow(path, tol)
         if least < _NEAR_ROUNDING:
@@ -123,25 +130,25 @@ class _Attempts:
 
     def _restored(self, iterate: Iterate) -> Iterate:
         """The point with its residuals removed, if they keep it from being certified by its gap."""
-        certificate, before = iterate.judged_by_gap.certificate, self.path.at.infeasibility
+        certificate, before = iterate.judged_by_gap.certificate, self.path.at.kkt_residual
         if max(certificate.stationarity, certificate.infeasibility) <= self.tol:
             return iterate
         with contextlib.suppress(Breakdown):
             self.path.restore_feasibility()
-        self._restoring.record(self.path.at.infeasibility < _SLOW * before)
+        self._restoring.record(self.path.at.kkt_residual < _SLOW * before)
         return _iterate(self.path.lifted, self.path.at)
 
     def _projected(self) -> Iterator[Iterate]:
         with contextlib.suppress(Breakdown):
             if projected := project_onto_face(self.path):
-                yield replace(_iterate(self.path.lifted, projected), wants_polish=True, polished=True)
+                yield replace(_iterate(self.path.lifted, projected), wants_polish=True, has_exact_face=True)
 
 
 def _iterate(lifted: Lifted, at: Residuals) -> Iterate:
     """The state as a point of the program, within its penalty's domain."""
     program, x = lifted.program, lifted.program.penalty.project(at.point.x)
     point = at.point if x is at.point.x and lifted.smooth is program.smooth else program.smooth.at(x)
-    return Iterate(program, point, lifted.duals(at.state.y), estimate=at.error)
+    return Iterate(program, point, lifted.duals(at.state.y), provisional_error=at.error)
 
 
 def obstacle(program: Program) -> str | None:

@@ -65,15 +65,20 @@ class Newton:
         move, turned = solve(np.concatenate([-at.gradient, extra]), rotation @ np.concatenate([wanted, extra]))
         return move[: self.lifted.width], turned
 
-    def factor(self, at: Residuals, scaling: Scaling, tolerance: float, exact: bool = True) -> Direction:
+    def factor(self, at: Residuals, scaling: Scaling, tolerance: float, is_consistent: bool = True) -> Direction:
         cone = self.lifted.cone
         if cone.rotation is None:
-            solve = self._solver(at, at.rows, scaling.inverse_weight, self.balance * at.unit, tolerance, exact)
+            solve = self._solver(at, at.rows, scaling.inverse_weight, self.balance * at.unit, tolerance, is_consistent)
         else:
             rotation = with_entries(cone.rotation.pattern, scaling.rotation_entries)
             back = with_entries(self._transposed, scaling.rotation_entries)
             solve = self._solver(
-                at, self._rotated(rotation, at.rows), scaling.inverse_weight, self.balance * at.unit, tolerance, exact
+                at,
+                self._rotated(rotation, at.rows),
+                scaling.inverse_weight,
+                self.balance * at.unit,
+                tolerance,
+                is_consistent,
             )
 
         def direction(residuals: Residuals, share: float, target: Array) -> State:
@@ -93,18 +98,18 @@ class Newton:
         return direction
 
     def _solver(
-        self, at: Residuals, rows: Matrix, inverse_weight: Array, unit: float, tolerance: float, exact: bool
+        self, at: Residuals, rows: Matrix, inverse_weight: Array, unit: float, tolerance: float, is_consistent: bool
     ) -> Solve:
         """The solve with the Hessian of the Lagrangian and these rows."""
         lifted, hessian = self.lifted, self._hessian_at(at)
-        if lifted.is_curved:  # The length of a smooth constraint's gradient changes from point to point.
+        if lifted.has_nonlinear_rows:  # The length of a smooth constraint's gradient changes from point to point.
             norms = np.maximum(row_norms(rows), _SHORTEST_ROW)
             rows, inverse_weight = scale_rows(rows, 1.0 / norms), inverse_weight / norms**2
         if self._system is None or rows is not self._rows or hessian is not self._hessian:
             self._system = HessianSystem(hessian, lifted.scale, rows, self._system)
             self._rows, self._hessian = rows, hessian
-        solve = self._system.factor(inverse_weight, unit, tolerance, exact)
-        if not lifted.is_curved:
+        solve = self._system.factor(inverse_weight, unit, tolerance, is_consistent)
+        if not lifted.has_nonlinear_rows:
             return solve
 
         def unscaled(top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -115,10 +120,10 @@ class Newton:
 
     def _hessian_at(self, at: Residuals) -> Hessian:
         lifted = self.lifted
-        if self._hessian is not None and lifted.smooth.quadratic and not lifted.is_curved:
+        if self._hessian is not None and lifted.smooth.quadratic and not lifted.has_nonlinear_rows:
             return self._hessian
-        hessian = at.point.damped(DAMPING * min(at.infeasibility, 1.0))
-        if not lifted.is_curved:
+        hessian = at.point.damped(DAMPING * min(at.kkt_residual, 1.0))
+        if not lifted.has_nonlinear_rows:
             return hessian
         return lifted.program.lagrangian_hessian(hessian, at.point.x, lifted.duals(at.state.y))
 

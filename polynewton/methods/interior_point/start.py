@@ -34,7 +34,7 @@ def first_state(newton: Newton, units: Equilibration, x: Array, scale: float = 1
     unit = 1.0 / units.curvature if units.curvature else units.primal_scale / units.dual_scale
     at = Residuals(lifted, units, State(v, np.zeros(cone.size), np.zeros(cone.pairs), np.zeros(cone.pairs)))
     multiplier = max(largest(at.gradient), slope or units.dual_scale)
-    if lifted.smooth.quadratic and not lifted.is_curved:
+    if lifted.smooth.quadratic and not lifted.has_nonlinear_rows:
         move, y = _least_squares(newton, at, units, unit if units.curvature else units.widest / multiplier)
         v, multiplier = v + move, max(largest(y), _LEAST_MULTIPLIER * multiplier)
     u = lifted.values(v)

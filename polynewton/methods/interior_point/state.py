@@ -11,7 +11,7 @@ from polynewton.program.equilibration import SIZE_FLOOR, Equilibration
 from polynewton.program.lifted import Lifted
 
 _GAP_FLOOR = 1e-3
-"""The gap is measured against the objective's terms, plus this share of the product of those two sizes."""
+"""The gap is measured against the objective's terms, plus this share of ``primal_size * dual_size``."""
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,11 @@ class Residuals:
         self.dual_size = max(largest(self.gradient), largest(state.y), SIZE_FLOOR * units.dual_scale)
         self.primal_error = largest(self.primal / (self.primal_size + np.abs(self.values)))
         self.dual_error = largest(self.dual) / self.dual_size
-        self.infeasibility = max(self.primal_error, self.dual_error)
+        self.kkt_residual = max(self.primal_error, self.dual_error)
         terms = (
             sum(map(abs, self.point.values)) + abs(dot(lifted.slope, state.v)) + dot(np.abs(state.y), np.abs(wanted))
         )
-        self.error = max(self.infeasibility, self.gap / (terms + _GAP_FLOOR * self.primal_size * self.dual_size))
+        self.error = max(self.kkt_residual, self.gap / (terms + _GAP_FLOOR * self.primal_size * self.dual_size))
 
     @property
     def unit(self) -> float:

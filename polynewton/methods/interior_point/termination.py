@@ -40,7 +40,7 @@ def project_onto_face(path: CentralPath) -> Residuals | None:
         is_tight[:both] |= at_both_ends & (state.z[:both] > state.z[cone.size :])
         is_tight[cone.size :] |= at_both_ends & ~is_tight[:both]
         at = _project(path, cone, is_tight)
-        if not at.infeasibility <= _ON_FACE:
+        if not at.kkt_residual <= _ON_FACE:
             return None
         is_wrong = (at.state.s < -_SIGN_NOISE * at.primal_size) | (at.state.z < -_SIGN_NOISE * at.dual_size)
         if not is_wrong.any():
@@ -59,12 +59,12 @@ def _project(path: CentralPath, cone: Intervals, is_tight: Array) -> Residuals:
     state, unit = path.at.state, path.at.unit
     ratios = state.s / state.z
     ratios = np.where(is_tight, np.minimum(ratios, unit) / _SHARPENING, np.maximum(ratios, unit) * _SHARPENING)
-    solve = path.newton.factor(path.at, path.cone.scaling(ratios * state.z, state.z), _TOLERANCE, exact=False)
+    solve = path.newton.factor(path.at, path.cone.scaling(ratios * state.z, state.z), _TOLERANCE, is_consistent=False)
     at, no_target = on_face(state), np.zeros(len(is_tight))
     for _ in range(_MOST_SOLVES):
         following = on_face(at.state.moved(solve(at, 1.0, no_target), 1.0))
-        is_slow = not following.infeasibility < _SLOW_GAIN * at.infeasibility
-        at = following if following.infeasibility < at.infeasibility else at
-        if is_slow or at.infeasibility <= _CONVERGED:
+        is_slow = not following.kkt_residual < _SLOW_GAIN * at.kkt_residual
+        at = following if following.kkt_residual < at.kkt_residual else at
+        if is_slow or at.kkt_residual <= _CONVERGED:
             break
     return at

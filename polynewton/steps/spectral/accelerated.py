@@ -46,7 +46,7 @@ def accelerated_steps(start: Iterate) -> Iterator[Progress]:
         else:
             return
         error = length(change - move / step) / (max(length(trial.gradient), np.finfo(float).eps * first_size) + TINY)
-        yield error, partial(Iterate, program, trial, polished=True)
+        yield error, partial(Iterate, program, trial, has_exact_face=True)
         advance = trial.x - point.x
         age = 0 if dot(move, advance) < 0 else age + 1
         momentum = age / (age + 1)

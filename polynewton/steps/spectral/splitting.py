@@ -133,7 +133,7 @@ class _Splitting:
         program = self.program
         x = step.nearest[-program.size :] if len(self.terms) > len(program.coupled) else step.x
         duals = [own / rows for _, rows, own in self._each(step.multipliers)]
-        return Iterate(program, program.smooth.at(x), duals[: len(program.coupled)], polished=True)
+        return Iterate(program, program.smooth.at(x), duals[: len(program.coupled)], has_exact_face=True)
 
 
 def splitting_steps(start: Iterate) -> Iterator[Progress]:

@@ -47,13 +47,16 @@ class HessianSystem:
     def is_iterative(self) -> bool:
         return bool(self.parts.matrix_free.terms)
 
-    def factor(self, inverse_weight: Array, unit: float, tolerance: float = 1e-10, exact: bool = True) -> Solve:
+    def factor(self, inverse_weight: Array, unit: float, tolerance: float = 1e-10, is_consistent: bool = True) -> Solve:
         """See `KktSystem.factor`."""
         own = self.parts.inverse_weight
         if not len(own) and not self.is_iterative:
-            return self.kkt.factor(inverse_weight, unit, tolerance, exact)
+            return self.kkt.factor(inverse_weight, unit, tolerance, is_consistent)
         inner = min(_FACTOR_TOLERANCE, tolerance) if self.is_iterative else tolerance
-        full, padding = self.kkt.factor(np.concatenate([inverse_weight, own]), unit, inner, exact), np.zeros(len(own))
+        full, padding = (
+            self.kkt.factor(np.concatenate([inverse_weight, own]), unit, inner, is_consistent),
+            np.zeros(len(own)),
+        )
 
         def direct(top: Array, bottom: Array) -> tuple[Array, Array]:
             x, y = full(top, np.concatenate([bottom, padding]))

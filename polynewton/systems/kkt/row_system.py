@@ -50,9 +50,9 @@ class RowSystem:
         )
         self._solve: Solve | None = None
 
-    def factor(self, unit: float, tolerance: float, exact: bool) -> None:
+    def factor(self, unit: float, tolerance: float, is_consistent: bool) -> None:
         """See `KktSystem.factor`."""
-        self._solve = self.system.factor(self.inverse_weight / self.norms**2, unit, tolerance, exact)
+        self._solve = self.system.factor(self.inverse_weight / self.norms**2, unit, tolerance, is_consistent)
 
     def solve(self, rhs: Array, offsets: list[Array]) -> tuple[Array, list[Array]]:
         """The minimiser, and for each block the gradient of its quadratic there."""

@@ -22,7 +22,7 @@ _SINGLE_ROW_REGULARISATION = 1e-14
 """A row of one entry only adds to the diagonal, so even an equality needs next to no shift."""
 _OWN_DIAGONAL_SHARE = 1e-3
 """A variable with curvature or a bound of its own needs only this share of the shift, which would slow it down."""
-_MOST_STABILISATION, _STABILISATION_STEP = 5e-8, 10.0
+_STABILISE_BELOW, _STABILISATION_STEP = 5e-8, 10.0
 """While pivots are lost and solves fail, the shift is raised by the step until it passes the first number."""
 _MOST_REFINEMENTS = 20
 _FAILED_ERROR, _FAILED_MULTIPLE = 1e-6, 100.0
@@ -53,14 +53,14 @@ class KktSystem:
     def is_costly(self) -> bool:
         return self._layout.backend.is_costly
 
-    def factor(self, inverse_weight: Array, unit: float, tolerance: float = 1e-10, exact: bool = True) -> Solve:
+    def factor(self, inverse_weight: Array, unit: float, tolerance: float = 1e-10, is_consistent: bool = True) -> Solve:
         """The function that solves with ``E = diag(inverse_weight)``.
 
-        ``unit`` is the ratio of typical primal to dual values, which balances the regularisation. Without
-        ``exact`` the system may be inconsistent, and keeps enough regularisation to give a bounded answer. An
+        ``unit`` is the ratio of typical primal to dual values, which balances the regularisation. A system that
+        is not known to be consistent keeps enough regularisation to give a bounded answer, and is never pivoted. An
         infinite tolerance skips the refinement.
         """
-        width, is_trusted, inverse = self.width, False, self._factor(inverse_weight, unit, exact)
+        width, is_trusted, inverse = self.width, False, self._factor(inverse_weight, unit, is_consistent)
         if tolerance == np.inf:
             return inverse
         # The symmetric scaling that brings the entries of the matrix down to about one.
@@ -82,18 +82,20 @@ class KktSystem:
             rhs = weights * np.concatenate([top, bottom])
             solution, error, steps = refine(apply, approximate, rhs, tolerance, _MOST_REFINEMENTS)
             has_failed = not error <= max(_FAILED_ERROR, _FAILED_MULTIPLE * tolerance)
-            if has_failed and (self._layout.stabilise() or exact and self._layout.pivot(self.quadratic, self.rows)):
-                inverse = self._factor(inverse_weight, unit, exact)
+            if has_failed and (
+                self._layout.stabilise() or is_consistent and self._layout.pivot(self.quadratic, self.rows)
+            ):
+                inverse = self._factor(inverse_weight, unit, is_consistent)
                 solution, error, steps = refine(apply, approximate, rhs, tolerance, _MOST_REFINEMENTS)
             is_trusted = steps == 0 and 0 < error <= _TRUSTED_SHARE * tolerance
             return solution[:width], solution[width:]
 
         return solve
 
-    def _factor(self, inverse_weight: Array, unit: float, exact: bool) -> Solve:
+    def _factor(self, inverse_weight: Array, unit: float, is_consistent: bool) -> Solve:
         layout, width = self._layout, self.width
         single, others, columns = layout.single, layout.others.index, layout.single_columns
-        least = 0.0 if exact else _INCONSISTENT_REGULARISATION
+        least = 0.0 if is_consistent else _INCONSISTENT_REGULARISATION
         entries = layout.single_entries(self.rows)
         own = inverse_weight[single]
         weights = 1.0 / np.where(own > 0, own, max(least, _SINGLE_ROW_REGULARISATION) * unit)
@@ -144,7 +146,7 @@ class _Layout:
 
     def stabilise(self) -> bool:
         """Raise the regularisation if that is what the last factorisation lacked."""
-        if not (self.backend.lost_pivots and self.shift < _MOST_STABILISATION):
+        if not (self.backend.lost_pivots and self.shift < _STABILISE_BELOW):
             return False
         self.shift *= _STABILISATION_STEP
         return True
