@@ -18,7 +18,15 @@ from examples.papers.contest import HEADER, Results, contest, draw, legend, plai
 from examples.papers.report import Report
 from examples.papers.traces import run_with_large
 
-_MOST_SECONDS = 600.0
+_MOST_SECONDS = 420.0
+_WITHOUT_PIVOTING = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "relax": 1,
+    "panel_size": 1,
+    "options": {"SymmetricMode": True},
+}
+"""SuperLU's options. The diffusion system is diagonally dominant, and pivoting would only fill its factors."""
 """For one compression. At the paper's size each value of the objective takes a sparse LU of order 65,536."""
 
 
@@ -81,7 +89,7 @@ class Inpainting(pn.Smooth):
         if self._mask is None or not np.array_equal(mask, self._mask):
             c = mask.ravel()
             system = sparse.diags_array(c) + sparse.diags_array(c - 1.0) @ self.laplacian
-            self._factors = splu(sparse.csc_array(system), permc_spec="MMD_AT_PLUS_A")
+            self._factors = splu(sparse.csc_array(system), **_WITHOUT_PIVOTING)
             self._mask, self._rebuilt = mask.copy(), self._factors.solve(c * self.image)
         return self._rebuilt
 

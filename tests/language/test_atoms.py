@@ -23,7 +23,7 @@ REDUCTIONS = ["sum", "mean", "max", "min", "norm1", "norm_inf", "log_sum_exp", "
 AS_IN_CVXPY = [
     *(f"{name}({rest})" for name in REDUCTIONS for rest in ("x", "X", "X, axis=0", "X, axis=1, keepdims=True")),
     *(f"{name}({v})" for name in ("square", "logistic", "exp", "abs", "pos", "neg", "huber") for v in "xXt"),
-    *(f"{name}(p)" for name in ("entr", "log", "log1p", "sqrt")),
+    *(f"{name}(p)" for name in ("entr", "log", "log1p", "sqrt", "inv_pos")),
     *(f"power(p, {exponent})" for exponent in (-2, -1, -0.5, 0, 0.25, 1, 1.5, 2, 3, 4)),
     *(f"norm({v}, {order})" for v in ("x", "X") for order in (1, "'inf'", "inf", "'fro'")),
     *"""diff(x); diff(x, 2); diff(x, k=3); diff(x, 0); diff(X); diff(X, axis=1); diff(X, 2, 1); cumsum(x); cumsum(X)

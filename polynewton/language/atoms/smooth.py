@@ -53,6 +53,11 @@ def sqrt(x: Expr) -> Expr:
     return nonlinear.power(x, 0.5)
 
 
+@atom("inv_pos", elementwise=True)
+def inv_pos(x: Expr) -> Expr:
+    return power(x, -1.0)
+
+
 @atom("power", elementwise=True)
 def power(x: Expr, p: Any) -> Expr:
     if isinstance(x, Constant):
