@@ -18,7 +18,7 @@ from polynewton.smooth.symbolic import Composition, Formula
 
 _MOST_SYMBOLIC_NODES = 40
 _MOST_SYMBOLIC_LEVELS = 10
-_POINTWISE = Affine | functions.Apply | functions.Product | tree.Total | tree.Scaled
+_POINTWISE = Affine | functions.Apply | functions.EntryProduct | tree.Total | tree.Scaled
 _NAMES = {functions.LogSumExp: "log_sum_exp", functions.RelativeEntropy: "relative entropy"}
 
 

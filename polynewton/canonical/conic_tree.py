@@ -9,33 +9,33 @@ from polynewton.language import functions, nonlinear, tree
 from polynewton.language.tree import Affine, Expr, is_affine
 from polynewton.operators import scaled
 from polynewton.operators.structured import Totals
-from polynewton.smooth.conic import ConicBuilder, NoConicForm, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder, NoConicForm
 from polynewton.smooth.kernels import Kernel, Square
 
 
 class TreeBounds:
     """Affine rows that bound the nodes of a tree and can touch them, where the tree's variables are the rows ``u``."""
 
-    def __init__(self, builder: ConicBuilder, u: Rows) -> None:
+    def __init__(self, builder: ConicBuilder, u: AffineRows) -> None:
         self.builder, self.u = builder, u
-        self._found: dict[tuple[Expr, int], Rows] = {}
+        self._found: dict[tuple[Expr, int], AffineRows] = {}
 
-    def leaf(self, node: Affine) -> Rows:
+    def leaf(self, node: Affine) -> AffineRows:
         own = self.u if len(self.u) == node.core.shape[1] else self.u[: node.core.shape[1]]
         return own.mapped(node.core) * node.scale + node.offset
 
-    def bound(self, node: Expr, side: int) -> Rows:
+    def bound(self, node: Expr, side: int) -> AffineRows:
         """Rows above the node if the side is 1, and below it if the side is -1."""
         if (node, side) not in self._found:
             self._found[node, side] = self._bound(node, side)
         return self._found[node, side]
 
-    def _bound(self, node: Expr, side: int) -> Rows:
+    def _bound(self, node: Expr, side: int) -> AffineRows:
         match node:
             case Affine():
                 return self.leaf(node)
             case tree.Constant():
-                return Rows.constant(node.array.ravel(), node.size)
+                return AffineRows.constant(node.array.ravel(), node.size)
             case tree.Total():
                 first, *others = (self.bound(child, side) for child in node.children)
                 return sum(others, first + node.offset)
@@ -83,14 +83,14 @@ class PointwiseTree:
     root: Expr
     is_of_leaf: bool
 
-    def __call__(self, builder: ConicBuilder, u: Rows, side: int) -> Rows:
+    def __call__(self, builder: ConicBuilder, u: AffineRows, side: int) -> AffineRows:
         return _PointwiseBounds(builder, u, self.is_of_leaf).bound(self.root, side)
 
 
 class _PointwiseBounds(TreeBounds):
-    def __init__(self, builder: ConicBuilder, u: Rows, is_of_leaf: bool) -> None:
+    def __init__(self, builder: ConicBuilder, u: AffineRows, is_of_leaf: bool) -> None:
         super().__init__(builder, u)
         self.is_of_leaf = is_of_leaf
 
-    def leaf(self, node: Affine) -> Rows:
+    def leaf(self, node: Affine) -> AffineRows:
         return self.u if self.is_of_leaf else self.u * node.scale + node.offset

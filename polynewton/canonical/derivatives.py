@@ -14,7 +14,7 @@ from polynewton.language.tree import Expr, walk
 from polynewton.operators import Operator, scaled, widen
 from polynewton.operators.stored import Dense
 from polynewton.operators.structured import Symmetric
-from polynewton.smooth.conic import ConicBuilder, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder
 from polynewton.smooth.curves import Curve
 from polynewton.smooth.losses import GradientPart
 from polynewton.smooth.user import hidden_gradient_sizes
@@ -59,7 +59,7 @@ class TreeCurve(Curve):
         visits = state.descend(self.root, weights, np.zeros(self.size), with_cancelled=False)
         return [term for node, cotangent, _ in visits for term in state.curvature(node, cotangent)]
 
-    def conic_bound(self, builder: ConicBuilder, x: Rows, side: int) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, x: AffineRows, side: int) -> AffineRows:
         return TreeBounds(builder, x).bound(self.root, side)
 
 
@@ -99,7 +99,7 @@ class _Pass:
                 slopes = [node.factor]
             case functions.Apply():
                 slopes = [node.kernel.slope(inputs[0])]
-            case functions.Product():
+            case functions.EntryProduct():
                 slopes = inputs[::-1]
             case functions.RelativeEntropy():
                 slopes = [1.0 + np.log(inputs[0] / inputs[1]), -inputs[0] / inputs[1]]
@@ -149,7 +149,7 @@ class _Pass:
         match node:
             case functions.Apply():
                 return [WeightedGram(first, cotangent * spread(node.kernel.curvature(inputs[0]), node.size))]
-            case functions.Product():  # By polarisation, ab = ((a + b)**2 - (a - b)**2) / 4.
+            case functions.EntryProduct():  # By polarisation, ab = ((a + b)**2 - (a - b)**2) / 4.
                 return [
                     WeightedGram(operators.add([first, scaled(others[0], s)]), 0.5 * s * cotangent) for s in (1.0, -1.0)
                 ]

@@ -7,7 +7,7 @@ from polynewton.canonical.epigraph import Epigraphs, split_affine
 from polynewton.canonical.pieces import LossPiece
 from polynewton.errors import Span
 from polynewton.language import algebra
-from polynewton.language.functions import Norms, Product
+from polynewton.language.functions import EntryProduct, Norms
 from polynewton.language.nonlinear import power, reciprocal_of, unscale
 from polynewton.language.tree import Constant, Expr
 from polynewton.smooth.ratio import Ratio
@@ -48,12 +48,12 @@ def smoothed_quotient(node: Expr) -> Expr | None:
     if not (numerator.smooth and isinstance(norm, Norms) and norm.child.smooth and everywhere(factor > 0)):
         return None
     squares = algebra.mapped(power(norm.child, 2.0), norm.totals, norm.shape)
-    return algebra.scale(Product(numerator, power(squares, -0.5)), 1.0 / factor)
+    return algebra.scale(EntryProduct(numerator, power(squares, -0.5)), 1.0 / factor)
 
 
 def _quotient(term: Expr) -> tuple[Expr, Expr] | None:
     factor, product = unscale(term)
-    if isinstance(product, Product):
+    if isinstance(product, EntryProduct):
         for numerator, other in (product.children, product.children[::-1]):
             own, inverse = unscale(other)
             if (denominator := reciprocal_of(inverse)) is not None:

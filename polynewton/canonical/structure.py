@@ -15,6 +15,11 @@ from polynewton.operators.flattening import flattened
 from polynewton.operators.stored import Dense, Sparse, as_select, short_rows
 from polynewton.operators.structured import Differences
 
+_MOST_COUNTED = 1e6
+"""The nonzeros of a dense matrix with more entries are not worth a pass to count."""
+_STENCIL_ROUNDING = 1e-12
+"""Entries this close to a stencil's were meant to be it."""
+
 
 @dataclass(frozen=True)
 class Edges:
@@ -75,7 +80,11 @@ def row_counts(core: Operator) -> Array | None:
     """The number of nonzeros in each row, where that is cheap to find."""
     if isinstance(core, Select):
         return spread(core.scale != 0, core.shape[0]).astype(int)
-    if isinstance(core, Differences) or not core.explicit or (not isinstance(core, Sparse) and core.cost > 1e6):
+    if (
+        isinstance(core, Differences)
+        or not core.explicit
+        or (not isinstance(core, Sparse) and core.cost > _MOST_COUNTED)
+    ):
         return None
     if isinstance(core := flattened(core), Dense):
         return np.count_nonzero(core.array, axis=1)
@@ -151,6 +160,8 @@ def note_on(operator: Operator) -> str:
     if rows is not None and width > 2 and (np.diff(rows.indptr) == width).all():
         entries, columns = rows.data.reshape(-1, width), rows.indices.reshape(-1, width)
         stencil = [(-1) ** i * math.comb(width - 1, i) for i in range(width)]
-        if (np.diff(columns) == 1).all() and np.allclose(entries / entries[:, :1], stencil, rtol=1e-12, atol=0):
+        if (np.diff(columns) == 1).all() and np.allclose(
+            entries / entries[:, :1], stencil, rtol=_STENCIL_ROUNDING, atol=0
+        ):
             return f"differences of order {width - 1} (trend filtering)"
     return ""

@@ -13,6 +13,9 @@ from polynewton.systems.face import Face
 
 _LARGEST_DENSE = 10_000_000
 
+_RANK_CUTOFF = 1e-10
+"""Some rows of an orthonormal basis have a smaller singular value only by rounding."""
+
 
 class Subspace:
     """The directions in which a solution can move without leaving its zeros, ties and active constraints.
@@ -50,4 +53,4 @@ class Subspace:
 
 def _column_space(matrix: Array) -> Array:
     vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    return vectors[:, values > 1e-10]
+    return vectors[:, values > _RANK_CUTOFF]

@@ -24,7 +24,7 @@ with needs("cvxpy"):
     import cvxpy as cp
 
     from polynewton.cvxpy.errors import Refusal
-    from polynewton.cvxpy.graph import Graph
+    from polynewton.cvxpy.graph import ExpressionGraph
     from polynewton.cvxpy.solving import solve
     from polynewton.cvxpy.translation import Translation
 
@@ -59,7 +59,7 @@ def translate(problem: Any) -> Problem:
     >>> translate(problem).path("lam").values[0].round(6)
     np.float64(6.0)
     """
-    graph = Graph(problem)
+    graph = ExpressionGraph(problem)
     roots = [graph.objective, *(side for _, sides in graph.constraints for side in sides)]
     # What could be written out as a model string keeps the user's variables alone, so that `result.x` is theirs.
     if max(root.depth for root in roots) <= MAX_DEPTH and 2 * sum(root.weight for root in roots) <= MAX_LENGTH:

@@ -12,7 +12,7 @@ from polynewton.arrays import Array, largest, signs
 from polynewton.cvxpy.atoms import DOMAINS
 from polynewton.cvxpy.constraints import CONSTRAINTS
 from polynewton.cvxpy.errors import Refusal
-from polynewton.cvxpy.graph import Graph, Vertex, dense
+from polynewton.cvxpy.graph import ExpressionGraph, Vertex, dense
 from polynewton.cvxpy.graph_writer import name_of
 from polynewton.cvxpy.spectral import within_domain
 
@@ -30,7 +30,7 @@ Point = dict[Vertex, Array]
 class Checker:
     """The objective, the constraints and the atoms' domains, as CVXPY computes them."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: ExpressionGraph) -> None:
         self._graph = graph
         self._steps: list[tuple[Vertex, list[Vertex], dict[int, float]]] = []
         self._conditions: list[tuple[Callable[[], str], list[Vertex], Callable[[list[Array]], Array]]] = []
@@ -112,7 +112,7 @@ class Checker:
         return [slack * (1.0 + size) + move for size, move in zip(sizes, moves)]
 
 
-def _atoms_in_use(graph: Graph) -> list[Vertex]:
+def _atoms_in_use(graph: ExpressionGraph) -> list[Vertex]:
     """The atoms that depend on a variable, in order, without those that stand only inside an empty expression."""
     used = {graph.objective}.union(*(arguments for constraint, arguments in graph.constraints if constraint.size))
     for vertex in reversed(graph.order):

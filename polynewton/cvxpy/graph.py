@@ -63,7 +63,7 @@ class Vertex:
         return " ".join(str(self.expression).split())[:_PRINTABLE]
 
 
-class Graph:
+class ExpressionGraph:
     """The expressions of a problem, with the values of those that hold no variable.
 
     Attributes

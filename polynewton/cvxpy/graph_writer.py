@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array, Shape
-from polynewton.cvxpy.graph import Graph, Vertex
+from polynewton.cvxpy.graph import ExpressionGraph, Vertex
 from polynewton.cvxpy.writer import MOST_DIMENSIONS, Writer
 from polynewton.language.syntax import Node
 
@@ -30,7 +30,7 @@ def runs_of(shape: Shape, axis: Any) -> Array:
 
 
 class GraphWriter(Writer, ABC):
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: ExpressionGraph) -> None:
         super().__init__()
         self.graph = graph
         self.denominators: list[tuple[Vertex, Vertex]] = []

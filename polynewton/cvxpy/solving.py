@@ -17,7 +17,7 @@ from cvxpy.reductions.solution import Solution
 from polynewton.arrays import Array
 from polynewton.cvxpy.checking import Checker, Point
 from polynewton.cvxpy.errors import NotDPP, Refusal
-from polynewton.cvxpy.graph import Graph
+from polynewton.cvxpy.graph import ExpressionGraph
 from polynewton.cvxpy.translation import Translation
 from polynewton.cvxpy.writer import written_value
 from polynewton.result import Result
@@ -70,7 +70,7 @@ def _remove_cvxpys_keywords(problem: Any, solver: Any, options: dict[str, Any]) 
 def _translated(problem: Any) -> tuple[Translation, Checker]:
     """The translation at the parameters' present values. One whose update fails is not kept."""
     if (kept := _kept.pop(problem, None)) is None:
-        graph = Graph(problem)
+        graph = ExpressionGraph(problem)
         kept = Translation(graph), Checker(graph)
     else:
         kept[0].update(kept[0].graph.refresh())
@@ -111,7 +111,7 @@ def _duals(translation: Translation, duals: list[Array]) -> dict[int, Any]:
     return {key: share if np.ndim(share) else float(share) for key, share in shares.items()} | empty
 
 
-def _unpack(problem: Any, graph: Graph, solution: Any) -> None:
+def _unpack(problem: Any, graph: ExpressionGraph, solution: Any) -> None:
     """Store a solution as ``Problem.unpack`` does, which would walk the graph by recursion and evaluate it again."""
     for copies in graph.variables.values():
         for variable in copies:

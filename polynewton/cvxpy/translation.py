@@ -12,7 +12,7 @@ import numpy as np
 from polynewton.cvxpy.atoms import RULES
 from polynewton.cvxpy.constraints import CONSTRAINTS, DualReader, write_attributes
 from polynewton.cvxpy.errors import Refusal, Unsupported
-from polynewton.cvxpy.graph import Graph, Vertex, dense
+from polynewton.cvxpy.graph import ExpressionGraph, Vertex, dense
 from polynewton.cvxpy.graph_writer import GraphWriter, name_of
 from polynewton.cvxpy.writer import written_value
 from polynewton.errors import ModelError
@@ -36,7 +36,7 @@ class Translation(GraphWriter):
         Whether deep expressions and the states of recurrences get variables of their own.
     """
 
-    def __init__(self, graph: Graph, split: bool = True) -> None:
+    def __init__(self, graph: ExpressionGraph, split: bool = True) -> None:
         super().__init__(graph)
         self._split = split
         self.names: dict[Vertex, str] = {}

@@ -21,6 +21,8 @@ from polynewton.smooth.user import Smooth
 
 _COPIED_ENTRIES = 100_000
 """Vectors, and matrices up to this size, are copied, so that changing them later does not change the problem."""
+_ADJOINT_ERROR = 1e-5
+"""What the test of an operator's transpose allows, since it may compute in single precision."""
 
 
 @dataclass(frozen=True)
@@ -233,7 +235,7 @@ def _matrix_free(name: str, value: Any) -> Datum:
         raise ModelError(f"The operator '{name}' needs both matvec and rmatvec: {error}") from error
     if not (np.isfinite(forward).all() and np.isfinite(backward).all()):
         raise ModelError(f"The operator '{name}' returned NaN or infinity.")
-    if abs(forward @ y - x @ backward) > 1e-5 * (np.linalg.norm(forward) + np.linalg.norm(backward)):
+    if abs(forward @ y - x @ backward) > _ADJOINT_ERROR * (np.linalg.norm(forward) + np.linalg.norm(backward)):
         raise ModelError(
             f"rmatvec of the operator '{name}' is not the adjoint of its matvec: y @ (A @ x) != (A.T @ y) @ x."
         )

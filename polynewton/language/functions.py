@@ -36,7 +36,7 @@ class Apply(Expr):
         return self.kernel.value(inputs[0])
 
 
-class Product(Expr):
+class EntryProduct(Expr):
     """The product, entry by entry, of two expressions of one shape."""
 
     def __init__(self, left: Expr, right: Expr) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from polynewton.arrays import Shape, Values, everywhere, is_constant, spread
 from polynewton.language import algebra
-from polynewton.language.functions import Apply, LogSumExp, Product
+from polynewton.language.functions import Apply, EntryProduct, LogSumExp
 from polynewton.language.nonlinear import inside, one_plus, reciprocal_of, unscale
 from polynewton.language.tree import Constant, Expr, Mapped, Total, is_affine
 from polynewton.operators import Select
@@ -56,7 +56,7 @@ def _unscaled_exponent(node: Expr) -> Expr | None:
         return (inner := _exponent(node.child)) and LogSumExp(node.shape, node.operator, inner)
     if isinstance(node, Mapped) and isinstance(node.operator, Select) and is_constant(node.operator.scale, 1.0):
         return (inner := _exponent(node.child)) and algebra.mapped(inner, node.operator, node.shape)
-    if not isinstance(node, Product | Total):
+    if not isinstance(node, EntryProduct | Total):
         return None
     exponents = [exponent for exponent in map(_exponent, node.children) if exponent is not None]
     if len(exponents) < len(node.children):
@@ -90,7 +90,7 @@ def _of_reciprocal(argument: Expr) -> Expr | None:
 
 def _of_product(argument: Expr) -> Expr | None:
     """``log(exp(t)*e)`` is ``t + log(e)``."""
-    if isinstance(argument, Product):
+    if isinstance(argument, EntryProduct):
         for first, second in (argument.children, argument.children[::-1]):
             if (exponent := _exponent(first)) is not None:
                 return algebra.add([exponent, log(second)])

@@ -11,7 +11,7 @@ from polynewton import operators
 from polynewton.arrays import Array, Values, everywhere, is_constant, take
 from polynewton.errors import ModelError
 from polynewton.language import algebra, products
-from polynewton.language.functions import Apply, Hinge, Norms, Product, QuadForm, Sparsifier
+from polynewton.language.functions import Apply, EntryProduct, Hinge, Norms, QuadForm, Sparsifier
 from polynewton.language.tree import Affine, Constant, Expr, Mapped, Scaled, Total
 from polynewton.operators import matrices
 from polynewton.operators.structured import Totals
@@ -21,6 +21,9 @@ from polynewton.smooth.kernels import Kernel
 
 _MAX_EXPONENT = 1000
 _MOST_FACTORED = 2000
+
+_ROUNDING = 1e-15
+"""The relative error of a quotient and a product."""
 
 
 def inside(expression: Expr, kernel: Kernel) -> Expr | None:
@@ -50,7 +53,7 @@ def relation(left: Expr, right: Expr) -> tuple[Values, Values] | None:
     factor = np.where((left.scale == 0) & (right.scale == 0), 0.0, np.divide(left.scale, right.scale))[()]
     if not everywhere(np.isfinite(factor)):
         return None
-    related = everywhere(np.isclose(left.offset, factor * right.offset, 1e-15, 0.0))
+    related = everywhere(np.isclose(left.offset, factor * right.offset, _ROUNDING, 0.0))
     return factor, 0.0 if related else left.offset - factor * right.offset
 
 
@@ -88,7 +91,7 @@ def multiply(left: Expr, right: Expr) -> Expr:
         if (related := relation(first, second)) is not None:
             square = algebra.scale(power(second, 2.0), related[0])
             return square if is_constant(related[1], 0.0) else algebra.add([square, algebra.scale(second, related[1])])
-    return Product(left, right)
+    return EntryProduct(left, right)
 
 
 def matrix_product(left: Expr, right: Expr) -> Expr:
@@ -104,7 +107,7 @@ def matrix_product(left: Expr, right: Expr) -> Expr:
     algebra.check_size(triple)
     rows = np.broadcast_to(algebra.positions((triple[0], 1, inner)), triple).reshape(-1, inner)
     columns = np.broadcast_to(algebra.positions((inner, triple[1])).T, triple).reshape(-1, inner)
-    terms = Product(algebra.gather(left, rows), algebra.gather(right, columns))
+    terms = EntryProduct(algebra.gather(left, rows), algebra.gather(right, columns))
     return algebra.mapped(terms, algebra.totals(rows.shape, 1)[0], shape)
 
 

@@ -14,9 +14,9 @@ from polynewton.operators import Operator, Product, Select, Sum, widen
 from polynewton.operators.stacked import Stack, stack
 from polynewton.operators.structured import Along, RunningSum
 from polynewton.penalties.separable import box
-from polynewton.presolve.base import Pair, Reduction, row_count, subgradient
+from polynewton.presolve.base import PointAndDuals, Reduction, row_count, subgradient
 from polynewton.presolve.structure import children
-from polynewton.presolve.variables import Variables, placed, variables_of
+from polynewton.presolve.variables import VariableTerms, placed, variables_of
 from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import SmoothSum
 
@@ -52,7 +52,7 @@ class AddedVariables(Reduction):
         variables = variables_of(program)
         separable = placed(variables.separable, np.arange(program.size), size)
         parts = [replace(part, operator=widen(part.operator, size)) for part in variables.block_parts]
-        self.reduced = Variables(separable, variables.blocks, parts).install(self.reduced)
+        self.reduced = VariableTerms(separable, variables.blocks, parts).install(self.reduced)
 
     @staticmethod
     @abstractmethod
@@ -114,10 +114,10 @@ class AddedVariables(Reduction):
     def recover_point(self, x: Array) -> Array:
         return x[: self.original.size]
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         return pair.at(self.recover_point(pair.x), pair.y[: row_count(self.original)])
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         extended = pair.at(np.pad(pair.x, (0, self.added)), np.pad(pair.y, (0, self.added)))
         for link, place in self.links:
             extended.x[place] = link.factor.apply(link.argument.apply(extended.x))

@@ -17,7 +17,7 @@ ON_KINK = 1e-12
 
 
 @dataclass(frozen=True)
-class Pair:
+class PointAndDuals:
     """A point, and the duals of all coupled terms in one vector."""
 
     x: Array
@@ -25,7 +25,7 @@ class Pair:
     is_farkas: bool = False
     """Whether the duals prove infeasibility, so that the objective has no part in their balance."""
 
-    def at(self, x: Array, y: Array) -> Pair:
+    def at(self, x: Array, y: Array) -> PointAndDuals:
         return replace(self, x=x, y=y)
 
 
@@ -53,11 +53,11 @@ class Reduction(ABC):
         return x
 
     @abstractmethod
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         """From the reduced program to the original one. A solution gives a solution."""
 
     @abstractmethod
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         """From the original program to the reduced one, for a warm start."""
 
 
@@ -74,7 +74,7 @@ def row_count(program: Program) -> int:
     return sum(term.penalty.size for term in program.coupled)
 
 
-def subgradient(program: Program, pair: Pair) -> Array:
+def subgradient(program: Program, pair: PointAndDuals) -> Array:
     """Minus the gradient of the smooth and coupled terms. At a solution it is a subgradient of the penalty."""
     total = np.zeros(program.size) if pair.is_farkas else -program.smooth.at(pair.x).gradient
     for term, rows in zip(program.coupled, row_slices(program)):

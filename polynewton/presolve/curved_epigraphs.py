@@ -12,7 +12,7 @@ from polynewton.operators.stored import as_select
 from polynewton.penalties.cones import Cones
 from polynewton.penalties.groups import GroupNorm, group_norms
 from polynewton.penalties.separable import Separable
-from polynewton.presolve.base import Pair, Reduction, counted, row_slices
+from polynewton.presolve.base import PointAndDuals, Reduction, counted, row_slices
 from polynewton.presolve.quadratic_constraints import OffersSquares
 from polynewton.presolve.structure import peel_scale, reads, take_rows
 from polynewton.presolve.substitution import Substitution, can_substitute
@@ -82,12 +82,12 @@ class CurvedEpigraphs(Reduction):
         full[self._substitution.removed] = ((norms**2 if self._is_squared else norms) - self._offset) / self._gain + 0.0
         return full
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         """The multiplier of each constraint is the price of its variable."""
         prices = self._prices * (not pair.is_farkas) * (1.0 if self._is_squared else -1.0)
         return pair.at(self.recover_point(pair.x), np.insert(pair.y, self._rows.start, prices))
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         heads = self._rows.start + np.arange(len(self._prices))
         return pair.at(pair.x[self._substitution.kept], np.delete(pair.y, heads))
 

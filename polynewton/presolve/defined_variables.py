@@ -8,7 +8,16 @@ import numpy as np
 
 from polynewton.arrays import Array, collapse, normals
 from polynewton.operators import Select
-from polynewton.presolve.base import NEGLIGIBLE, ON_KINK, Pair, Reduction, best_of_each, counted, scattered, subgradient
+from polynewton.presolve.base import (
+    NEGLIGIBLE,
+    ON_KINK,
+    PointAndDuals,
+    Reduction,
+    best_of_each,
+    counted,
+    scattered,
+    subgradient,
+)
 from polynewton.presolve.rows import Rows, has_limits, keep_rows, rows_of, select_rows
 from polynewton.presolve.structure import reads, scaled_rest, take_rows
 from polynewton.presolve.substitution import Substitution, can_substitute
@@ -66,7 +75,7 @@ class DefinedVariables(Reduction):
         full[columns] = self._own.snap(defined, ON_KINK * sizes)
         return full
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         """An equality's dual is what balances its variable's entry of the stationarity condition."""
         columns, kept = self._substitution.removed, len(self._kept)
         recovered = pair.at(self.recover_point(pair.x), scattered(pair.y[:kept], self._kept, kept + len(self._rows)))
@@ -74,7 +83,7 @@ class DefinedVariables(Reduction):
         recovered.y[self._rows] = (subgradient(self.original, recovered)[columns] - own) / self._pivots
         return recovered
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         columns = self._substitution.removed
         own = subgradient(self.original, pair)[columns]
         moved = own[self._moved] * pair.y.any()

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dpstrf
 
 from polynewton.arrays import Array, Matrix, normals
 from polynewton.operators.matrices import dense, gram, row_norms, scale_columns, scale_rows
-from polynewton.presolve.base import NEGLIGIBLE, Pair, Reduction, counted
+from polynewton.presolve.base import NEGLIGIBLE, PointAndDuals, Reduction, counted
 from polynewton.presolve.rows import RowRemoval, Rows, has_limits, rows_of
 from polynewton.program.program import Program
 
@@ -53,7 +53,7 @@ class DependentRows(RowRemoval):
         weights = weights * norms[dependent] / norms[basis, None]
         return cls(program, rows[dependent[consistent]], rows[basis], weights[:, consistent])
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         y = pair.y.copy()
         y[self._basis] += self._weights @ y[self.dropped]
         return super().forward(pair.at(pair.x, y))

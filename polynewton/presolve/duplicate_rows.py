@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.arrays import EPS, Array
-from polynewton.presolve.base import Pair, Reduction, counted
+from polynewton.presolve.base import PointAndDuals, Reduction, counted
 from polynewton.presolve.rows import Intersection, RowRemoval, Rows, has_limits, rows_of
 from polynewton.program.program import Program
 
@@ -37,12 +37,12 @@ class DuplicateRows(RowRemoval):
         merged = Intersection.of(table, rows, labels, gain, -unbounded, unbounded)
         return cls(program, merged) if len(merged.rows) else None
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         pair = super().recover(pair)
         self._merged.share(pair.y, np.minimum(pair.y, 0.0), np.maximum(pair.y, 0.0))
         return pair
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         merged, y = self._merged, pair.y.copy()
         y[merged.rows] = 0.0
         y += np.bincount(merged.labels, merged.gain * pair.y[merged.rows], len(y))

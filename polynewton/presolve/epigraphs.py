@@ -16,7 +16,7 @@ from polynewton.program.program import Program
 
 
 @dataclass(frozen=True)
-class Floors:
+class EpigraphRows:
     """Rows that say ``sign*x[column] >= gain*(the row's other terms) + offset``, in increasing order.
 
     The sign is that of the variable's cost. No other row reads the variable, and no row serves two of them.
@@ -27,8 +27,8 @@ class Floors:
     gain: Array
     offset: Array
 
-    def part(self, index: Array) -> Floors:
-        return Floors(self.rows[index], self.columns[index], self.gain[index], self.offset[index])
+    def part(self, index: Array) -> EpigraphRows:
+        return EpigraphRows(self.rows[index], self.columns[index], self.gain[index], self.offset[index])
 
     def operator(self, program: Program, embedding: Operator) -> Operator:
         """The linear part of the floors, in the variables that are embedded."""
@@ -45,7 +45,7 @@ def own_floor(program: Program, columns: Array, sign: Array) -> Array:
     return np.where(sign > 0, variables.lower[columns], -variables.upper[columns])
 
 
-def find_floors(program: Program) -> Floors | None:
+def find_floors(program: Program) -> EpigraphRows | None:
     table, variables, cost = rows_of(program), variables_of(program), linear_cost(program)
     has_no_ceiling = np.isinf(np.where(cost > 0, variables.upper, variables.lower))
     eligible = (cost != 0) & has_no_ceiling & variables.only_bounded & ~table.hidden
@@ -65,4 +65,4 @@ def find_floors(program: Program) -> Floors | None:
     entries = np.flatnonzero(eligible[columns])
     if not len(entries):
         return None
-    return Floors(owner[entries], columns[entries], -1.0 / slope[entries], bound[entries] / slope[entries] + 0.0)
+    return EpigraphRows(owner[entries], columns[entries], -1.0 / slope[entries], bound[entries] / slope[entries] + 0.0)

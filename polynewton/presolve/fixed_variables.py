@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.arrays import Array
-from polynewton.presolve.base import Pair, Reduction, counted
+from polynewton.presolve.base import PointAndDuals, Reduction, counted
 from polynewton.presolve.substitution import Substitution, can_substitute
 from polynewton.presolve.variables import variables_of
 from polynewton.program.program import Program
@@ -40,8 +40,8 @@ class FixedVariables(Reduction):
     def recover_point(self, x: Array) -> Array:
         return self._substitution.expand(x)
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         return pair.at(self.recover_point(pair.x), pair.y)
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         return pair.at(pair.x[self._substitution.kept], pair.y)

@@ -10,7 +10,7 @@ import numpy as np
 
 from polynewton.arrays import Array
 from polynewton.penalties.separable import box
-from polynewton.presolve.base import Pair, Reduction, counted, subgradient
+from polynewton.presolve.base import PointAndDuals, Reduction, counted, subgradient
 from polynewton.presolve.rows import RowRemoval, activity_range, has_limits, rows_of
 from polynewton.presolve.variables import variables_of
 from polynewton.program.program import Program
@@ -50,7 +50,7 @@ class ForcingRows(RowRemoval):
         side[table.sum_by_row(contradicted[table.matrix.indices]) > 0] = 0.0
         return cls(program, side) if side.any() else None
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         """Each row gets the least multiplier that holds all its variables at their bounds."""
         separable, matrix = variables_of(self.original).separable, self._matrix
         own = box(separable.size, separable.lower, separable.upper) if pair.is_farkas else separable

@@ -12,7 +12,7 @@ import numpy as np
 from polynewton.arrays import Array, spread
 from polynewton.operators import identity
 from polynewton.penalties.separable import Kink, Separable
-from polynewton.presolve.base import ON_KINK, Pair, Reduction, counted, row_count, scattered
+from polynewton.presolve.base import ON_KINK, PointAndDuals, Reduction, counted, row_count, scattered
 from polynewton.presolve.slacks import Slacks
 from polynewton.presolve.variables import linear_cost, tidied, variables_of
 from polynewton.program.program import Program
@@ -63,7 +63,7 @@ class InsensitiveLosses(Slacks):
         full[columns] = np.where(np.abs(full[columns] - self._onset) <= ON_KINK * sizes, self._onset, full[columns])
         return full
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         """A positive slope is the dual of the first floor, and a negative one belongs to the second."""
         kept = len(self._kept)
         y = scattered(pair.y[:kept], self._kept, row_count(self.original))
@@ -72,6 +72,6 @@ class InsensitiveLosses(Slacks):
             y[self._second.rows] = np.minimum(pair.y[kept:], 0.0) / self._ratio * self._second.gain
         return pair.at(self.recover_point(pair.x), y)
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         first, second = (pair.y[floors.rows] / floors.gain for floors in (self._first, self._second))
         return pair.at(pair.x[self._substitution.kept], np.append(pair.y[self._kept], first + self._ratio * second))

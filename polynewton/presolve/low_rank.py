@@ -9,7 +9,7 @@ import numpy as np
 from polynewton.arrays import Array, spread
 from polynewton.operators import Operator, Select
 from polynewton.operators.stored import Dense
-from polynewton.presolve.base import Pair, Reduction, counted
+from polynewton.presolve.base import PointAndDuals, Reduction, counted
 from polynewton.presolve.factor_model import diagonal_and_factor
 from polynewton.presolve.structure import reads
 from polynewton.program.program import Program
@@ -63,8 +63,8 @@ class LowRank(Reduction):
             rank += len(factor)
         return cls(program, terms, rank) if rank else None
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         return pair
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         return pair

@@ -8,8 +8,8 @@ import numpy as np
 
 from polynewton.arrays import Array
 from polynewton.penalties.sorted_sum import SortedSum
-from polynewton.presolve.base import Pair, Reduction, counted, row_count, scattered
-from polynewton.presolve.epigraphs import Floors, find_floors, may_have_floors, own_floor
+from polynewton.presolve.base import PointAndDuals, Reduction, counted, row_count, scattered
+from polynewton.presolve.epigraphs import EpigraphRows, find_floors, may_have_floors, own_floor
 from polynewton.presolve.rows import keep_rows
 from polynewton.presolve.substitution import Substitution
 from polynewton.presolve.variables import linear_cost
@@ -22,7 +22,7 @@ class Maximum(Reduction):
     name = "maximum"
     applies = staticmethod(may_have_floors)
 
-    def __init__(self, program: Program, floors: Floors) -> None:
+    def __init__(self, program: Program, floors: EpigraphRows) -> None:
         count, cost = len(floors.rows), linear_cost(program)[floors.columns[0]]
         self._floors, self._sign, self._substitution = (
             floors,
@@ -49,8 +49,8 @@ class Maximum(Reduction):
         full[self._substitution.removed] = self._sign * self._term.argument(x).max()
         return full
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         return pair.at(self.recover_point(pair.x), pair.y * self._floors.gain)
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         return pair.at(pair.x[self._substitution.kept], pair.y / self._floors.gain)

@@ -10,7 +10,7 @@ import numpy as np
 
 from polynewton.arrays import Array, largest
 from polynewton.penalties.separable import Separable
-from polynewton.presolve.base import ON_KINK, Pair, Reduction, row_count, row_slices
+from polynewton.presolve.base import ON_KINK, PointAndDuals, Reduction, row_count, row_slices
 from polynewton.presolve.curved_epigraphs import CurvedEpigraphs
 from polynewton.presolve.defined_variables import DefinedVariables
 from polynewton.presolve.dependent_rows import DependentRows
@@ -97,7 +97,7 @@ class Presolved:
             total += np.abs(y) @ (sizes + np.abs(term.penalty.project(term.argument(pair.x))))
         return replace(verdict, multipliers=multipliers) if _CLEAR * total < 1.0 else None
 
-    def _back(self, pair: Pair) -> Pair:
+    def _back(self, pair: PointAndDuals) -> PointAndDuals:
         for step in reversed(self.steps):
             pair = step.recover(pair)
         return pair
@@ -126,8 +126,8 @@ def _extent(program: Program) -> int:
     return program.size + row_count(program)
 
 
-def _pair(x: Array, duals: list[Array]) -> Pair:
-    return Pair(x, np.concatenate(list(duals)) if duals else np.zeros(0))
+def _pair(x: Array, duals: list[Array]) -> PointAndDuals:
+    return PointAndDuals(x, np.concatenate(list(duals)) if duals else np.zeros(0))
 
 
 def _split(program: Program, y: Array) -> list[Array]:

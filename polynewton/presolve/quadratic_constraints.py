@@ -13,7 +13,7 @@ from polynewton.operators import Operator, widen
 from polynewton.operators.stacked import stack
 from polynewton.penalties.cones import Ball, Cones
 from polynewton.penalties.separable import Separable
-from polynewton.presolve.base import Pair, Reduction, counted, row_slices
+from polynewton.presolve.base import PointAndDuals, Reduction, counted, row_slices
 from polynewton.presolve.structure import is_opaque, reads, simplest
 from polynewton.program.program import Coupled, Program
 
@@ -97,13 +97,13 @@ class QuadraticConstraints(Reduction):
         conics = [_as_conic(term) for term in program.coupled]
         return cls(program, conics) if any(conics) else None
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         duals = [pair.y[rows] for rows in row_slices(self.reduced)]
         return pair.at(
             pair.x, np.concatenate([own.multipliers(y) if own else y for own, y in zip(self._conics, duals)])
         )
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         duals = [pair.y[rows] for rows in row_slices(self.original)]
         return pair.at(
             pair.x, np.concatenate([own.duals(pair.x, y) if own else y for own, y in zip(self._conics, duals)])

@@ -11,7 +11,15 @@ from polynewton.arrays import Array, Matrix, add_up, collapse, take
 from polynewton.operators import Operator
 from polynewton.operators.stacked import stack
 from polynewton.penalties.separable import Separable, box
-from polynewton.presolve.base import NEGLIGIBLE, Pair, Reduction, best_of_each, row_count, row_slices, scattered
+from polynewton.presolve.base import (
+    NEGLIGIBLE,
+    PointAndDuals,
+    Reduction,
+    best_of_each,
+    row_count,
+    row_slices,
+    scattered,
+)
 from polynewton.presolve.structure import is_opaque, reads, simplest, summands, take_rows
 from polynewton.presolve.variables import variables_of
 from polynewton.program.program import Coupled, Program
@@ -135,10 +143,10 @@ class RowRemoval(Reduction):
         self.original, self.reduced = program, keep_rows(program, keep, bounds)
         self.kept, self.dropped, self.count = np.flatnonzero(keep), dropped, len(keep)
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         return pair.at(pair.x, scattered(pair.y, self.kept, self.count))
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         return pair.at(pair.x, pair.y[self.kept])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from polynewton.arrays import Array, largest, spread
 from polynewton.operators import Select
 from polynewton.penalties.separable import Kink, Separable
-from polynewton.presolve.base import Pair, Reduction, counted, row_slices, subgradient
+from polynewton.presolve.base import PointAndDuals, Reduction, counted, row_slices, subgradient
 from polynewton.presolve.rows import RowRemoval
 from polynewton.presolve.variables import variables_of
 from polynewton.program.program import Coupled, Program
@@ -55,7 +55,7 @@ class SingletonKinks(RowRemoval):
                 return cls(program, place.start + rows, index[rows], gain[rows], moved)
         return None
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         """The subgradient is split between the old penalty and the kinks, where their sum has it."""
         recovered = super().recover(pair)
         if pair.is_farkas:

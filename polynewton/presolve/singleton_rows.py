@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.presolve.base import Pair, Reduction, counted, subgradient
+from polynewton.presolve.base import PointAndDuals, Reduction, counted, subgradient
 from polynewton.presolve.rows import Intersection, RowRemoval, has_limits, rows_of
 from polynewton.presolve.variables import variables_of
 from polynewton.program.program import Program
@@ -34,7 +34,7 @@ class SingletonRows(RowRemoval):
         bounds = Intersection.of(table, rows, columns, gain, variables.lower, variables.upper)
         return cls(program, bounds) if len(bounds.rows) else None
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         """A bound's multiplier is the part of the subgradient that lies beyond the penalty's slope at that bound."""
         z, (least, greatest) = subgradient(self.reduced, pair), (0.0, 0.0) if pair.is_farkas else self._slopes
         pair = super().recover(pair)

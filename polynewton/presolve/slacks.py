@@ -12,8 +12,8 @@ import numpy as np
 
 from polynewton.arrays import Array, collapse, normals
 from polynewton.penalties.separable import Kink, Separable
-from polynewton.presolve.base import NEGLIGIBLE, ON_KINK, Pair, Reduction, counted, row_count, scattered
-from polynewton.presolve.epigraphs import Floors, find_floors, may_have_floors, own_floor
+from polynewton.presolve.base import NEGLIGIBLE, ON_KINK, PointAndDuals, Reduction, counted, row_count, scattered
+from polynewton.presolve.epigraphs import EpigraphRows, find_floors, may_have_floors, own_floor
 from polynewton.presolve.rows import keep_rows
 from polynewton.presolve.substitution import Substitution
 from polynewton.presolve.variables import linear_cost, tidied
@@ -24,7 +24,7 @@ class Slacks(Reduction):
     name = "slacks"
     applies = staticmethod(may_have_floors)
 
-    def __init__(self, program: Program, first: Floors, second: Floors, ratio: Array) -> None:
+    def __init__(self, program: Program, first: EpigraphRows, second: EpigraphRows, ratio: Array) -> None:
         """``second`` has the row -1 where it is the variable's own bound. No ratio is positive."""
         cost = linear_cost(program)[first.columns]
         self._sign, self._price, self._ratio = np.sign(cost), np.abs(cost), ratio
@@ -73,7 +73,7 @@ class Slacks(Reduction):
         full[self._first.columns] = self._sign * highest + 0.0
         return full
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         """The kink's dual is a weighted mean of its two slopes, and the weights are the duals of the two floors."""
         first, second, kept = self._first, self._second, len(self._kept)
         y = scattered(pair.y[:kept], self._kept, row_count(self.original))
@@ -83,19 +83,19 @@ class Slacks(Reduction):
             y[second.rows[is_row]] = ((self._price - share) * second.gain)[is_row]
         return pair.at(self.recover_point(pair.x), y)
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         share = pair.y[self._first.rows] / self._first.gain
         slopes = (share + (self._price - share) * self._ratio) * pair.y.any()
         return pair.at(pair.x[self._substitution.kept], np.concatenate([pair.y[self._kept], slopes]))
 
 
-def _crossing(first: Floors, second: Floors, ratio: Array) -> tuple[Array, Array]:
+def _crossing(first: EpigraphRows, second: EpigraphRows, ratio: Array) -> tuple[Array, Array]:
     """Where the two floors meet, and their height there."""
     crossing = (second.offset - first.offset) / (1.0 - ratio)
     return crossing, second.offset + ratio * crossing
 
 
-def _ratios(program: Program, floors: Floors, first: Array, second: Array) -> Array:
+def _ratios(program: Program, floors: EpigraphRows, first: Array, second: Array) -> Array:
     """The multiple that each second floor is of the first, by random products. It is NaN where there is none."""
     operator = floors.operator(program, Substitution(program.size, np.unique(floors.columns)).embedding)
     norms = np.sqrt(operator.column_squares())

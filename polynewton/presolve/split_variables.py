@@ -7,7 +7,7 @@ import numpy as np
 from polynewton.arrays import Array, normals
 from polynewton.operators import Operator
 from polynewton.penalties.separable import Kink
-from polynewton.presolve.base import NEGLIGIBLE, Pair, Reduction, counted
+from polynewton.presolve.base import NEGLIGIBLE, PointAndDuals, Reduction, counted
 from polynewton.presolve.substitution import Substitution, can_substitute
 from polynewton.presolve.variables import linear_cost, nonlinear_operators, variables_of
 from polynewton.program.program import Program
@@ -58,10 +58,10 @@ class SplitVariables(Reduction):
         full[self._positive], full[negative] = np.maximum(joined, 0.0), np.maximum(-joined, 0.0) + 0.0
         return full
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         return pair.at(self.recover_point(pair.x), pair.y)
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         x = pair.x.copy()
         x[self._positive] -= x[self._substitution.removed]
         return pair.at(x[self._substitution.kept], pair.y)

@@ -8,8 +8,8 @@ import numpy as np
 
 from polynewton.arrays import Array, collapse, everywhere, is_constant, spread
 from polynewton.operators import Select
-from polynewton.presolve.base import NEGLIGIBLE, Pair, Reduction, counted, row_count, scattered
-from polynewton.presolve.epigraphs import Floors, may_have_floors, own_floor
+from polynewton.presolve.base import NEGLIGIBLE, PointAndDuals, Reduction, counted, row_count, scattered
+from polynewton.presolve.epigraphs import EpigraphRows, may_have_floors, own_floor
 from polynewton.presolve.rows import keep_rows, rows_of
 from polynewton.presolve.structure import peel_scale, reads
 from polynewton.presolve.substitution import Substitution
@@ -31,7 +31,7 @@ def _is_plain_square(term: SmoothTerm) -> bool:
 class SquaredSlacks(Reduction):
     name = "squared slacks"
 
-    def __init__(self, program: Program, floors: Floors, sign: Array, weights: Array) -> None:
+    def __init__(self, program: Program, floors: EpigraphRows, sign: Array, weights: Array) -> None:
         self._floors, self._sign, self._weights = floors, sign, weights
         self._substitution = Substitution(program.size, floors.columns)
         scale, self._operator = peel_scale(floors.operator(program, self._substitution.embedding))
@@ -72,7 +72,7 @@ class SquaredSlacks(Reduction):
                 np.where(has_lower, table.lower[rows], table.upper[rows]),
             )
             if (own_floor(program, columns, sign) <= 0).all() and np.isinf(own_floor(program, columns, -sign)).all():
-                floors = Floors(rows, columns, -sign / pivots, sign * bound / pivots + 0.0)
+                floors = EpigraphRows(rows, columns, -sign / pivots, sign * bound / pivots + 0.0)
                 return cls(program, floors, sign, weight[columns])
         return None
 
@@ -82,11 +82,11 @@ class SquaredSlacks(Reduction):
         full[self._floors.columns] = np.where(floor > NEGLIGIBLE * sizes, self._sign * floor, 0.0)
         return full
 
-    def recover(self, pair: Pair) -> Pair:
+    def recover(self, pair: PointAndDuals) -> PointAndDuals:
         x, y = self.recover_point(pair.x), scattered(pair.y, self._kept, row_count(self.original))
         if not pair.is_farkas:
             y[self._floors.rows] = 2.0 * self._weights * np.abs(x[self._floors.columns]) * self._floors.gain
         return pair.at(x, y)
 
-    def forward(self, pair: Pair) -> Pair:
+    def forward(self, pair: PointAndDuals) -> PointAndDuals:
         return pair.at(pair.x[self._substitution.kept], pair.y[self._kept])

@@ -12,7 +12,7 @@ from polynewton.arrays import Array, Values, collapse, inner, is_constant, sprea
 from polynewton.operators import Operator, Select
 from polynewton.presolve.base import NEGLIGIBLE, scattered
 from polynewton.presolve.structure import compose, is_opaque, peel_scale, simplest, zero
-from polynewton.presolve.variables import Variables, linear_cost, variables_of
+from polynewton.presolve.variables import VariableTerms, linear_cost, variables_of
 from polynewton.program.program import Coupled, Program
 from polynewton.runtime import cached_property
 from polynewton.smooth.function import SmoothSum, SmoothTerm
@@ -87,7 +87,7 @@ class Substitution:
         operator = self.operator(term.operator) or zero(term.penalty.size, len(self.kept))
         return Coupled(term.penalty, operator, self._offset(term.operator, term.offset))
 
-    def apply(self, program: Program, variables: Variables | None = None, cost: Array | None = None) -> Program:
+    def apply(self, program: Program, variables: VariableTerms | None = None, cost: Array | None = None) -> Program:
         """The program in ``z``, without the penalty of the removed variables. Penalty and cost may be replaced."""
         variables, cost = variables or variables_of(program), linear_cost(program) if cost is None else cost
         size, constant, terms = len(self.kept), program.constant + cost @ self._origin, []
@@ -104,7 +104,7 @@ class Substitution:
         if (slope := self._cost(cost)).any():
             terms.append(SmoothTerm(Linear(slope), operators.identity(size)))
         position = self.embedding.index
-        rest = Variables(
+        rest = VariableTerms(
             variables.separable.restrict(self.kept),
             [(position[index], block) for index, block in variables.blocks],
             [self.term(part) for part in variables.block_parts],

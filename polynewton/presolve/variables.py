@@ -17,7 +17,7 @@ from polynewton.smooth.losses import Linear
 
 
 @dataclass(frozen=True, eq=False)
-class Variables:
+class VariableTerms:
     """The penalty, as a separable function of the whole vector plus blocks on which that function is zero."""
 
     separable: Separable
@@ -54,10 +54,10 @@ class Variables:
     def is_bounded(self) -> Array:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
-    def with_bounds(self, lower: Array, upper: Array) -> Variables:
+    def with_bounds(self, lower: Array, upper: Array) -> VariableTerms:
         return replace(self, separable=replace(self.separable, lower=lower, upper=upper))
 
-    def with_kink(self, index: Array, kink: Kink) -> Variables:
+    def with_kink(self, index: Array, kink: Kink) -> VariableTerms:
         """With one more kink on distinct variables. It shares a layer if one is idle there."""
         kinks = list(self.separable.kinks)
         idle = [everywhere((take(old.left, index) == 0) & (take(old.right, index) == 0)) for old in kinks]
@@ -107,25 +107,25 @@ def placed(function: Separable, index: Array, size: int) -> Separable:
     return Separable(size, kinks, part(function.lower, -np.inf), part(function.upper, np.inf), part(function.ridge))
 
 
-def variables_of(program: Program) -> Variables:
+def variables_of(program: Program) -> VariableTerms:
     return program.remembered(_read_penalty)
 
 
-def _read_penalty(program: Program) -> Variables:
+def _read_penalty(program: Program) -> VariableTerms:
     penalty, size = program.penalty, program.size
     if isinstance(penalty, Separable):
-        return Variables(penalty, [], [])
+        return VariableTerms(penalty, [], [])
     blocks = list(penalty.parts) if isinstance(penalty, Blocks) else [(np.arange(size), penalty)]
     separable = box(size)
     if isinstance(last := blocks[-1][1], Separable):
         separable = placed(last, blocks.pop()[0], size)
-    in_block, parts = 1.0 * ~Variables(separable, blocks, []).plain, []
+    in_block, parts = 1.0 * ~VariableTerms(separable, blocks, []).plain, []
     for part in program.parts:
         if not isinstance(part.penalty, Separable):
             parts.append(part)
         elif len(rows := np.flatnonzero(part.operator.magnitude(in_block))):
             parts.append(Coupled(part.penalty.restrict(rows), take_rows(part.operator, rows), take(part.offset, rows)))
-    return Variables(separable, blocks, parts)
+    return VariableTerms(separable, blocks, parts)
 
 
 def linear_cost(program: Program) -> Array:

@@ -19,7 +19,7 @@ from polynewton.penalties.nonsymmetric_cones import NonsymmetricCones
 from polynewton.penalties.separable import Separable, box
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Coupled, Program
-from polynewton.smooth.conic import ConicBuilder, NoConicForm, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder, NoConicForm
 from polynewton.smooth.function import SmoothSum, SmoothTerm
 from polynewton.smooth.losses import Linear
 
@@ -74,10 +74,10 @@ def _derive(program: Program) -> ConicForm | None:
     if not program.convex or program.assumed:
         return None
     builder = ConicBuilder(program.size)
-    x = Rows.of(identity(program.size))
+    x = AffineRows.of(identity(program.size))
     try:
         costs = [
-            term.loss.conic_bound(builder, Rows.of(term.operator, term.shift))
+            term.loss.conic_bound(builder, AffineRows.of(term.operator, term.shift))
             for term in program.smooth.terms
             if needs_cones(term)
         ]
@@ -110,15 +110,15 @@ def _widened_loss(term: SmoothTerm, width: int) -> SmoothTerm:
     return replace(term, operator=widen(term.operator, width))
 
 
-def _affine_argument(term: Coupled, builder: ConicBuilder, x: Rows) -> Rows | None:
+def _affine_argument(term: Coupled, builder: ConicBuilder, x: AffineRows) -> AffineRows | None:
     """The term's argument, with an affine bound in place of its curve; None if it is affine and stored already."""
     if term.curve is None and term.explicit:
         return None
-    rows = Rows.of(term.operator, term.offset)
+    rows = AffineRows.of(term.operator, term.offset)
     return rows + term.curve.conic_bound(builder, x, 1) if term.curve else rows
 
 
-def _flattened(term: Coupled, argument: Rows | None, width: int) -> Coupled:
+def _flattened(term: Coupled, argument: AffineRows | None, width: int) -> Coupled:
     if argument is None:
         return replace(term, operator=widen(term.operator, width))
     return Coupled(term.penalty, wrap(argument.widened(width)), argument.offset)
@@ -127,11 +127,11 @@ def _flattened(term: Coupled, argument: Rows | None, width: int) -> Coupled:
 def _constraints(builder: ConicBuilder) -> list[Coupled]:
     terms, width = [], builder.width
     if builder.nonnegatives:
-        rows = Rows.stacked(builder.nonnegatives, width)
+        rows = AffineRows.stacked(builder.nonnegatives, width)
         terms.append(Coupled(box(len(rows), 0.0, np.inf), wrap(rows.matrix), rows.offset))
     families = [*((cone, EXPONENTIAL) for cone in builder.exponential_cones), *builder.power_cones]
     exponents = np.concatenate([np.full(len(cone[0]), exponent) for cone, exponent in families])
-    by_argument = Rows.stacked([cone[place] for place in range(3) for cone, _ in families], width)
+    by_argument = AffineRows.stacked([cone[place] for place in range(3) for cone, _ in families], width)
     rows = by_argument[np.arange(len(by_argument)).reshape(3, -1).T.ravel()]
     rows.matrix.eliminate_zeros()
     return [*terms, Coupled(NonsymmetricCones(exponents), wrap(rows.matrix), rows.offset)]

@@ -16,7 +16,7 @@ from polynewton.language.data import admit
 from polynewton.language.labels import Labels
 from polynewton.problem import Problem
 from polynewton.result import CERTIFIED, Variables
-from polynewton.sklearn.losses import Loss
+from polynewton.sklearn.losses import SampleLoss
 from polynewton.sklearn.penalties import SparsePenalty, penalised, ties_outputs
 from polynewton.sklearn.samples import Samples
 
@@ -60,7 +60,7 @@ class LinearModel(BaseEstimator):
         """The checked samples, and the type in which the design came."""
         raise NotImplementedError
 
-    def _posed(self, samples: Samples) -> tuple[Loss, Array]:
+    def _posed(self, samples: Samples) -> tuple[SampleLoss, Array]:
         """The loss of these samples, and their targets as it takes them."""
         raise NotImplementedError
 
@@ -75,7 +75,7 @@ class LinearModel(BaseEstimator):
             return [self._problem(loss, replace(samples, y=targets), alpha)]
         return [self._problem(loss, replace(samples, y=column), alpha) for column in targets.T]
 
-    def _problem(self, loss: Loss, samples: Samples, alpha: float, has_intercept: bool = True) -> Problem:
+    def _problem(self, loss: SampleLoss, samples: Samples, alpha: float, has_intercept: bool = True) -> Problem:
         if taken := [name for name in self.data or () if name in _OWN_NAMES]:
             raise ModelError(f"data cannot have the name '{taken[0]}', which the estimator uses itself.")
         outputs, has_intercept = samples.y.shape[1:], has_intercept and bool(self.fit_intercept)

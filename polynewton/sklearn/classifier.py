@@ -54,7 +54,7 @@ class ClassificationModel(ClassifierMixin, LinearModel):
             raise ValueError(f"Class weights must be finite and not negative, but they are {self.class_weight}.")
         return replace(samples, weights=samples.weights * factors[labels]), X.dtype
 
-    def _coded(self, labels: Array) -> tuple[losses.Loss, Array]:
+    def _coded(self, labels: Array) -> tuple[losses.SampleLoss, Array]:
         """Two classes are -1 and 1. More are the multinomial loss's indicators, or each against the rest."""
         loss, count = losses.of_classes(self.loss), len(self.classes_)
         if count == 2:
@@ -67,7 +67,7 @@ class ClassificationModel(ClassifierMixin, LinearModel):
         is_unbounded = self.fit_intercept and _has_probabilities(self)
         return np.unique(samples.y) if is_unbounded else np.arange(len(self.classes_))
 
-    def _posed(self, samples: Samples) -> tuple[losses.Loss, Array]:
+    def _posed(self, samples: Samples) -> tuple[losses.SampleLoss, Array]:
         (loss, targets), present = self._coded(samples.y), self._present(samples)
         if len(present) == 1:
             loss = replace(loss, text=_NO_LOSS)

@@ -90,7 +90,7 @@ class _FromRows(_Centred):
         return products - np.outer(self.offsets[rows], self.offsets[columns])
 
 
-class Folds:
+class CentredFolds:
     """On tall dense data, a fold's Gram matrix is that of all the rows minus that of the others."""
 
     def __init__(self, samples: Samples, has_intercept: bool) -> None:

@@ -31,7 +31,7 @@ class RegressionModel(RegressorMixin, LinearModel):
         tags.regressor_tags.poor_score = self.loss not in ("squared_error", "squared")  # The score is of squares.
         return tags
 
-    def _loss(self) -> losses.Loss:
+    def _loss(self) -> losses.SampleLoss:
         return losses.of_numbers(self.loss, self.epsilon, self.quantile, self.power)
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, Any]:
@@ -45,7 +45,7 @@ class RegressionModel(RegressorMixin, LinearModel):
             raise ValueError(f"The {self.loss} loss needs a positive target that has a weight.")
         return samples, X.dtype
 
-    def _posed(self, samples: Samples) -> tuple[losses.Loss, Array]:
+    def _posed(self, samples: Samples) -> tuple[losses.SampleLoss, Array]:
         return self._loss(), samples.y
 
     def _finished(self, samples: Samples, coefficients: Array, intercepts: Array) -> Fit:

@@ -11,7 +11,7 @@ from polynewton.arrays import Array
 from polynewton.problem import Problem
 from polynewton.sklearn.base import Fit
 from polynewton.sklearn.classifier import ClassificationModel
-from polynewton.sklearn.least_squares import Folds, separable_penalties
+from polynewton.sklearn.least_squares import CentredFolds, separable_penalties
 from polynewton.sklearn.losses import SQUARED
 from polynewton.sklearn.regressor import RegressionModel
 from polynewton.sklearn.samples import Samples
@@ -88,7 +88,7 @@ class RegressorCV(RegressionModel, CrossValidated):
         """Least squares needs only Gram matrices, and with a separable penalty it keeps a factor along the path."""
         if self._loss() is not SQUARED or samples.y.ndim > 1 or self.method != "auto" or self.max_iter is not None:
             return super()._prepared(samples)
-        folds = Folds(samples, bool(self.fit_intercept))
+        folds = CentredFolds(samples, bool(self.fit_intercept))
 
         def problems() -> list[Problem]:
             if (compressed := folds.compressed()) is None:

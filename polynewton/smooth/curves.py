@@ -8,7 +8,7 @@ import numpy as np
 
 from polynewton.arrays import Array, Values, inner, spread
 from polynewton.operators import Operator
-from polynewton.smooth.conic import ConicBuilder, NoConicForm, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder, NoConicForm
 from polynewton.smooth.losses import GradientPart, Growth, Loss
 from polynewton.systems.hessian import WeightedGram
 
@@ -37,7 +37,7 @@ class Curve(ABC):
     def hessian(self, x: Array, weights: Array) -> list[WeightedGram]:
         """The Hessian of ``weights @ value``."""
 
-    def conic_bound(self, builder: ConicBuilder, x: Rows, side: int) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, x: AffineRows, side: int) -> AffineRows:
         """Affine rows that cones keep above the map of ``x`` (below it if the side is -1), and let touch it."""
         raise NoConicForm
 
@@ -64,5 +64,5 @@ class WeightedCurve(Loss):
     def growth(self) -> list[Growth]:
         return [Growth(operator) for operator in self.curve.inputs]
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         return self.curve.conic_bound(builder, u, 1 if (self.weights >= 0).all() else -1).total(self.weights)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import TINY, Array, Values
-from polynewton.smooth.conic import ConicBuilder, NoConicForm, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder, NoConicForm
 from polynewton.smooth.formulas import EXP, HUBER, LOGISTIC, Formula
 
 
@@ -71,7 +71,7 @@ class Kernel(ABC):
         """The kernel as compiled code can evaluate it, if it is convex and has such a form."""
         return None
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         """Affine rows that cones keep above a convex kernel of ``u``, or below a concave one, and let touch it."""
         raise NoConicForm
 
@@ -94,7 +94,7 @@ class Square(Kernel):
     def symbolic(self, sympy: Any, argument: Any) -> Any:
         return argument**2
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         return builder.above_power(u, 2.0)
 
 
@@ -127,7 +127,7 @@ class Huber(Kernel):
     def compiled_formula(self) -> Formula:
         return Formula(HUBER, float(self.threshold))
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         inside, beyond = builder.variables(len(u)), builder.variables(len(u))
         builder.nonnegative(beyond - (u - inside))
         builder.nonnegative(beyond + (u - inside))
@@ -169,7 +169,7 @@ class Logistic(Kernel):
     def compiled_formula(self) -> Formula:
         return Formula(LOGISTIC)
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         bound = builder.variables(len(u))
         builder.nonnegative(-builder.above_exp(u - bound) - builder.above_exp(-bound) + 1.0)
         return bound
@@ -210,7 +210,7 @@ class Exp(Kernel):
     def symbolic(self, sympy: Any, argument: Any) -> Any:
         return sympy.exp(argument)
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         return builder.above_exp(u)
 
 
@@ -235,7 +235,7 @@ class Log(Kernel):
     def conjugate(self, y: Array) -> Array:
         return np.where(y < 0, self.floor * y - 1.0 - np.log(np.abs(y)), np.inf)
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         return -builder.above_relative_entropy(1.0, u + -self.floor)
 
 
@@ -256,7 +256,7 @@ class Entropy(Kernel):
     def conjugate(self, y: Array) -> Array:
         return np.exp(y - 1.0)
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         return -builder.above_relative_entropy(u, 1.0)
 
 

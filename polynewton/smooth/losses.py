@@ -11,7 +11,7 @@ from polynewton.arrays import Array, Values, dot, inner, is_constant, spread, un
 from polynewton.operators import Operator, identity, scaled
 from polynewton.operators.stored import wrap
 from polynewton.runtime import cached_property
-from polynewton.smooth.conic import ConicBuilder, NoConicForm, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder, NoConicForm
 from polynewton.smooth.kernels import Kernel, Square
 from polynewton.systems.hessian import WeightedGram
 
@@ -84,7 +84,7 @@ class Loss(ABC):
         """An upper bound on the growth along rays. The default allows no motion."""
         return [Growth(self._identity)]
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         """One affine row that cones keep above the loss of ``u``, if that is convex, and let touch it."""
         raise NoConicForm
 
@@ -191,7 +191,7 @@ class Elementwise(Loss):
             escape = np.where(np.abs(left) <= np.abs(right), -1.0, 1.0) * (gain != 0)
         return [Growth(self._identity, left, right, escape)]
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         # The bound on an entry without weight would cost nothing, and could run away.
         weights = spread(self.weights, self.size)
         rows = np.flatnonzero((weights != 0) | self.kernel.has_data)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array, Values
-from polynewton.smooth.conic import ConicBuilder, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder
 from polynewton.smooth.formulas import ABSOLUTE_POWER, POSITIVE_POWER, Formula
 from polynewton.smooth.kernels import Kernel, PiecewiseQuadratic
 
@@ -56,7 +56,7 @@ class SteepPower(_Power):
     def value(self, u: Array) -> Array:
         return np.where(u >= 0, u**self.exponent, np.nan)
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         bound = builder.variables(len(u))
         if self.exponent < 0:
             builder.power(bound, u, 1.0, 1.0 / (1.0 - self.exponent))
@@ -89,7 +89,7 @@ class AbsolutePower(_Power):
     def compiled_formula(self) -> Formula | None:
         return Formula(ABSOLUTE_POWER, float(self.exponent)) if self.exponent >= 2 else None
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         return builder.above_power(u, self.exponent)
 
 
@@ -118,7 +118,7 @@ class PositivePower(AbsolutePower):
     def compiled_formula(self) -> Formula | None:
         return Formula(POSITIVE_POWER, float(self.exponent)) if self.exponent >= 2 else None
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         above = builder.variables(len(u))
         builder.nonnegative(above - u)
         return builder.above_power(above, self.exponent)

@@ -9,7 +9,7 @@ import numpy as np
 from polynewton.arrays import Array, Values, inner, is_constant
 from polynewton.operators.softmax import SoftmaxCurvature
 from polynewton.operators.structured import Totals
-from polynewton.smooth.conic import ConicBuilder, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder
 from polynewton.smooth.losses import GradientPart, Loss
 from polynewton.systems.hessian import WeightedGram
 
@@ -57,7 +57,7 @@ class RowLogSumExp(Loss):
     def hessian(self, u: Array) -> list[WeightedGram]:
         return [WeightedGram(self._identity, SoftmaxCurvature(self._softmax(u)[1], self.scale**2 * self.weights))]
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         """A bound on a row is valid if the exponentials of the entries minus it add up to at most one."""
         rows = np.flatnonzero(self.weights)
         if not len(rows):

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from polynewton.arrays import Array, Values
-from polynewton.smooth.conic import ConicBuilder, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder
 from polynewton.smooth.kernels import Kernel
 
 Formula = tuple[Any, ...]
@@ -30,7 +30,7 @@ class Composition(Kernel):
         formula: Formula,
         parameters: list[Values],
         convexity: int,
-        conic: Callable[[ConicBuilder, Rows, int], Rows],
+        conic: Callable[[ConicBuilder, AffineRows, int], AffineRows],
     ) -> None:
         self._conic = conic
         self.formula, self.parameters, self.convexity = formula, parameters, convexity
@@ -48,7 +48,7 @@ class Composition(Kernel):
     def curvature(self, u: Array) -> Values:
         return self._derivative(2, u)
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         return self._conic(builder, u, self.convexity)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polynewton.arrays import Array, Values
-from polynewton.smooth.conic import ConicBuilder, Rows
+from polynewton.smooth.conic import AffineRows, ConicBuilder
 from polynewton.smooth.kernels import Kernel
 
 
@@ -30,7 +30,7 @@ class TimesExp(Kernel):
     def curvature(self, u: Array) -> Values:
         return np.where(u >= 0, (2.0 + u) * np.exp(u), 0.0)
 
-    def conic_bound(self, builder: ConicBuilder, u: Rows) -> Rows:
+    def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         """It is the least ``u * exp(square / u)`` with ``square >= u**2``."""
         square = builder.above_power(u, 2.0)
         bound = builder.variables(len(u))

@@ -12,7 +12,7 @@ from polynewton.penalties.chain import solve_chain
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
-from polynewton.steps.plateaus import Graph, solve_plateaus
+from polynewton.steps.plateaus import GraphDenoising, solve_plateaus
 
 _SWEEPS = 20
 """The sweeps only give the exact method a good start, and gain little after this many."""
@@ -22,7 +22,7 @@ _MOMENTUM_DELAY = 3.0
 """The extrapolation weight of sweep ``k`` is Nesterov's ``k / (k + 3)``."""
 
 
-def as_graph(program: Program) -> Graph | None:
+def as_graph(program: Program) -> GraphDenoising | None:
     """The program as graph denoising, if it is. A uniform separable penalty may be applied afterwards."""
     penalty = program.penalty
     if len(program.coupled) != 1 or not program.smooth.quadratic:
@@ -40,10 +40,10 @@ def as_graph(program: Program) -> Graph | None:
     applies_afterwards = penalty.is_zero or (penalty.is_uniform and uniform(collapse(weights)))
     if not applies_afterwards or not (weights > 0).all():
         return None
-    return Graph(weights, -origin.gradient / weights, edges, *slopes)
+    return GraphDenoising(weights, -origin.gradient / weights, edges, *slopes)
 
 
-def denoise(start: Iterate, graph: Graph) -> Iterator[Iterate]:
+def denoise(start: Iterate, graph: GraphDenoising) -> Iterator[Iterate]:
     program, duals = start.program, np.clip(start.duals[0], graph.down, graph.up)
 
     def iterate(x: Array, **flags: bool | float) -> Iterate:
@@ -58,7 +58,7 @@ def denoise(start: Iterate, graph: Graph) -> Iterator[Iterate]:
 class _Chains:
     """The edges of one stride, which form chains."""
 
-    def __init__(self, graph: Graph, stride: int, weight: float) -> None:
+    def __init__(self, graph: GraphDenoising, stride: int, weight: float) -> None:
         heads, tails = graph.differences.heads.index, graph.differences.tails.index
         size = len(graph.data)
         self.edges = np.flatnonzero(np.abs(heads - tails) == stride)
@@ -78,7 +78,7 @@ class _Chains:
         return -np.cumsum(removed[self.order])[self.link] * self.gain
 
 
-def _split_into_chains(graph: Graph, duals: Array) -> Iterator[tuple[Array, Array, float]]:
+def _split_into_chains(graph: GraphDenoising, duals: Array) -> Iterator[tuple[Array, Array, float]]:
     """Exact prox steps along rows and columns in turn, with momentum. Nothing, unless the graph is a grid.
 
     See Chambolle and Pock, "A remark on accelerated block coordinate descent for computing the proximity

@@ -35,7 +35,7 @@ _LEVEL_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
-class Graph:
+class GraphDenoising:
     """``sum(weights * (x - data)**2) / 2`` plus, for each edge, ``max(down*d, up*d)`` of ``d = x[head] - x[tail]``."""
 
     weights: Array
@@ -45,7 +45,7 @@ class Graph:
     up: Array
 
 
-def solve_plateaus(graph: Graph, duals: Array) -> Array:
+def solve_plateaus(graph: GraphDenoising, duals: Array) -> Array:
     """The exact solution. The duals are corrected in place."""
     heads, tails, size = graph.differences.heads.index, graph.differences.tails.index, len(graph.data)
     ends = np.concatenate([heads, tails])

@@ -27,9 +27,9 @@ _LEAST_COMPILED = 5e4
 
 @dataclass(frozen=True)
 class Rows:
-    """The quadratic ``min over t of sum((matrix @ d - slack @ t)**2 / compliance) / 2`` in ``d``.
+    """The quadratic ``min over t of sum((matrix @ d - slack @ t)**2 / inverse_weight) / 2`` in ``d``.
 
-    A row of zero compliance is an equality.
+    A row of zero inverse weight is an equality.
     """
 
     matrix: Matrix

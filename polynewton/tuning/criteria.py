@@ -42,8 +42,9 @@ class Criteria(Summary):
     Attributes
     ----------
     name : str
+        The weight's name.
     values : ndarray
-        The weight's name and its values.
+        Its values.
     degrees_of_freedom, aic, bic : ndarray
         With ``n`` samples, both criteria are ``n*log(2*pi*variance) + RSS/variance`` plus a price for each degree of
         freedom: 2 for AIC, and ``log(n)`` for BIC.

@@ -37,8 +37,8 @@ def _times(left, right):
 
 
 _SHARED = """sum mean diff cumsum multiply convolve sum_squares square power quad_form logistic huber kl_div rel_entr
-entr log_sum_exp exp log log1p sqrt inv_pos norm1 norm_inf abs pos neg maximum minimum max min sum_largest dotsort tv norm2
-norm mixed_norm normNuc sigma_max lambda_max lambda_min lambda_sum_largest trace diag kron"""
+entr log_sum_exp exp log log1p sqrt inv_pos norm1 norm_inf abs pos neg maximum minimum max min sum_largest dotsort tv
+norm2 norm mixed_norm normNuc sigma_max lambda_max lambda_min lambda_sum_largest trace diag kron"""
 ATOMS = {name: getattr(cp, name) for name in _SHARED.split()} | {
     "cox": cox,
     "reshape": lambda x, shape, order="C": cp.reshape(x, shape, order=order),

@@ -34,12 +34,12 @@ class Moves:
         self.targets = np.clip(self.slopes / response.stiffness, self.lower, self.upper)
         self.release_gains = self._fall(self.targets) - models.values(pinned, self.targets)
         values = self.rows[free]
-        self.compliance = np.maximum(response.compliance.diagonal(), TINY**0.5)
-        after = values[:, None] - response.compliance * (values / self.compliance)
+        self.mobility = np.maximum(response.mobility.diagonal(), TINY**0.5)
+        after = values[:, None] - response.mobility * (values / self.mobility)
         vanishing = (np.abs(after) <= _VANISHES * np.abs(values[:, None])) | np.eye(len(free), dtype=bool)
         self.savings = (models.values(free, values) - solution.duals[free] * values) @ vanishing
         """What the penalty saves when a row is pinned, beyond the first-order rise of the other terms."""
-        self.pin_gains = self.savings - 0.5 * values**2 / self.compliance
+        self.pin_gains = self.savings - 0.5 * values**2 / self.mobility
 
     def _fall(self, targets: Array) -> Array:
         return targets * (self.slopes - 0.5 * self.response.stiffness * targets)
@@ -63,14 +63,14 @@ class Moves:
             yield self._moved(index, values)
 
     def _swaps(self, count: int, least: float) -> list[tuple[float, Array, Array]]:
-        response, values, compliance = self.response, self.rows[self.response.free, None], self.compliance[:, None]
+        response, values, mobility = self.response, self.rows[self.response.free, None], self.mobility[:, None]
         if not response.transfer.size:
             return []
-        slopes = self.slopes * compliance - response.transfer * values
-        curvatures = response.stiffness * compliance + response.transfer**2 + TINY
+        slopes = self.slopes * mobility - response.transfer * values
+        curvatures = response.stiffness * mobility + response.transfer**2 + TINY
         targets = np.clip(slopes / curvatures, self.lower, self.upper)
         gains = (
-            self._fall(targets) + self.savings[:, None] - 0.5 * (values + response.transfer * targets) ** 2 / compliance
+            self._fall(targets) + self.savings[:, None] - 0.5 * (values + response.transfer * targets) ** 2 / mobility
         )
         count = min(count, gains.size)
         leaving, entering = np.unravel_index(np.argpartition(-gains, count - 1, axis=None)[:count], gains.shape)

@@ -24,7 +24,7 @@ _LARGEST_DENSE, _SMALL = 2500, 200
 _LARGEST_SPARSE, _STENCIL = 100_000, 60
 """Nor is a larger sparse one factored. A Hessian is sparse if a product takes so many multiplications a variable."""
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-9, 1e-13
-"""They let flat directions and dependent rows be factored, and show as a huge compliance or stiffness."""
+"""They let flat directions and dependent rows be factored, and show as a huge mobility or stiffness."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Response:
 
     free: Array
     pinned: Array
-    compliance: Array
+    mobility: Array
     """How far each free row moves for a unit multiplier on each free row."""
     stiffness: Array
     """The curvature that each pinned row meets when it is moved."""
@@ -82,8 +82,8 @@ def respond(models: Majorants, solution: Solution, slopes: Array) -> Response:
     under_loads, under_moves = solve(loads), solve(columns)
     stiffness = np.maximum(own - np.einsum("ij,ij->j", columns, under_moves), _PRIMAL_SHIFT * own + TINY)
     reading = readings[:, members]
-    compliance, transfer = reading @ under_loads[: len(members)], direct - reading @ under_moves[: len(members)]
-    return Response(free, pinned, compliance, stiffness, transfer)
+    mobility, transfer = reading @ under_loads[: len(members)], direct - reading @ under_moves[: len(members)]
+    return Response(free, pinned, mobility, stiffness, transfer)
 
 
 def _likeliest(is_zero: Array, slopes: Array, count: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from polynewton.auto.costs import LEAST_ENTRIES, gram_cost, interior_point_cost, is_data
 from polynewton.auto.screening.overlap import overlapping_term
-from polynewton.auto.screening.working_sets import Slacks, WorkingSets
+from polynewton.auto.screening.working_sets import Margins, WorkingSets
 from polynewton.operators import Operator, Select
 from polynewton.program.iterate import Iterate, Subsolver
 from polynewton.program.program import Program
@@ -111,7 +111,7 @@ def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[It
 
 
 def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) -> Generator[Iterate, None, str]:
-    slacks = Slacks(start)
+    slacks = Margins(start)
     sets, whole_cost, spent = WorkingSets(slacks, screens_rows), _cost(start.program), 0.0
     is_warm, failures = start.provisional_error is None, 0
     strict_tol = min(tol, _EXACT_TOLERANCE)
@@ -129,7 +129,7 @@ def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) ->
                 return "a restricted program had no solution"
             sets.double(slacks)
             continue
-        slacks = Slacks(restriction.extend(outcome.best))
+        slacks = Margins(restriction.extend(outcome.best))
         if not (violation := sets.violation(slacks)):
             yield slacks.iterate
             if inner_tol == strict_tol:

@@ -30,7 +30,7 @@ _FEASIBLE = 1e-7
 """An elastic constraint that is violated by a larger share of its terms has given way."""
 
 
-class Slacks:
+class Margins:
     """For each row and column at a point, how far it is from mattering. Minus infinity marks those that do."""
 
     def __init__(self, iterate: Iterate) -> None:
@@ -68,7 +68,7 @@ def _slack_in_groups(iterate: Iterate, number: int, z: Array) -> Array:
 class WorkingSets:
     """A mask for each coupled term's rows, and last one for the columns."""
 
-    def __init__(self, slacks: Slacks, screens_rows: bool) -> None:
+    def __init__(self, slacks: Margins, screens_rows: bool) -> None:
         self.program: Program = slacks.iterate.program
         self.masks = [slack == -np.inf for slack in slacks.all]
         if not screens_rows:
@@ -88,7 +88,7 @@ class WorkingSets:
                 if term.penalty.constrained and term.operator.cost < mask.size * self.program.size / 2:
                     _cover(submatrix(term.operator, np.flatnonzero(mask)), self.masks[-1], slacks.columns)
 
-    def violation(self, slacks: Slacks) -> float:
+    def violation(self, slacks: Margins) -> float:
         """The worst relative violation outside the sets; zero if there is none beyond rounding."""
         worst = max(-slack[~mask].min(initial=0.0) / size for mask, slack, size in self._with(slacks))
         if self.is_elastic:
@@ -96,13 +96,13 @@ class WorkingSets:
             worst = max(worst, missed if missed > _FEASIBLE else 0.0)
         return min(worst, 1.0) if worst > _ROUNDING else 0.0
 
-    def admit_violators(self, slacks: Slacks) -> None:
+    def admit_violators(self, slacks: Margins) -> None:
         """Each set at most doubles."""
         for mask, slack, size in self._with(slacks):
             if count := int(np.count_nonzero(slack[~mask] < -_ROUNDING * size)):
                 _admit(mask, slack, min((1 + _NEAR_MISSES) * count, int(mask.sum())) + _LEAST_ENTRANTS)
 
-    def double(self, slacks: Slacks) -> None:
+    def double(self, slacks: Margins) -> None:
         for mask, slack in zip(self.masks, slacks.all):
             _admit(mask, slack, int(mask.sum()) + _LEAST_ENTRANTS)
 
@@ -111,10 +111,10 @@ class WorkingSets:
         *rows, columns = (bool(mask.all()) for mask in self.masks)
         return verdict is not None and (columns if verdict.status == "infeasible" else all(rows))
 
-    def _with(self, slacks: Slacks) -> Iterator[tuple[Array, Array, float]]:
+    def _with(self, slacks: Margins) -> Iterator[tuple[Array, Array, float]]:
         return zip(self.masks, slacks.all, slacks.sizes)
 
-    def restriction(self, slacks: Slacks) -> Restriction:
+    def restriction(self, slacks: Margins) -> Restriction:
         *rows, columns = self.masks
         at = slacks.iterate
         if (number := slacks.overlapping) is not None:  # Its other rows are zero, and so add nothing to their groups.

@@ -22,6 +22,9 @@ from polynewton.operators.structured import Totals
 
 _FINEST_ORDER = 1000
 
+_ORDER_ROUNDING = 1e-14
+"""An order this close to a fraction was typed as that fraction."""
+
 
 @atom("norm1")
 def norm1(x: Expr, axis: Any = None, keepdims: Any = False) -> Expr:
@@ -61,7 +64,7 @@ def norm(x: Expr, p: Any = 2.0, axis: Any = None, keepdims: Any = False) -> Expr
     if order == 2:
         return Norms(shape, totals, nonlinear.magnitude_of(x) or x)
     ratio = Fraction(order).limit_denominator(_FINEST_ORDER)
-    if order > _FINEST_ORDER or abs(ratio - order) > 1e-14 * order or ratio == 1:
+    if order > _FINEST_ORDER or abs(ratio - order) > _ORDER_ROUNDING * order or ratio == 1:
         raise ModelError(f"The order p of a norm must be a fraction a/b with p and b up to {_FINEST_ORDER}, or inf.")
     return PowerNorms(shape, totals, ratio, x)
 

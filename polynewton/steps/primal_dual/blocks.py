@@ -13,7 +13,7 @@ from polynewton.operators import Operator
 from polynewton.program.program import Coupled
 from polynewton.smooth.function import SmoothTerm
 from polynewton.smooth.kernels import Log
-from polynewton.steps.primal_dual.grid import Grid
+from polynewton.steps.primal_dual.grid import GridDifferences
 from polynewton.steps.primal_dual.kernels import Mix, blend, grid_pass, loss_pass, packed
 from polynewton.steps.primal_dual.workers import Workers
 from polynewton.systems.hessian import Hessian, WeightedGram
@@ -74,7 +74,7 @@ class TermBlock(Block):
 class GridBlock(Block):
     """A norm of differences on a grid. Its products are fused with the two prox steps."""
 
-    def __init__(self, term: Coupled, duals: Array, grid: Grid) -> None:
+    def __init__(self, term: Coupled, duals: Array, grid: GridDifferences) -> None:
         degrees = np.zeros(term.operator.shape[1], np.uint8)
         for present, ends in zip(grid.present, grid.offsets):
             for end in ends:

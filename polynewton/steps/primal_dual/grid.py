@@ -20,7 +20,7 @@ _AGREEMENT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class GridDifferences:
     """Rows arranged in planes. Entry ``i`` of a plane is ``gain * (x[i + head] - x[i + tail])``."""
 
     offsets: Array
@@ -54,7 +54,7 @@ class Grid:
         return planes
 
 
-def as_grid(term: Coupled) -> Grid | None:
+def as_grid(term: Coupled) -> GridDifferences | None:
     """The term as planes, if it is an l1 or a group norm of differences that have only a few strides."""
     groups = term.penalty.norm_groups()
     slopes = None if groups else term.penalty.homogeneous_slopes()
@@ -89,7 +89,7 @@ def as_grid(term: Coupled) -> Grid | None:
     else:
         assert slopes is not None
         radii = _radii(slopes[1][filled], places[filled], present.shape)
-    return Grid(offsets, gain, present, radii, groups is not None, places, signs)
+    return GridDifferences(offsets, gain, present, radii, groups is not None, places, signs)
 
 
 def _radii(weights: Array, places: Array, shape: tuple[int, ...]) -> Array:

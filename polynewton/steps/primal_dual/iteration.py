@@ -19,7 +19,7 @@ from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
 from polynewton.smooth.function import Point, SmoothSum
 from polynewton.steps.primal_dual.blocks import Block, GridBlock, LossBlock, TermBlock
-from polynewton.steps.primal_dual.grid import Grid, as_grid
+from polynewton.steps.primal_dual.grid import GridDifferences, as_grid
 from polynewton.steps.primal_dual.kernels import PLAIN, Mix, blend, packed, primal_pass
 from polynewton.steps.primal_dual.workers import Workers
 
@@ -47,9 +47,9 @@ _MOST_CHANGE = 100.0
 _NO_GRID = (np.zeros((0, 0)), np.zeros((0, 2), np.intp), 0.0)
 
 
-def grids(program: Program) -> list[Grid | None]:
+def grids(program: Program) -> list[GridDifferences | None]:
     """For each coupled term, its grid. Only one term can be fused with the primal step, so the others have none."""
-    found: list[Grid | None] = []
+    found: list[GridDifferences | None] = []
     for term in program.coupled:
         found.append(None if any(found) else as_grid(term))
     return found
@@ -140,8 +140,8 @@ class PrimalDual:
         if relaxed:
             self._drop_anchor()
         for done in range(count - relaxed - 1):
-            pull = 1 / (done + 2)
-            self._step(((1 - pull) * most, (1 - pull) * (1 - most), pull))
+            anchored = 1 / (done + 2)
+            self._step(((1 - anchored) * most, (1 - anchored) * (1 - most), anchored))
         self._step(PLAIN)
 
     def for_duals(self) -> PrimalDual:

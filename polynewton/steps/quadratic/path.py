@@ -32,7 +32,7 @@ _LARGEST_PIVOTED = 400
 """Beyond this support, with far more samples than that, sweeps cost less than entering one entry at a time."""
 
 
-class Squares(Protocol):
+class LeastSquares(Protocol):
     """``sum_squares(A@x - b)/2``."""
 
     is_whole: bool
@@ -45,7 +45,7 @@ class Squares(Protocol):
     def gram(self, rows: Array, columns: Array) -> Array: ...
 
 
-def least_squares_path(squares: Squares, penalties: Sequence[Separable], tol: float) -> Iterator[Array]:
+def least_squares_path(squares: LeastSquares, penalties: Sequence[Separable], tol: float) -> Iterator[Array]:
     """The solutions in turn, each with a relative subgradient residual below ``tol``. It may end early."""
     x = np.zeros(penalties[0].size)
     gradient, columns = squares.gradient(x), _Columns(squares, len(x))
@@ -69,7 +69,7 @@ def least_squares_path(squares: Squares, penalties: Sequence[Separable], tol: fl
 class _Columns:
     """Those that have been needed so far, with their Gram matrix and the factor of the support's."""
 
-    def __init__(self, squares: Squares, size: int) -> None:
+    def __init__(self, squares: LeastSquares, size: int) -> None:
         self.squares, self.size = squares, size
         self.index, self.gram = np.zeros(0, np.intp), np.zeros((0, 0))
         self.active = ActiveSet(0)

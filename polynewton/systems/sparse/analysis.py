@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from polynewton.runtime import cached_property
 from polynewton.systems.sparse.graph import graph_of
 from polynewton.systems.sparse.ordering import best_tree
-from polynewton.systems.sparse.schedule import Schedule, schedule_of
+from polynewton.systems.sparse.schedule import UpdateSchedule, schedule_of
 from polynewton.systems.sparse.supernodes import Supernodes, supernodes_of
 
 
@@ -40,7 +40,7 @@ class Analysis:
         return supernodes_of(self._graph, self.tree, self._rows, self._columns)
 
     @cached_property
-    def schedule(self) -> Schedule:
+    def schedule(self) -> UpdateSchedule:
         """The updates of the numeric phase."""
         return schedule_of(self.supernodes, self.tree.fringe)
 

@@ -7,7 +7,7 @@ import numpy as np
 from polynewton.compiling import compiled
 from polynewton.runtime import checkpoint
 from polynewton.systems.sparse.panels import subtract
-from polynewton.systems.sparse.schedule import Stop
+from polynewton.systems.sparse.schedule import Pause
 from polynewton.systems.sparse.supernodes import MAX_WIDTH, Supernodes
 
 # A stack holds enough columns for BLAS's full speed, and at least enough entries to hide the cost of Python.
@@ -17,7 +17,7 @@ STACK_ENTRIES = 32_768
 
 @np.errstate(all="ignore")  # An overflow reaches a pivot, and is reported there.
 def apply_products(
-    stop: Stop, supernodes: Supernodes, panels: np.ndarray, pivots: np.ndarray, positions: np.ndarray
+    stop: Pause, supernodes: Supernodes, panels: np.ndarray, pivots: np.ndarray, positions: np.ndarray
 ) -> None:
     """Subtract from a supernode its large and its stacked updates."""
     columns, starts, offsets, rows, *_ = supernodes

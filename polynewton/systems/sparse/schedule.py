@@ -28,7 +28,7 @@ CHECKPOINT_COST = 2e7  # The work between two looks at the clock.
 LARGE_PRODUCT = 4_000_000
 
 
-class Stop(NamedTuple):
+class Pause(NamedTuple):
     """A return to Python before a supernode, and its updates that NumPy is to compute."""
 
     target: int
@@ -36,15 +36,15 @@ class Stop(NamedTuple):
     stacked: np.ndarray
 
 
-class Schedule(NamedTuple):
+class UpdateSchedule(NamedTuple):
     """Supernode ``s`` receives ``updates[starts[s]:starts[s + 1]]``, each a row (source, first, last, route)."""
 
     starts: np.ndarray
     updates: np.ndarray
-    stops: list[Stop]
+    stops: list[Pause]
 
 
-def schedule_of(supernodes: Supernodes, fringe: int) -> Schedule:
+def schedule_of(supernodes: Supernodes, fringe: int) -> UpdateSchedule:
     """List the updates of a left-looking factorisation, and route each."""
     columns, row_starts, _, rows, owners, *_ = supernodes
     count = len(columns) - 1
@@ -59,8 +59,8 @@ def schedule_of(supernodes: Supernodes, fringe: int) -> Schedule:
     stops = []
     for target in is_stop.nonzero()[0].tolist():
         own = updates[starts[target] : starts[target + 1]]
-        stops.append(Stop(target, own[own[:, 3] == LARGE], own[own[:, 3] == STACKED]))
-    return Schedule(starts, updates, stops)
+        stops.append(Pause(target, own[own[:, 3] == LARGE], own[own[:, 3] == STACKED]))
+    return UpdateSchedule(starts, updates, stops)
 
 
 @compiled
