@@ -77,6 +77,8 @@ class ProductCone(Cone):
     def longest_step(self, s: Array, z: Array, ds: Array, dz: Array, limit: float) -> float:
         for cone, _, pairs in self:
             limit = cone.longest_step(s[pairs], z[pairs], ds[pairs], dz[pairs], limit)
+            if limit == 0:  # Rounding has put a point on its boundary, and the other cones divide by the limit.
+                break
         return limit
 
     def ray(self, y: Array, z: Array) -> Array:

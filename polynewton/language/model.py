@@ -17,6 +17,7 @@ from polynewton.language.alignment import check_labels
 from polynewton.language.atoms.cones import check_placement
 from polynewton.language.builder import Builder
 from polynewton.language.checks import within_resources
+from polynewton.language.constant_rows import without_rounding
 from polynewton.language.data import Datum, infinity_error
 from polynewton.language.floors import Floors
 from polynewton.language.inference import candidate_shapes
@@ -216,6 +217,7 @@ def _constraint(builder: Builder, node: Node) -> Constraint:
         for left, right, sign in zip(sides, sides[1:], signs):
             difference = algebra.broadcast(algebra.subtract(left, right), shape)
             _check_comparison(difference, relations[0] == "==")
+            difference = without_rounding(builder, node, difference)
             builder.floors.note(difference)
             comparisons.append(Comparison(difference, relations[0] == "==", sign))
     except ModelError as error:

@@ -26,3 +26,10 @@ def test_the_step_is_that_of_the_cone_that_is_left_first():
 def test_the_rows_of_one_cone_share_their_norm():
     assert CONE.pooled(np.append(np.ones(7), [0, 2, 4, 1, 1, 7])).tolist() == [1] * 7 + [3] * 6
     assert not CONE.is_symmetric
+
+
+def test_a_point_that_has_left_one_cone_takes_no_step():
+    cone = ProductCone([Nonsymmetric(np.array([EXPONENTIAL])), SecondOrder(np.array([3]))])
+    _, s, z = cone.start(np.zeros(6), 1.0, 1.0)
+    s[:3] = -1.0
+    assert cone.longest_step(s, z, np.zeros(6), np.zeros(6), 1.0) == 0

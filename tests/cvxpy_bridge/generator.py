@@ -246,7 +246,7 @@ class Generator:
             axis = self.rng.integers(max(x.ndim, 1))
             lengths = np.linalg.norm(np.atleast_1d(value), axis=axis)
             head = cp.sum(self.affine())
-            return cp.SOC(head + (lengths + margin - head.value).round(2), x, axis=int(axis))
+            return cp.SOC(head + (lengths + margin - self.value(head)).round(2), x, axis=int(axis))
         if kind == 5:
             flat = cp.vec(x, order="C")
             return flat[:, None] <= flat[None, :] + np.ptp(value) + margin
