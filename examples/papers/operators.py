@@ -18,6 +18,8 @@ OPERATORS = ("first differences", "second differences", "grid", "graph", "random
 _WEIGHT_SHARE = 0.05
 """The weight as a share of max|A'b|, for rows of the length of a difference."""
 _TIME_LIMIT = 20.0
+_REPEATS, _REPEAT_BUDGET = 3, 5.0
+"""A solve is run this many times, or until it has taken so many seconds in all."""
 _AUTO_MULTIPLE, _ALWAYS_FAST = 10.0, 1.0
 """A Newton method is to take at most this multiple of the time of `auto`, or this many seconds."""
 
@@ -51,10 +53,12 @@ def build(name: str, rows: int, size: int, share: float = _WEIGHT_SHARE, seed: i
     return pn.Problem(MODEL, A=A, b=b, D=operator(name, size, rng), lam=share * np.abs(A.T @ b).max())
 
 
-def _race(name: str, shape: tuple[int, int], method: str) -> pn.Result:
-    """A fresh problem each time, so that no method inherits another's work. The first solve loads the kernels."""
-    attempt(build(name, *shape), method, max_iter=None if method == "auto" else 3, time_limit=_TIME_LIMIT)
-    return attempt(build(name, *shape), method, time_limit=_TIME_LIMIT)
+def _race(name: str, shape: tuple[int, int], method: str, repeats: int) -> pn.Result:
+    """A fresh problem each time, so that no method inherits another's work. The fastest run counts."""
+    results: list[pn.Result] = []
+    while len(results) < repeats and sum(result.time for result in results) < _REPEAT_BUDGET:
+        results.append(attempt(build(name, *shape), method, time_limit=_TIME_LIMIT))
+    return min(results, key=lambda result: result.time)
 
 
 def _cell(result: pn.Result, allowed: float) -> str:
@@ -72,7 +76,7 @@ def methods_by_operators(report: Report) -> dict[tuple[str, str], pn.Result]:
     for method, shape in entries:
         label, cells = f"`{method}`" + f", {shape[0]} x {shape[1]}" * (shape == tall), []
         for name in OPERATORS:
-            results[label, name] = result = _race(name, shape, method)
+            results[label, name] = result = _race(name, shape, method, 1 if report.quick else _REPEATS)
             reference[name] = result.time if method == "auto" else reference[name]
             allowed = max(_AUTO_MULTIPLE * reference[name], _ALWAYS_FAST) if method in NEWTON else np.inf
             cells.append(_cell(result, allowed))
