@@ -67,7 +67,7 @@ def _until_certified(steps: Iterator[Progress], program: Program, tol: float) ->
     for count, (error, make) in enumerate(steps, 1):
         least, closest = (error, make) if error < least else (least, closest)
         if error <= threshold:
-            iterate = make()
+            iterate = make().judged_by_gap if tol >= LOOSE_TOLERANCE and program.coupled else make()
             shortfall = _shortfall(iterate, tol)
             certified = iterate if iterate.passes(tol) else certified
             threshold = error / min(max(_LEAST_GAIN, shortfall), _MOST_GAIN)
@@ -92,4 +92,4 @@ def _shortfall(iterate: Iterate, tol: float) -> float:
         return shortfall
     if not program.coupled:
         return (certificate.gap or 0.0) / (tol * certificate.scale + TINY)
-    return shortfall if certificate.exact or tol >= LOOSE_TOLERANCE or _is_small(program) else _EXACTNESS_GAIN
+    return shortfall if certificate.exact or iterate.by_gap or _is_small(program) else _EXACTNESS_GAIN

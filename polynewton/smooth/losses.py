@@ -154,7 +154,10 @@ class Elementwise(Loss):
         return value if is_constant(self.tilt, 0.0) else value + inner(self.tilt, u)
 
     def gradient_parts(self, u: Array) -> list[GradientPart]:
-        slope = self._gain * self.kernel.slope(self.argument(u))
+        if self.quadratic:  # In one pass, for long signals.
+            slope = self.argument(u) * (2.0 * self._gain)
+        else:
+            slope = self._gain * self.kernel.slope(self.argument(u))
         if is_constant(self.tilt, 0.0):
             return [GradientPart(self._identity, slope)]
         return [GradientPart(self._identity, slope + self.tilt, np.abs(self.tilt))]

@@ -31,6 +31,8 @@ _SHORT_PREDICTOR = 0.1
 """A predictor shorter than this has a second-order term that would mislead, so that term is scaled down with it."""
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE, _SOLVE_SHARE = 1e-6, 1e-13, 1e-2
 """A KKT system is solved to this share of the residuals, within those bounds."""
+_HARMLESS_RESIDUAL = 1e-2
+"""On polyhedral rows the residuals may rise to this share of the error, since the projection removes what is left."""
 _ITERATIVE_SOLVE = 1e-2
 """The tolerance where the Hessian is matrix-free, and each digit costs many products."""
 _NEGLIGIBLE_TAU = 1e-3
@@ -94,6 +96,8 @@ class CentralPath:
         scaling = self.cone.scaling(state.s, state.z)
         # A proof needs the residual on its own side to vanish, while the other one stays.
         residual = min(at.primal_error, at.dual_error) if self.growth > DIVERGING else at.kkt_residual
+        if self.cone.rotation is None and at.kkt_residual < _HARMLESS_RESIDUAL * at.error:
+            residual = _HARMLESS_RESIDUAL * at.error
         reach = np.sqrt(at.primal_size * at.dual_size / (at.gap + TINY))
         tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * residual * reach, _TIGHTEST_SOLVE))
         # Nonsymmetric cones often have no strictly complementary solution for the polish to find, so the path itself

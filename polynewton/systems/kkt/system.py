@@ -27,7 +27,7 @@ _STABILISE_BELOW, _STABILISATION_STEP = 5e-8, 10.0
 _MOST_REFINEMENTS = 20
 _FAILED_ERROR, _FAILED_MULTIPLE = 1e-6, 100.0
 """A refined solve has failed if its relative residual is above this, and this many times its tolerance."""
-_TRUSTED_SHARE = 0.01
+_TRUSTED_SHARE = 0.1
 """A factor whose first solve is within this share of the tolerance unrefined is not checked again."""
 
 
