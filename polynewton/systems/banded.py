@@ -30,13 +30,12 @@ def _narrow_factor(columns: Array) -> Action:
         raise Breakdown("The banded matrix is not positive definite.")
 
     def solve(rhs: Array) -> Array:
-        if rhs.ndim == 2:
-            return np.column_stack([solve(column) for column in rhs.T])
         solution = rhs.copy()
         _solve_band(columns, solution)
         return solution
 
-    return solve
+    # If `solve` called itself, that cycle would keep every old factor until the garbage collector ran.
+    return lambda rhs: solve(rhs) if rhs.ndim == 1 else np.column_stack([solve(column) for column in rhs.T])
 
 
 @compiled
