@@ -16,7 +16,7 @@ from polynewton.steps.polish import Polish, promised_decrease
 
 _LEAST_MARGIN = 1e-9
 """However small the tolerance, the objective is not asked to be settled to a smaller share of its terms than this."""
-_NOISE_MULTIPLE = 10.0
+_NOISE_MULTIPLE = 2.0
 """A promised decrease counts only if it is this many times the rounding of the objective."""
 _COSTLY_PRODUCT, _SMALL_GAIN = 1e6, 1e-3
 """At a loose tolerance, a last step is skipped if a Hessian product costs this much and it promises this share."""
