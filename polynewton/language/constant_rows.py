@@ -5,7 +5,7 @@ No point can make up for their error, so without this they would prove the model
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,11 +19,11 @@ _ROUNDING = 8 * EPS
 """The error of a short sum, relative to the sizes of its terms."""
 
 
-def without_rounding(builder: Builder, constraint: Node, difference: Expr) -> Expr:
-    """The difference of a constraint's sides, with zero in such rows."""
+def without_rounding(builder: Builder, sides: Sequence[Node], difference: Expr) -> Expr:
+    """The difference of two sides of a constraint, with zero in such rows."""
     if not isinstance(difference, Affine | Constant):
         return difference
-    terms = [term for side in constraint.children for term in _terms(builder, side) if _has_offset(term)]
+    terms = [term for side in sides for term in _terms(builder, side) if _has_offset(term)]
     if len(terms) < 2:
         return difference
     shape, offset = difference.shape, _offset(difference)

@@ -214,10 +214,11 @@ def _constraint(builder: Builder, node: Node) -> Constraint:
         shape = algebra.common_shape(sides)
         signs = (-1.0, 1.0) if len(relations) == 2 else (1.0,)
         comparisons = []
-        for left, right, sign in zip(sides, sides[1:], signs):
+        nodes = node.children[::-1] if relations[0] == ">=" else node.children
+        for first, (left, right, sign) in enumerate(zip(sides, sides[1:], signs)):
             difference = algebra.broadcast(algebra.subtract(left, right), shape)
             _check_comparison(difference, relations[0] == "==")
-            difference = without_rounding(builder, node, difference)
+            difference = without_rounding(builder, nodes[first : first + 2], difference)
             builder.floors.note(difference)
             comparisons.append(Comparison(difference, relations[0] == "==", sign))
     except ModelError as error:

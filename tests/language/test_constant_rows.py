@@ -23,3 +23,9 @@ def test_rounding_does_not_make_a_model_infeasible(constraint):
 def test_a_small_violation_that_is_not_rounding_does(constraint):
     with pytest.warns(pn.ConvergenceWarning):
         assert pn.Problem(f"x**2 subject to {constraint}", variables={"x": ()}).solve().status == "infeasible"
+
+
+@pytest.mark.parametrize("constraint", ["1 <= hstack([x, 0.5]) <= 1e18", "1e18 >= hstack([x, 0.5]) >= 1"])
+def test_a_huge_bound_on_the_other_side_excuses_no_violation(constraint):
+    with pytest.warns(pn.ConvergenceWarning):
+        assert pn.Problem(f"x**2 subject to {constraint}", variables={"x": ()}).solve().status == "infeasible"
