@@ -11,6 +11,7 @@ import numpy as np
 
 from polynewton.arrays import Array, Shape
 from polynewton.canonical.form import Form, canonicalize
+from polynewton.canonical.moved_bounds import with_moved_bounds
 from polynewton.errors import ModelError, locate, suggest
 from polynewton.language.data import Datum, admit
 from polynewton.language.model import build_model
@@ -70,8 +71,10 @@ class Instance:
         """The instance with some data replaced. Every rule is checked against the new values."""
         resized = [name for name in changes if _shape(changes[name]) != _shape(self.data[_known(name, self.data)])]
         data = {**self.data, **changes}
-        model = build_model(self.syntax, data, self.declared) if resized else self.form.model.with_data(data)
-        return Instance(self.syntax, self.declared, data, canonicalize(model))
+        if resized:
+            return Instance.build(self.syntax, self.declared, data)
+        model = self.form.model.with_data(data)
+        return Instance(self.syntax, self.declared, data, with_moved_bounds(self.form, model) or canonicalize(model))
 
     def at(self, name: str, value: float | Array) -> Instance:
         """The instance with one datum set to a value of the package's own making."""

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, collapse, everywhere, spread, take
+from polynewton.arrays import Array, Values, collapse, everywhere, is_constant, take
 from polynewton.canonical.duals import DualRecovery
 from polynewton.canonical.pieces import LimitPiece, LossPiece, PenaltyPiece, Piece
 from polynewton.operators import Select
@@ -114,6 +114,13 @@ def tightest(size: int, limits: list[tuple[LimitPiece, Array]]) -> tuple[Array, 
     """The intersection of limits, each on the given rows."""
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     for piece, rows in limits:
-        np.maximum.at(lower, rows, spread(piece.lower, len(rows)))
-        np.minimum.at(upper, rows, spread(piece.upper, len(rows)))
+        tighten(lower, upper, piece, rows)
     return lower, upper
+
+
+def tighten(lower: Array, upper: Array, piece: LimitPiece, rows: Array) -> None:
+    """Intersect bounds, in place, with a limit on the given rows."""
+    if not is_constant(piece.lower, -np.inf):
+        np.maximum.at(lower, rows, piece.lower)
+    if not is_constant(piece.upper, np.inf):
+        np.minimum.at(upper, rows, piece.upper)

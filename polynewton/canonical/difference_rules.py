@@ -45,7 +45,7 @@ def penalty_links(piece: PenaltyPiece) -> Links | None:
     return None
 
 
-def _bounds_signs(piece: LimitPiece) -> bool:
+def bounds_signs(piece: LimitPiece) -> bool:
     return not piece.curve and all(everywhere((end == 0) | np.isinf(end)) for end in (piece.lower, piece.upper))
 
 
@@ -55,7 +55,7 @@ def _forbidden(piece: LimitPiece) -> tuple[Values, Values]:
 
 
 def _limit_links(piece: LimitPiece) -> Links | None:
-    if _bounds_signs(piece) and (edges := edges_of(piece.core)) and everywhere(edges.scale != 0):
+    if bounds_signs(piece) and (edges := edges_of(piece.core)) and everywhere(edges.scale != 0):
         return _links(piece, edges, *_forbidden(piece))
     return None
 
@@ -134,7 +134,7 @@ def _whole_vector(state: Assembly) -> bool:
         fits = is_constant(piece.argument.offset, 0.0)
     elif isinstance(piece, LimitPiece):
         core, ends = piece.core, _forbidden(piece)
-        fits = _bounds_signs(piece)
+        fits = bounds_signs(piece)
     else:
         return False
     if not (fits and all(map(uniform, ends)) and is_whole_chain(core, state.size)):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polynewton.arrays import Array, Shape, Values, is_constant, largest, spread
+from polynewton.arrays import Array, Shape, Values, is_constant, largest, uniform
 from polynewton.canonical.pieces import DualTarget, LimitPiece
 from polynewton.penalties.base import Proximable
 from polynewton.program.certificate import Certificate
@@ -46,15 +46,9 @@ class DualRecovery:
 
     def share(self, source: Source, limits: list[tuple[LimitPiece, Array]], lower: Array, upper: Array) -> None:
         """Give each side of each row to the first of the limits that attains the tightest bound."""
-        taken = np.zeros((2, len(lower)), bool)
+        vacant = upper.copy(), lower.copy()
         for piece, rows in sorted(limits, key=lambda entry: entry[0].target is None):
-            sides = []
-            for side, (own, tightest) in enumerate(((piece.upper, upper), (piece.lower, lower))):
-                candidates = np.flatnonzero((spread(own, len(rows)) == tightest[rows]) & ~taken[side, rows])
-                first = np.full(len(lower), -1)
-                first[rows[candidates]] = candidates
-                sides.append(first[rows] == np.arange(len(rows)))
-                taken[side, rows[candidates]] = True
+            sides = [_take_tightest(own, rows, bound) for own, bound in zip((piece.upper, piece.lower), vacant)]
             if piece.target is not None:
                 self.claims.append(Claim(source, rows, piece.target, *sides))
 
@@ -102,3 +96,16 @@ class DualRecovery:
                 share = np.maximum(share, 0.0) * claim.positive + np.minimum(share, 0.0) * claim.negative
             np.add.at(duals, claim.target.positions, share if is_constant(factor, 1.0) else factor * share)
         return [duals[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], self.shapes)]
+
+
+def _take_tightest(own: Values, rows: Array, tightest: Array) -> Values:
+    """The mask of a limit's entries that attain the tightest bound, one for each row. Those bounds become NaN."""
+    if uniform(own) and math.isinf(own):
+        return False
+    attains = own == tightest[rows]
+    entries = attains.nonzero()[0]
+    taken = rows[entries]
+    tightest[taken] = entries  # Of several entries on one row, one is left standing.
+    attains[entries] = tightest[taken] == entries
+    tightest[taken] = np.nan
+    return attains

@@ -229,12 +229,8 @@ class Epigraphs:
         return True
 
     def limit(self, difference: Affine, target: DualTarget | None, equality: bool = False) -> None:
-        """Add ``difference <= 0`` or ``== 0``, as bounds on its core."""
-        core, scale, bound = difference.core, difference.scale, difference.root
-        if not everywhere(scale != 0):
-            core, scale, bound = difference.operator, 1.0, -difference.offset + 0.0
-        lower, upper = (_where(equality | (scale < 0), bound, -np.inf), _where(equality | (scale > 0), bound, np.inf))
-        self._add(LimitPiece(self.span, core, lower, upper, target and target.times(1.0 / scale)))
+        """Add ``difference <= 0`` or ``== 0``."""
+        self._add(limit_of(self.span, difference, target, equality))
 
     def _add(self, piece: LimitPiece) -> None:
         if piece.target is None and piece.core.shape[1] > self.floors.size:
@@ -259,6 +255,15 @@ class Epigraphs:
             self.constrain(algebra.subtract(Constant(floor), argument), None)
             for piece in self.pieces.limits[count:]:
                 piece.origin = "the domain of the atom"
+
+
+def limit_of(span: Span | None, difference: Affine, target: DualTarget | None, equality: bool) -> LimitPiece:
+    """``difference <= 0`` or ``== 0``, as bounds on its core."""
+    core, scale, bound = difference.core, difference.scale, difference.root
+    if not everywhere(scale != 0):
+        core, scale, bound = difference.operator, 1.0, -difference.offset + 0.0
+    lower, upper = (_where(equality | (scale < 0), bound, -np.inf), _where(equality | (scale > 0), bound, np.inf))
+    return LimitPiece(span, core, lower, upper, target and target.times(1.0 / scale), source=difference)
 
 
 def _where(condition: Values, value: Values, otherwise: float) -> Values:

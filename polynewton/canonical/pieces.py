@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from polynewton.arrays import Array, Values, take
+from polynewton.arrays import Array, Values, is_constant, take
 from polynewton.errors import Span
 from polynewton.language.tree import Affine, Expr
 from polynewton.operators import Operator
@@ -65,9 +65,13 @@ class LimitPiece(Piece):
     upper: Values
     target: DualTarget | None = None
     curve: Expr | None = None
+    source: Affine | None = None
+    """The difference of two sides that the piece stands for, if it has all its rows."""
 
     def divided(self, gain: Values) -> LimitPiece:
         """The bounds and the route for the rows divided by nonzero numbers."""
+        if is_constant(gain, 1.0):
+            return self
         ends = [np.divide(end, gain) + 0.0 for end in (self.lower, self.upper)]
         target = self.target and self.target.times(1.0 / gain)
         return replace(self, lower=np.minimum(*ends), upper=np.maximum(*ends), target=target)

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from polynewton.arrays import Array, collapse, everywhere, is_constant, spread, uniform
-from polynewton.canonical.assembly import TAKEN, Assembly, tightest
+from polynewton.canonical.assembly import TAKEN, Assembly, tighten, tightest
 from polynewton.canonical.batching import MANY
 from polynewton.canonical.pieces import LimitPiece, LossPiece
 from polynewton.canonical.structure import centre_of, is_whole_chain, selected
@@ -37,8 +37,8 @@ def bounds(state: Assembly) -> None:
             piece.obstacle = TAKEN
             continue
         own = (piece.divided(select.scale), select.index)
-        low, high = tightest(state.size, [own])
-        low, high = np.maximum(low, lower), np.minimum(high, upper)
+        low, high = lower.copy(), upper.copy()
+        tighten(low, high, *own)
         if (low <= high).all():
             lower, upper = low, high
             accepted.append(own)

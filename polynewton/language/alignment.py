@@ -29,10 +29,11 @@ class _Operand(NamedTuple):
 
 def check_labels(syntax: Syntax, builder: Builder) -> dict[str, tuple[Any, ...]]:
     """Refuse labels that disagree. Return, for each axis of each variable, the index that it met, or None."""
+    if not any(datum.labels for datum in builder.data.values()):
+        return {name: (None,) * len(variable.shape) for name, variable in builder.variables.items()}
     tracker = _Tracker(builder)
-    if any(datum.labels for datum in builder.data.values()):
-        for root in (syntax.objective, *syntax.constraints):
-            tracker.visit(root)
+    for root in (syntax.objective, *syntax.constraints):
+        tracker.visit(root)
     found = {}
     for name, variable in builder.variables.items():
         met = [tracker.pairing.labels_of(VariableAxis(name, i), length) for i, length in enumerate(variable.shape)]

@@ -15,29 +15,41 @@ _ROUNDING = 1e-14
 class Floors:
     def __init__(self, size: int) -> None:
         self.size = size
-        self.lower: Array | None = None
+        self.is_relied_on = False
+        """Whether anything has been asked of the bounds."""
+        self._differences: list[Affine] = []
+        self._lower: Array | None = None
 
     def note(self, difference: Expr) -> None:
         """Record ``difference <= 0`` if it is a lower bound on variables."""
         if isinstance(difference, Affine) and isinstance(difference.core, Select):
+            self._differences.append(difference)
+
+    def _bounds(self) -> Array:
+        """The lower bound on each variable. Few models ask, so the records are read only now."""
+        self.is_relied_on = True
+        if self._lower is None:
+            self._lower = np.full(self.size, -np.inf)
+        while self._differences:
+            difference = self._differences.pop()
+            assert isinstance(difference.core, Select)
             slope = spread(difference.scale * difference.core.scale, difference.size)
             rows = slope < 0
-            if self.lower is None:
-                self.lower = np.full(self.size, -np.inf)
             bounds = -spread(difference.offset, difference.size)[rows] / slope[rows]
-            np.maximum.at(self.lower, difference.core.index[rows], bounds)
+            np.maximum.at(self._lower, difference.core.index[rows], bounds)
+        return self._lower
 
     @property
     def nonnegative(self) -> bool:
-        return self.lower is not None and self.lower.min() >= 0
+        return self._bounds().min() >= 0
 
     def keep_above(self, expression: Expr, floor: float) -> bool:
         """Whether the bounds keep an affine expression at or above the floor."""
-        if self.lower is None or not isinstance(expression, Affine) or not expression.core.explicit:
+        if not isinstance(expression, Affine) or not expression.core.explicit or np.isinf(self._bounds()).all():
             return False
         operator = expression.operator
         lower = np.full(operator.shape[1], -np.inf)
-        lower[: self.size] = self.lower
+        lower[: self.size] = self._bounds()
         ones, free = np.ones(len(lower)), np.isinf(lower)
         has_negative_entry = (operator.magnitude(ones) > operator.apply(ones) * (1 + _ROUNDING)).any()
         if has_negative_entry or operator.apply(1.0 * free).any():

@@ -66,19 +66,27 @@ class Syntax:
         """
         if names not in self._affected:
             keys: set[int] = set()
-            bounds_change = [_mark(node, names, (), keys) for node in self.constraints]
+            bounds_change = [_mark(node, names, False, keys) for node in self.constraints]
             for root in (self.objective, *self.constraints):
-                _mark(root, names, ("**", "/") if any(bounds_change) else (), keys)
+                _mark(root, names, any(bounds_change), keys)
             self._affected[names] = frozenset(keys)
         return self._affected[names]
 
 
-def _mark(node: Node, names: frozenset[str], kinds: tuple[str, ...], keys: set[int]) -> bool:
-    """Add the keys of the nodes that hold one of the names, or a node of one of the kinds."""
-    below = [_mark(child, names, kinds, keys) for child in node.children]
-    if any(below) or node.kind in kinds or (node.kind in ("name", "call") and node.value in names):
+def _mark(node: Node, names: frozenset[str], powers: bool, keys: set[int]) -> bool:
+    """Add the keys of the nodes that hold one of the names or, if asked for, a power that reads the bounds."""
+    below = [_mark(child, names, powers, keys) for child in node.children]
+    if any(below) or (powers and _reads_bounds(node)) or (node.kind in ("name", "call") and node.value in names):
         keys.add(node.key)
     return node.key in keys
+
+
+def _reads_bounds(node: Node) -> bool:
+    """Whether the node is a power or a quotient, other than a plain square or a division by a number."""
+    if node.kind not in ("**", "/"):
+        return False
+    right = node.children[1]
+    return right.kind != "number" or (node.kind == "**" and right.value != 2)
 
 
 def normalise_name(name: str) -> str:

@@ -35,3 +35,17 @@ def test_an_update_that_makes_the_model_infeasible_is_seen():
     problem.update(start=[1.9, 1.9])
     with pytest.warns(pn.ConvergenceWarning, match="infeasible"):
         assert problem.solve().status == "infeasible"
+
+
+def test_dense_rows_with_several_kinks_follow_clarabel():
+    model = "sum_squares(A@x - b) + norm1(x) + sum(pos(x - 0.3)) + sum(pos(C@x - 0.1)) subject to E@x <= 0, x >= -0.4"
+    routes = []
+    for rng in map(np.random.default_rng, range(10)):
+        data = {name: rng.normal(size=(rows, 8)) for name, rows in (("A", 12), ("C", 4), ("E", 3))}
+        problem = pn.Problem(model, data, b=(b := 2 * rng.normal(size=12)))
+        problem.solve()
+        problem.update(b=(b := b + 0.2 * rng.normal(size=12)))
+        result, expected = problem.solve(), clarabel(model, {"x": (8,)}, b=b, **data).value
+        assert result.exact and result.value == pytest.approx(expected, rel=1e-7)
+        routes.append(result.stages[-1].name)
+    assert routes.count("small_active_set") >= 6

@@ -1,0 +1,102 @@
+"""The canonical form after an update that only moves the constant sides of linear constraints.
+
+A new initial state, demand or capacity leaves every operator and every loss as it was. If the prox part is separable,
+no rule but the one for bounds has read these constants, so the rest of the form still holds.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+from polynewton.arrays import everywhere
+from polynewton.canonical.assembly import Assembly
+from polynewton.canonical.coupling import as_term, couple
+from polynewton.canonical.difference_rules import bounds_signs
+from polynewton.canonical.duals import DualRecovery
+from polynewton.canonical.epigraph import limit_of
+from polynewton.canonical.form import Form
+from polynewton.canonical.pieces import LimitPiece, PenaltyPiece, Piece
+from polynewton.canonical.set_rules import bounds
+from polynewton.language.model import Constraint, Model
+from polynewton.language.tree import Affine
+from polynewton.operators import Operator, Product, Select, Sum
+from polynewton.penalties.separable import Separable
+
+
+def with_moved_bounds(form: Form, model: Model) -> Form | None:
+    """The form of a model that differs from the form's own in this way alone, or else None."""
+    old = form.model
+    if model.objective is not old.objective or old.floors.is_relied_on:
+        return None
+    if not (isinstance(form.program.penalty, Separable) and form.program.convex):
+        return None
+    if any(piece.obstacle for piece in form.coupled):  # With other bounds, the rule may be able to take the piece.
+        return None
+    moved: dict[Piece, LimitPiece] = {}
+    for before, after in zip(old.constraints, model.constraints):
+        if before is not after:
+            if not (pieces := _moved_limits(form, before, after)):
+                return None
+            moved |= pieces
+    new: Form | None = replace(form, model=model)
+    if new and not moved.keys().isdisjoint(form.prox):
+        new = _with_box(new, [moved.get(piece, piece) for piece in form.prox])
+    if new and not moved.keys().isdisjoint(form.coupled):
+        new = _with_rows(new, [moved.get(piece, piece) for piece in form.coupled])
+    return new
+
+
+def _moved_limits(form: Form, before: Constraint, after: Constraint) -> dict[Piece, LimitPiece]:
+    """The new piece for each old one of a constraint. Empty unless each comparison is one limit on the same rows."""
+    moved: dict[Piece, LimitPiece] = {}
+    for old, new in zip(before.comparisons, after.comparisons):
+        source, difference = old.difference, new.difference
+        found = [own for own in (*form.prox, *form.coupled) if isinstance(own, LimitPiece) and own.source is source]
+        if not (len(found) == 1 and isinstance(source, Affine) and isinstance(difference, Affine)):
+            return {}
+        if not (_is_same(source.core, difference.core) and everywhere(source.scale == difference.scale)):
+            return {}
+        piece, limit = found[0], limit_of(None, difference, None, new.equality)
+        if piece in form.coupled and bounds_signs(limit):  # Such rows may be an order along a chain, with a prox.
+            return {}
+        moved[piece] = replace(piece, lower=limit.lower, upper=limit.upper, source=difference)
+    return moved
+
+
+def _is_same(first: Operator, second: Operator) -> bool:
+    """Whether two operators were put together from the same parts in the same way."""
+    if first is second or type(first) is not type(second) or first.shape != second.shape:
+        return first is second
+    if isinstance(first, Select) and isinstance(second, Select):
+        return everywhere(first.index == second.index) and everywhere(first.scale == second.scale)
+    if isinstance(first, Product) and isinstance(second, Product):
+        return _is_same(first.left, second.left) and _is_same(first.right, second.right)
+    if isinstance(first, Sum) and isinstance(second, Sum):
+        return len(first.terms) == len(second.terms) and all(map(_is_same, first.terms, second.terms))
+    return False
+
+
+def _with_box(form: Form, prox: list[Piece]) -> Form | None:
+    # The rule writes on the pieces, which the old form still has.
+    program, limits = form.program, [copy.copy(piece) for piece in prox if isinstance(piece, LimitPiece)]
+    bounds(state := Assembly(program.size, [], [], limits, DualRecovery(form.recovery.shapes)))
+    if len(state.prox) < len(limits):
+        return None
+    assert isinstance(program.penalty, Separable)
+    penalty = replace(program.penalty, lower=state.lower, upper=state.upper)
+    claims = state.recovery.claims + [claim for claim in form.recovery.claims if claim.source[0] != "bounds"]
+    recovery = DualRecovery(form.recovery.shapes, [(form.recovery.blocks[0][0], penalty)], claims)
+    merged = [(new, old) for new, old in zip(prox, form.prox) if isinstance(new, PenaltyPiece | LimitPiece)]
+    parts = [part if new is old else as_term(new, program.size) for (new, old), part in zip(merged, program.parts)]
+    return replace(form, program=replace(program, penalty=penalty, parts=parts), prox=prox, recovery=recovery)
+
+
+def _with_rows(form: Form, coupled: list[Piece]) -> Form | None:
+    penalties = [piece for piece in coupled if isinstance(piece, PenaltyPiece)]
+    limits = [piece for piece in coupled if isinstance(piece, LimitPiece)]
+    recovery = replace(form.recovery, claims=[claim for claim in form.recovery.claims if claim.source[0] == "bounds"])
+    couple(state := Assembly(form.program.size, [], penalties, limits, recovery))
+    if len(state.terms) != len(form.program.coupled):  # A bound has become infinite, or is so no longer.
+        return None
+    return replace(form, program=replace(form.program, coupled=state.terms), coupled=coupled, recovery=recovery)
