@@ -60,10 +60,7 @@ class Acceptance:
 
     def last_try(self, best: Iterate) -> Iterate | None:
         """The certified point, if any, that the best one leads to after every stage has given up."""
-        program, final = (
-            best.program,
-            replace(best, provisional_error=None) if best.provisional_error is not None else best,
-        )
+        program, final = best.program, best if best.provisional_error is None else replace(best, provisional_error=None)
         if self.polishes and program.convex and not program.coupled and not final.passes(self.tol):
             final = self._polish(final, Polish.until_certified)
         return self._confirm(final) if final is not best and final.passes(self.tol) else None
@@ -85,7 +82,7 @@ class Acceptance:
         program, margin = iterate.program, max(self.tol, _LEAST_MARGIN) * iterate.certificate.scale
         if iterate.certificate.residual > self._refused_above:
             return None
-        if not program.convex or iterate.by_gap:
+        if not program.convex or iterate.by_gap or iterate.is_polished:
             return iterate
         if self.polishes and not program.coupled and Polish.has_near_kinks(iterate):
             iterate = self._polish(iterate, Polish.onto_near_kinks)

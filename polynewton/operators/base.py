@@ -300,7 +300,7 @@ class Product(Operator):
 
     def adjoint_magnitude(self, y: Array, index: Array) -> Array:
         middle = np.arange(self.left.shape[1])
-        if isinstance(self.right, Select):
+        if isinstance(self.right, Select) and len(index) < self.shape[1]:
             wanted = np.zeros(self.shape[1], bool)
             wanted[index] = True
             middle = np.flatnonzero(wanted[self.right.where])

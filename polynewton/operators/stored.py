@@ -158,6 +158,10 @@ class Sparse(Operator):
         return self.array if entries.min(initial=0.0) >= 0 else with_entries(self.array, np.abs(entries))
 
     @cached_property
+    def _absolute_transposed(self) -> Matrix:
+        return with_entries(self._transposed, self._absolute.data)
+
+    @cached_property
     def _by_rows(self) -> Matrix:
         return self.array.tocsr()
 
@@ -215,7 +219,7 @@ class Sparse(Operator):
     def adjoint_magnitude(self, y: Array, index: Array) -> Array:
         if self._few(len(index)):
             return Sparse(self.columns(index))._absolute.T @ y
-        return (self._absolute.T @ y)[index]
+        return (self._absolute_transposed @ y)[index]
 
     def column_squares(self, weights: Values = 1.0) -> Array:
         return self._squares @ (np.full(self.shape[0], weights) if uniform(weights) else weights)

@@ -13,6 +13,7 @@ import numpy as np
 from polynewton.arrays import Array, is_constant, spread
 from polynewton.cones.nonsymmetric import EXPONENTIAL, centres
 from polynewton.operators import identity, widen
+from polynewton.operators.flattening import flattened
 from polynewton.operators.stored import wrap
 from polynewton.penalties.blocks import Blocks
 from polynewton.penalties.nonsymmetric_cones import NonsymmetricCones
@@ -94,9 +95,9 @@ def _derive(program: Program) -> ConicForm | None:
     conic = Program(
         SmoothSum(width, smooth),
         Separable(width) if program.penalty.is_zero else penalty,
-        [*(_flattened(term, rows, width) for term, rows in zip(program.coupled, arguments)), *_constraints(builder)],
+        [*(_widened_term(term, rows, width) for term, rows in zip(program.coupled, arguments)), *_constraints(builder)],
         program.constant + sum(float(cost.offset[0]) for cost in costs),
-        parts=[_flattened(term, None, width) for term in program.parts],
+        parts=[_widened_term(term, None, width) for term in program.parts],
         ridge=0.0 if is_constant(program.ridge, 0.0) else _padded(spread(program.ridge, program.size), width),
     )
     return ConicForm(program, conic)
@@ -118,9 +119,9 @@ def _affine_argument(term: Coupled, builder: ConicBuilder, x: AffineRows) -> Aff
     return rows + term.curve.conic_bound(builder, x, 1) if term.curve else rows
 
 
-def _flattened(term: Coupled, argument: AffineRows | None, width: int) -> Coupled:
+def _widened_term(term: Coupled, argument: AffineRows | None, width: int) -> Coupled:
     if argument is None:
-        return replace(term, operator=widen(term.operator, width))
+        return replace(term, operator=flattened(widen(term.operator, width)))
     return Coupled(term.penalty, wrap(argument.widened(width)), argument.offset)
 
 

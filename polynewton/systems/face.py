@@ -16,6 +16,7 @@ from polynewton.operators.matrices import (
     scale_columns,
     scale_rows,
     selection,
+    stack_rows,
 )
 from polynewton.operators.stored import Dense, restrict, wrap
 from polynewton.operators.transposed import Transposed
@@ -180,35 +181,48 @@ class Face:
     def curvature_rows(self) -> Rows:
         """The positive curvature and the normals, in the coordinates of ``Z``."""
         curvature = spread(self.curvature, self.width)
-        curved = np.flatnonzero(curvature > 0)
-        matrix, inverse_weight = selection(curved, self.width), 1.0 / curvature[curved]
-        special = [m for m in (self.flats, self.normals) if m is not None]
-        slack = (matrix @ sp.hstack(special)).tocsc() if special else sp.csc_array((len(curved), 0))
-        slack = slack[:, np.flatnonzero(np.diff(slack.indptr))]
-        if self.normals is None:
-            return Rows(matrix, slack, inverse_weight)
-        count = self.normals.shape[1]
-        return Rows(
-            sp.vstack([matrix, self.normals.T], format="csr"),
-            sp.vstack([slack, sp.csr_array((count, slack.shape[1]))], format="csr"),
-            np.concatenate([inverse_weight, np.zeros(count)]),
-        )
+        curved, count = np.flatnonzero(curvature > 0), self.width - self.dim
+        matrix = selection(curved, self.width)
+        if self.normals is not None:
+            matrix = stack_rows([matrix, self.normals.T])
+        slack = _on_rows([m for m in (self.flats, self.normals) if m is not None], curved, len(curved) + count)
+        return Rows(matrix, slack, np.concatenate([1.0 / curvature[curved], np.zeros(count)]))
 
     def rows(self) -> Rows:
         """The subspace and its curvature, in the coordinates of the entries."""
         alone = np.zeros(self.size, bool)
-        alone[self.members] = self.counts[self.labels] == 1
+        alone[self.members] = self.cluster is None or self.counts[self.cluster] == 1
         held = np.flatnonzero(~alone)
-        matrix = selection(held, self.size)
-        ties = self.matrix[held][:, np.flatnonzero(self.counts > 1)]
+        matrix, ties = selection(held, self.size), _on_rows([] if self.cluster is None else [self.matrix], held)
         if self.normals is None and is_constant(self.curvature, 0.0):
             return Rows(matrix, ties, np.zeros(len(held)))
         curved = self.curvature_rows()
+        spreading = selection(self.members, self.size, self.sign) if self.cluster is None else self.matrix.T
         return Rows(
-            sp.vstack([matrix, curved.matrix @ self.matrix.T], format="csr"),
-            sp.block_diag([ties, curved.slack], format="csr"),
+            stack_rows([matrix, curved.matrix @ spreading]),
+            stack_rows([ties, curved.slack], diagonally=True),
             np.concatenate([np.zeros(len(held)), curved.inverse_weight]),
         )
+
+
+def _on_rows(matrices: list[Matrix], index: Array, height: int | None = None) -> Matrix:
+    """Some rows of the matrices side by side, without empty columns, and with empty rows added up to a height."""
+    rows, columns, entries, width = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)], 0
+    for matrix in (own.tocsr() for own in matrices):
+        position = np.full(matrix.shape[0], -1)
+        position[index] = np.arange(len(index))
+        placed = np.repeat(position, np.diff(matrix.indptr))
+        kept = (placed >= 0) & (matrix.data != 0)
+        is_used = np.bincount(matrix.indices[kept]) > 0
+        rows.append(placed[kept])
+        columns.append(width + np.cumsum(is_used)[matrix.indices[kept]] - 1)
+        entries.append(matrix.data[kept])
+        width += int(is_used.sum())
+    order = np.argsort(every := np.concatenate(rows), kind="stable")
+    starts = np.searchsorted(every[order], np.arange((height or len(index)) + 1))
+    return sp.csr_array(
+        (np.concatenate(entries)[order], np.concatenate(columns)[order], starts), (len(starts) - 1, width)
+    )
 
 
 def join(size: int, parts: list[tuple[Array, Face]]) -> Face:
@@ -219,8 +233,8 @@ def join(size: int, parts: list[tuple[Array, Face]]) -> Face:
     def diagonally(matrices: list[Matrix | None]) -> Matrix | None:
         if all(matrix is None for matrix in matrices):
             return None
-        filled = [sp.csr_array((f.width, 0)) if m is None else m for f, m in zip(faces, matrices)]
-        return sp.csr_array(sp.block_diag(filled))
+        filled = [sp.csr_array((f.width, 0) if m is None else m) for f, m in zip(faces, matrices)]
+        return stack_rows(filled, diagonally=True)
 
     def joined(values: list[Values], sizes: list[int], usual: float) -> Values:
         if all(is_constant(value, usual) for value in values):

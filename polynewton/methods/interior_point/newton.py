@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix
 from polynewton.cones.base import Scaling
 from polynewton.methods.interior_point.state import Residuals, State
-from polynewton.operators.matrices import diagonal_matrix, row_norms, scale_rows, with_entries
+from polynewton.operators.matrices import diagonal_matrix, row_norms, scale_rows, stack_rows, with_entries
 from polynewton.program.lifted import Lifted
 from polynewton.systems.hessian import Hessian
 from polynewton.systems.kkt.backend import Solve
@@ -56,30 +55,18 @@ class Newton:
         if cone.rotation is None:
             return self._solver(at, at.rows, inverse_weight, unit, tolerance, False)(-at.gradient, wanted)
         _, s, z = cone.start(np.zeros(cone.size), 1.0, 1.0)
-        rotation, extra = (
-            with_entries(cone.rotation.pattern, cone.scaling(s, z).rotation_entries),
-            np.zeros(cone.rotation.extra),
-        )
-        weights = inverse_weight[rotation.indices[rotation.indptr[:-1]]]
+        rotation = with_entries(cone.rotation.pattern, cone.scaling(s, z).rotation_entries)
+        weights, extra = inverse_weight[rotation.indices[rotation.indptr[:-1]]], np.zeros(cone.rotation.extra)
         solve = self._solver(at, self._rotated(rotation, at.rows), weights, unit, tolerance, False)
         move, turned = solve(np.concatenate([-at.gradient, extra]), rotation @ np.concatenate([wanted, extra]))
         return move[: self.lifted.width], turned
 
     def factor(self, at: Residuals, scaling: Scaling, tolerance: float, is_consistent: bool = True) -> Direction:
-        cone = self.lifted.cone
-        if cone.rotation is None:
-            solve = self._solver(at, at.rows, scaling.inverse_weight, self.balance * at.unit, tolerance, is_consistent)
-        else:
+        cone, rows = self.lifted.cone, at.rows
+        if cone.rotation is not None:
             rotation = with_entries(cone.rotation.pattern, scaling.rotation_entries)
-            back = with_entries(self._transposed, scaling.rotation_entries)
-            solve = self._solver(
-                at,
-                self._rotated(rotation, at.rows),
-                scaling.inverse_weight,
-                self.balance * at.unit,
-                tolerance,
-                is_consistent,
-            )
+            back, rows = with_entries(self._transposed, scaling.rotation_entries), self._rotated(rotation, rows)
+        solve = self._solver(at, rows, scaling.inverse_weight, self.balance * at.unit, tolerance, is_consistent)
 
         def direction(residuals: Residuals, share: float, target: Array) -> State:
             top, bottom = -share * residuals.dual, scaling.shift(target) - share * residuals.primal
@@ -131,7 +118,7 @@ class Newton:
         """``[R @ rows, S]``, for the rotation ``[R, S]``."""
         if rows is not self._padded[0]:
             extra = rotation.shape[1] - rows.shape[0]
-            self._padded = rows, sp.block_diag([rows, diagonal_matrix(np.ones(extra))], format="csr") if extra else rows
+            self._padded = rows, stack_rows([rows, diagonal_matrix(np.ones(extra))], diagonally=True) if extra else rows
         padded = self._padded[1]
         if self._product is None or not same_pattern(padded, self._product.right):
             self._product = FixedProduct(rotation, padded)

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Matrix
-from polynewton.operators.matrices import row_norms, scale_columns, scale_rows
+from polynewton.operators.matrices import row_norms, scale_columns, scale_rows, stack_rows, with_entries
 from polynewton.systems.face import Rows
 from polynewton.systems.hessian import Hessian
 from polynewton.systems.kkt.backend import Solve
 from polynewton.systems.kkt.hessian_system import HessianSystem
+from polynewton.systems.patterns import entry_rows
 
 _FULL = 0.2
 """Two factors with this share of nonzeros multiply much faster as dense arrays."""
@@ -23,7 +24,7 @@ def _product(left: Matrix, right: Matrix) -> Matrix:
         return left @ right
     is_full = all(factor.nnz > _FULL * factor.shape[0] * factor.shape[1] for factor in (left, right))
     product = sp.csr_array(left.toarray() @ right.toarray() if is_full else left @ right)
-    is_real = row_norms(product) > _CANCELLED * (abs(left) @ row_norms(right.tocsr()))
+    is_real = row_norms(product) > _CANCELLED * (with_entries(left, np.abs(left.data)) @ row_norms(right.tocsr()))
     return product if is_real.all() else scale_rows(product, 1.0 * is_real)
 
 
@@ -36,11 +37,12 @@ class RowSystem:
         """Each block has its rows, and the sparse matrix that they apply to."""
         self.scale, self.blocks = scale, blocks
         products = [_product(rows.matrix, matrix) for rows, matrix in blocks if rows.matrix.shape[0]]
-        own = scale_columns(sp.vstack(products or [sp.csr_array((0, len(scale)))], format="csr"), scale).tocsr()
+        own = scale_columns(stack_rows(products or [sp.csr_array((0, len(scale)))]), scale)
         norms = row_norms(own)
         if any(rows.slack.shape[1] for rows, _ in blocks):
-            slack = sp.block_diag([rows.slack for rows, _ in blocks], format="csr")
-            sizes = (abs(slack).T @ norms) / np.maximum(slack.power(2).sum(axis=0), TINY)  # Those of their rows.
+            slack = stack_rows([rows.slack for rows, _ in blocks], diagonally=True)
+            sums = np.bincount(slack.indices, np.abs(slack.data) * norms[entry_rows(slack)], slack.shape[1])
+            sizes = sums / (np.bincount(slack.indices, slack.data**2, slack.shape[1]) + TINY)  # Those of their rows.
             own = sp.hstack([own, scale_columns(slack, -np.where(sizes > 0, sizes, 1.0))], format="csr")
             norms = row_norms(own)
         self.norms = np.where(norms > 0, norms, 1.0)

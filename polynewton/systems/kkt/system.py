@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix
-from polynewton.operators.matrices import is_dense
+from polynewton.operators.matrices import is_dense, with_entries
 from polynewton.runtime import Breakdown
 from polynewton.systems.chooser import choose_backend, pivoted_backend
 from polynewton.systems.kkt.backend import Backend, KktMatrix, Solve
 from polynewton.systems.krylov import refine
-from polynewton.systems.patterns import RowSubset, same_pattern
+from polynewton.systems.patterns import RowSubset, entry_rows, same_pattern
 from polynewton.systems.regularisation import least_shift
 
 _MOST_REGULARISATION = 1e-4
@@ -41,13 +41,14 @@ class KktSystem:
 
     def __init__(self, quadratic: Matrix, rows: Matrix, previous: KktSystem | None = None) -> None:
         quadratic = quadratic if is_dense(quadratic) or quadratic.format == "csr" else sp.csr_array(quadratic)
-        self.quadratic, self.rows, self.transposed = quadratic, rows, rows.T
+        self.quadratic, self.rows = quadratic, rows
         self.height, self.width = rows.shape
         self.diagonal = quadratic.diagonal()
         if previous and same_pattern(rows, previous.rows) and same_pattern(quadratic, previous.quadratic):
             self._layout: _Layout = previous._layout
         else:
             self._layout = _Layout(quadratic, self.diagonal, rows)
+        self.transposed = with_entries(self._layout.transposed, rows.data)
 
     @property
     def is_costly(self) -> bool:
@@ -68,7 +69,8 @@ class KktSystem:
 
         def apply(v: Array) -> Array:
             x, y = v[:width], v[width:]
-            top, bottom = self.quadratic @ x + self.transposed @ y, self.rows @ x - inverse_weight * y
+            curved = self.diagonal * x if self._layout.is_diagonal else self.quadratic @ x
+            top, bottom = curved + self.transposed @ y, self.rows @ x - inverse_weight * y
             return weights * np.concatenate([top, bottom])
 
         def approximate(weighted: Array) -> Array:
@@ -126,7 +128,8 @@ class _Layout:
     """What the patterns of the matrices decide: which rows are folded, and the back end for the others."""
 
     def __init__(self, quadratic: Matrix, diagonal: Array, rows: Matrix) -> None:
-        counts = np.diff(rows.indptr)
+        counts, self.transposed = np.diff(rows.indptr), rows.T
+        self.is_diagonal = not is_dense(quadratic) and np.array_equal(quadratic.indices, entry_rows(quadratic))
         self.single = np.flatnonzero(counts <= 1)
         self._filled = np.flatnonzero(counts[self.single])
         self._positions = rows.indptr[self.single[self._filled]]
