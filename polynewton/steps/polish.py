@@ -110,7 +110,8 @@ class Polish:
         yield from self._newton_steps(iterate)
         if iterate.error < _NEARLY_EXACT:
             for multiple in _NOISE_MULTIPLES:
-                yield snap_coupled(iterate, iterate, noise=max(multiple * iterate.error, _CONVERGED))
+                snapped = snap_coupled(iterate, iterate, noise=max(multiple * iterate.error, _CONVERGED))
+                yield replace(snapped, is_polished=True)
 
     def _newton_steps(self, iterate: Iterate) -> Iterator[Iterate]:
         with contextlib.suppress(Breakdown):

@@ -75,6 +75,10 @@ class _Step:
         return size / (1.0 + size * self.d_tau)
 
 
+def _within_imbalance(balance: float) -> float:
+    return min(max(balance, 1.0 / _MOST_IMBALANCE), _MOST_IMBALANCE)
+
+
 class CentralPath:
     def __init__(self, newton: Newton, units: Equilibration, state: State, is_embedded: bool) -> None:
         self.newton, self.units, self.is_embedded = newton, units, is_embedded
@@ -83,6 +87,7 @@ class CentralPath:
         self.kappa = self.at.gap / max(self.cone.degree, 1) * is_embedded
         self.first, self.previous = self.at, state
         self.is_quadratic = self.lifted.smooth.quadratic and not self.lifted.has_nonlinear_rows
+        self._lag = 1.0
         self._is_iterative = not self.at.point.hessian.explicit
 
     @property
@@ -98,6 +103,8 @@ class CentralPath:
         residual = min(at.primal_error, at.dual_error) if self.growth > DIVERGING else at.kkt_residual
         if self.cone.rotation is None and at.kkt_residual < _HARMLESS_RESIDUAL * at.error:
             residual = _HARMLESS_RESIDUAL * at.error
+        if self.cone.rotation is not None:
+            residual = max(residual, _ROUNDING / _SOLVE_SHARE)
         reach = np.sqrt(at.primal_size * at.dual_size / (at.gap + TINY))
         tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * residual * reach, _TIGHTEST_SOLVE))
         # Nonsymmetric cones often have no strictly complementary solution for the polish to find, so the path itself
@@ -137,7 +144,12 @@ class CentralPath:
             self.at = restored if restored.kkt_residual < at.kkt_residual else at
 
     def _rebalance(self, before: Residuals, expected: float) -> None:
-        """If only one residual fell as it should have, move regularisation away from the other's block."""
+        """Move regularisation away from the block in which it does harm.
+
+        Its error in a residual is proportional to that block's move. Where the solution is not unique, the variables
+        keep drifting while the multipliers settle, which matters on curved cones, since no projection ends their
+        path early. And if only one residual fell as it should have, the other suffers.
+        """
         at = self.at
         primal_lags = at.primal_error > _ROUNDING and largest(at.primal) > _LAG * expected * largest(before.primal)
         dual_lags = at.dual_error > _ROUNDING and largest(at.dual) > _LAG * expected * largest(before.dual)
@@ -147,7 +159,11 @@ class CentralPath:
                 at.dual_error > _LAG**3 * at.primal_error,
             )
         factor = _REBALANCING ** (int(dual_lags) - int(primal_lags))
-        self.newton.balance = min(max(self.newton.balance * factor, 1.0 / _MOST_IMBALANCE), _MOST_IMBALANCE)
+        self._lag = _within_imbalance(self._lag * factor)
+        primal_move = largest(at.state.v - before.state.v) / at.primal_size + _ROUNDING
+        dual_move = largest(at.state.y - before.state.y) / at.dual_size + _ROUNDING
+        drift = max(primal_move / dual_move, 1.0) if self.cone.rotation else 1.0
+        self.newton.balance = _within_imbalance(self._lag * drift)
 
     def _embed(self, fixed_tau: State, per_tau: State | None, product: float) -> _Step:
         """The direction with the change of ``tau`` that the duality gap asks for, aiming ``tau*kappa`` at a product."""

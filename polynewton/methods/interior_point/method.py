@@ -28,8 +28,8 @@ _PROJECTION_ERROR, _PROJECTION_GAIN = 1e-6, 10.0
 """The projection onto the face is tried below this error, and again whenever that has fallen by this factor."""
 _POLISH_ERROR, _POLISH_GAIN = 1e-10, 1e3
 """The same for the shared polish. Each of its steps costs a few iterations, and from this error one is often enough."""
-_SLOW, _POLISH_ERROR_IF_SLOW = 0.5, 1e-8
-"""Where an iteration leaves more than this share of the error, the first polish comes from this error on."""
+_SLOW, _SLOW_PATIENCE, _POLISH_ERROR_IF_SLOW = 0.5, 2, 1e-8
+"""Where this share of the error or more is left by so many iterations in a row, the polish comes from this error on."""
 _RESTORING_ERROR = 1e-9
 """Below this error the residuals are so small that a step which removes them stays inside non-polyhedral cones."""
 _RESTORING_PATIENCE = 3
@@ -106,7 +106,7 @@ class _Attempts:
     def __init__(self, path: CentralPath, tol: float) -> None:
         self.path, self.tol, self.polished_at = path, tol, np.inf
         self._is_polyhedral = path.cone.rotation is None and path.cone.pairs > 0
-        self._restoring = Stall(_RESTORING_PATIENCE)
+        self._restoring, self._slow = Stall(_RESTORING_PATIENCE), Stall(_SLOW_PATIENCE)
         first = _PROJECTION_ERROR if self._is_polyhedral else _POLISH_ERROR
         self._threshold = min(first, _ROWS_SETTLE / max(path.cone.size, 1))
 
@@ -122,7 +122,8 @@ class _Attempts:
         if error < _RESTORING_ERROR and self.path.is_quadratic and not self._restoring.reached:
             iterate = self._restored(iterate)
         is_collapsing = _NEAR_ROUNDING < error < _COLLAPSING * previous_error
-        is_stuck = self.polished_at == np.inf and _SLOW * previous_error < error < _POLISH_ERROR_IF_SLOW
+        is_slow = self._slow.record(not _SLOW * previous_error < error < _POLISH_ERROR_IF_SLOW)
+        is_stuck = self.polished_at == np.inf and is_slow
         if is_stuck or (error < self._threshold and not is_collapsing):
             self._threshold, self.polished_at = error / _POLISH_GAIN, error
             iterate = replace(iterate, wants_polish=True)
