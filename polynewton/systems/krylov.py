@@ -92,8 +92,8 @@ def refine(apply: Action, approximate: Action, rhs: Array, tolerance: float, lim
         if not size > _DEPENDENT * errors[-1]:
             break
         directions.append((direction / size, image / size))
-        solution = solution + dot(residual, image) / size**2 * direction
-        residual = rhs - apply(solution)
+        share = dot(residual, image) / size**2
+        solution, residual = solution + share * direction, residual - share * image
         errors.append(length(residual))
         if errors[-1] < _WORTH_KEEPING * best[1]:
             best = solution, errors[-1]
