@@ -16,6 +16,9 @@ from polynewton.cones.base import ConicCone, Rotation, Scaling
 
 _LARGEST_ROTATED = 5
 """A larger cone would fill in if all its rows were mixed, so only two of its eigenvectors become rows."""
+_ROWS_PER_WEIGHT = 3
+"""A cone's barrier is weighted by its size. Among many inequalities, a large cone of unit weight would be held so close
+to its curved boundary that the steps along it were short."""
 _HALF_ROOT = 0.5**0.5
 
 
@@ -23,7 +26,8 @@ class SecondOrder(ConicCone):
     def __init__(self, sizes: Array) -> None:
         self.sizes, self.starts = sizes, np.concatenate([[0], np.cumsum(sizes)])
         self.size = self.pairs = int(self.starts[-1])
-        self.degree = len(sizes)
+        self.weights = np.maximum(sizes // _ROWS_PER_WEIGHT, 1)
+        self.degree = int(self.weights.sum())
         self.blocks = np.repeat(np.arange(len(sizes)), sizes)
         self.rotation = _rotation_pattern(sizes, self.starts)
 
@@ -47,7 +51,7 @@ class SecondOrder(ConicCone):
         s[self.starts[:-1]] = heads
         z = -s  # The central dual is the inverse of the slack: its reflection, over its determinant.
         z[self.starts[:-1]] = heads
-        z *= (product / ((heads - norms) * (heads + norms)))[self.blocks]
+        z *= (product * self.weights / ((heads - norms) * (heads + norms)))[self.blocks]
         return -z, s, z
 
     def scaling(self, s: Array, z: Array) -> Scaling:
@@ -62,8 +66,8 @@ class _NesterovTodd(Scaling):
 
     def __init__(self, cone: SecondOrder, s: Array, z: Array) -> None:
         assert cone.rotation is not None
-        self.starts, self.z = cone.starts, z
-        self.w, self.eta, self.unit_tail = np.empty(cone.size), np.empty(cone.degree), np.zeros(cone.size)
+        self.starts, self.weights, self.z = cone.starts, cone.weights, z
+        self.w, self.eta, self.unit_tail = np.empty(cone.size), np.empty(len(cone.sizes)), np.zeros(cone.size)
         self.rotation_entries = np.empty(cone.rotation.pattern.nnz)
         self.inverse_weight = np.empty(cone.rotation.pattern.shape[0])
         _scale(self.starts, s, z, self.w, self.eta, self.unit_tail)
@@ -74,7 +78,7 @@ class _NesterovTodd(Scaling):
 
     def corrector(self, product: float, ds: Array, dz: Array) -> Array:
         target = np.empty(len(ds))
-        _correct(self.starts, self.w, self.eta, self.z, ds, dz, product, target, *np.empty((3, len(ds))))
+        _correct(self.starts, self.w, self.eta, self.z, ds, dz, product * self.weights, target, *np.empty((3, len(ds))))
         return target
 
     def changes(self, target: Array, dy: Array, du: Array) -> tuple[Array, Array]:
@@ -173,7 +177,7 @@ def _correct(
     z: Array,
     ds: Array,
     dz: Array,
-    product: float,
+    products: Array,
     target: Array,
     middle: Array,
     a: Array,
@@ -185,12 +189,11 @@ def _correct(
         _rotate(w, z, head, end, 1.0, eta[cone], middle)
         _rotate(w, ds, head, end, -1.0, 1.0 / eta[cone], a)
         _rotate(w, dz, head, end, 1.0, eta[cone], b)
-        goal = product - a[head] * b[head] - _tail_product(a, b, head, end)
+        goal = products[cone] - a[head] * b[head] - _tail_product(a, b, head, end)
         for i in range(head + 1, end):
             a[i] = -a[head] * b[i] - b[head] * a[i]
-        a[head] = (middle[head] * goal - _tail_product(middle, a, head, end)) / _root_determinant(
-            middle, head, end
-        ) ** 2
+        determinant = _root_determinant(middle, head, end) ** 2
+        a[head] = (middle[head] * goal - _tail_product(middle, a, head, end)) / determinant
         for i in range(head + 1, end):
             a[i] = (a[i] - a[head] * middle[i]) / middle[head]
         _rotate(w, a, head, end, 1.0, eta[cone], target)
