@@ -18,6 +18,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+_PIECE = 1 << 15
 
 
 def uniform(values: Values) -> bool:
@@ -61,6 +62,11 @@ def largest(values: Values) -> float:
         if values.size < 20_000
         else max(values.max(), -values.min())
     )
+
+
+def mean_size(vector: Array) -> float:
+    """The mean absolute value. A long vector goes in pieces, since new memory costs more than the arithmetic."""
+    return sum(np.abs(vector[start : start + _PIECE]).sum() for start in range(0, len(vector), _PIECE)) / len(vector)
 
 
 def dot(a: Array, b: Array) -> float:

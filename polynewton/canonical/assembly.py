@@ -92,9 +92,13 @@ class Assembly:
         """Whether no block has any of these entries yet."""
         return not self.recovery.blocks or not self.claimed[index].any()
 
-    def add_block(self, index: Array, penalty: Proximable) -> tuple[str, int]:
-        """Give entries to a penalty that includes their separable part. Returns the source of its multipliers."""
-        self.recovery.blocks.append((index, penalty))
+    def add_block(self, index: Array | slice, penalty: Proximable) -> tuple[str, int]:
+        """Give entries to a penalty that includes their separable part. Returns the source of its multipliers.
+
+        A slice stands for all the entries.
+        """
+        is_whole = isinstance(index, slice) or (len(index) == self.size and (np.diff(index) == 1).all())
+        self.recovery.blocks.append((slice(None) if is_whole else index, penalty))
         self.claimed[index] = True
         return "block", len(self.recovery.blocks) - 1
 
@@ -102,12 +106,11 @@ class Assembly:
         """The whole prox part."""
         blocks = self.recovery.blocks
         if not blocks:
-            blocks.append((np.arange(self.size), self.separable(slice(None))))
-            return blocks[0][1]
-        if len(rest := np.flatnonzero(~self.claimed)):
-            blocks.append((rest, self.separable(rest)))
-        in_order = len(blocks) == 1 and bool((np.diff(blocks[0][0]) == 1).all())
-        return blocks[0][1] if in_order else Blocks(self.size, blocks)
+            blocks.append((slice(None), self.separable(slice(None))))
+        elif not self.claimed.all():
+            blocks.append((rest := np.flatnonzero(~self.claimed), self.separable(rest)))
+        parts = [(index, penalty) for index, penalty in blocks if not isinstance(index, slice)]
+        return Blocks(self.size, parts) if parts else blocks[0][1]
 
 
 def tightest(size: int, limits: list[tuple[LimitPiece, Array]]) -> tuple[Array, Array]:

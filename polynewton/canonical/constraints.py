@@ -6,8 +6,6 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-import numpy as np
-
 from polynewton.canonical import batching
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
 from polynewton.canonical.nonconvex_terms import limit_nonzeros
@@ -31,8 +29,8 @@ class _Inequality:
 def add_constraints(model: Model, epigraphs: Epigraphs) -> None:
     start, nonlinear = 0, []
     for constraint in model.constraints:
-        positions = np.arange(start, start + math.prod(constraint.shape))
-        start, epigraphs.span = start + len(positions), constraint.span
+        positions = slice(start, start + math.prod(constraint.shape))
+        start, epigraphs.span = positions.stop, constraint.span
         for comparison in constraint.comparisons:
             difference, target = comparison.difference, DualTarget(positions, comparison.sign)
             if is_affine(difference):

@@ -140,7 +140,7 @@ def _whole_vector(state: Assembly) -> bool:
     if not (fits and all(map(uniform, ends)) and is_whole_chain(core, state.size)):
         return False
     chain = Chain(state.size, float(min(ends)), float(max(ends)))
-    source = state.add_block(np.arange(state.size), chain if base.is_zero else Layered(chain, base))
+    source = state.add_block(slice(None), chain if base.is_zero else Layered(chain, base))
     _absorb(state, piece, base)
     if isinstance(piece, LimitPiece):
         state.recovery.claim(source, slice(None), piece.target)

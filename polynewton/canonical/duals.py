@@ -37,7 +37,7 @@ class Claim:
 @dataclass
 class DualRecovery:
     shapes: list[Shape]
-    blocks: list[tuple[Array, Proximable]] = field(default_factory=list)
+    blocks: list[tuple[Array | slice, Proximable]] = field(default_factory=list)
     claims: list[Claim] = field(default_factory=list)
 
     def claim(self, source: Source, rows: Array | slice, target: DualTarget | None) -> None:
@@ -81,9 +81,9 @@ class DualRecovery:
         sources: dict[Source, Array] = {("bounds", 0): np.zeros(len(x))}
         for number, (index, penalty) in enumerate(self.blocks if self.claims else ()):
             if penalty.constrained:
-                own = slice(None) if penalty is program.penalty else index
-                multipliers = penalty.multipliers(x[own], subgradient[own])
-                sources["bounds", 0][own] = multipliers.bounds
+                multipliers = penalty.multipliers(x[index], subgradient[index])
+                if any(claim.source[0] == "bounds" for claim in self.claims):
+                    sources["bounds", 0][index] = multipliers.bounds
                 if multipliers.own is not None:
                     sources["block", number] = multipliers.own
         for number, (y, p) in enumerate(zip(coupled, arguments)):
@@ -94,7 +94,11 @@ class DualRecovery:
             share, factor = sources[claim.source][claim.rows], claim.target.factor
             if not (claim.positive is True and claim.negative is True):
                 share = np.maximum(share, 0.0) * claim.positive + np.minimum(share, 0.0) * claim.negative
-            np.add.at(duals, claim.target.positions, share if is_constant(factor, 1.0) else factor * share)
+            share = share if is_constant(factor, 1.0) else factor * share
+            if isinstance(claim.target.where, slice):
+                duals[claim.target.where] += share
+            else:
+                np.add.at(duals, claim.target.where, share)
         return [duals[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], self.shapes)]
 
 

@@ -86,7 +86,7 @@ def _with_box(form: Form, prox: list[Piece]) -> Form | None:
     assert isinstance(program.penalty, Separable)
     penalty = replace(program.penalty, lower=state.lower, upper=state.upper)
     claims = state.recovery.claims + [claim for claim in form.recovery.claims if claim.source[0] != "bounds"]
-    recovery = DualRecovery(form.recovery.shapes, [(form.recovery.blocks[0][0], penalty)], claims)
+    recovery = DualRecovery(form.recovery.shapes, [(slice(None), penalty)], claims)
     merged = [(new, old) for new, old in zip(prox, form.prox) if isinstance(new, PenaltyPiece | LimitPiece)]
     parts = [part if new is old else as_term(new, program.size) for (new, old), part in zip(merged, program.parts)]
     return replace(form, program=replace(program, penalty=penalty, parts=parts), prox=prox, recovery=recovery)

@@ -18,11 +18,16 @@ from polynewton.smooth.losses import Loss
 class DualTarget:
     """Where multipliers go: row ``i`` adds ``factor[i]`` times its own to entry ``positions[i]`` of all the duals."""
 
-    positions: Array
+    where: Array | slice
+    """The positions, which a long constraint need not list."""
     factor: Values = 1.0
 
+    @property
+    def positions(self) -> Array:
+        return np.arange(self.where.start, self.where.stop) if isinstance(self.where, slice) else self.where
+
     def times(self, factor: Values) -> DualTarget:
-        return DualTarget(self.positions, self.factor * factor)
+        return DualTarget(self.where, self.factor * factor)
 
     def rows(self, index: Array) -> DualTarget:
         return DualTarget(self.positions[index], take(self.factor, index))

@@ -25,7 +25,7 @@ _NO_INTERIOR = "the bounds leave this constraint no room"
 
 def bounds(state: Assembly) -> None:
     """Limits on single entries form a box, unless they contradict each other."""
-    if not state.limits:
+    if all(is_whole_chain(piece.core, state.size) for piece in state.limits):
         return
     accepted: list[tuple[LimitPiece, Array]] = []
     lower, upper = tightest(state.size, [])

@@ -8,6 +8,7 @@ from polynewton.arrays import Array, Values, largest, spread, uniform
 from polynewton.compiling import compiled
 from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Multipliers, one_step
+from polynewton.penalties.isotonic import decreasing, increasing
 from polynewton.penalties.lifting import BoxRows, Lift
 from polynewton.penalties.long_chain import chain_value, has_small_jump, level
 from polynewton.penalties.ordered import Ordered
@@ -44,9 +45,7 @@ class Chain(Ordered):
     def prox(self, v: Array, step: Values) -> Array:
         down, up = self._given
         if self.size >= _LONG and uniform(down) and uniform(up) and {abs(down), abs(up)} == {0.0, np.inf}:
-            from scipy.optimize import isotonic_regression
-
-            return isotonic_regression(v, increasing=bool(up == 0)).x
+            return increasing(v) if up == 0 else decreasing(v)
         step = one_step(step)
         return _solve_centred(v, _each_link(step * down, self.size), _each_link(step * up, self.size))
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Values, largest
-from polynewton.compiling import compiled
 from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Proximable, one_step, worst
+from polynewton.penalties.isotonic import decreasing
 from polynewton.penalties.lifting import BoxRows, Lift
 from polynewton.penalties.ordered import Ordered
 from polynewton.systems.face import Face
@@ -99,11 +99,11 @@ class SortedSum(_SortedSum, Ordered):
 
     def prox(self, v: Array, step: Values) -> Array:
         order = np.argsort(-v)
-        return _unsort(order, _decreasing(v[order] - one_step(step) * self.weights))
+        return _unsort(order, decreasing(v[order] - one_step(step) * self.weights))
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         order = np.lexsort((-z, -x))
-        return _unsort(order, _decreasing(z[order] - self.weights, self._blocks(x[order])))
+        return _unsort(order, decreasing(z[order] - self.weights, self._blocks(x[order])))
 
     def face(self, x: Array, z: Array) -> Face:
         order = np.argsort(-x)
@@ -140,7 +140,7 @@ class SortedNorm(_SortedSum):
         large = np.flatnonzero(size > step * self.weights[-1])
         order = large[np.argsort(-size[large])]
         x = np.zeros(self.size)
-        x[order] = np.maximum(_decreasing(size[order] - step * self.weights[: len(order)]), 0.0)
+        x[order] = np.maximum(decreasing(size[order] - step * self.weights[: len(order)]), 0.0)
         return np.copysign(x, v) + 0.0
 
     def _arrange(self, x: Array, z: Array) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ class SortedNorm(_SortedSum):
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         sign, order = self._arrange(x, z)
         size = np.abs(x[order])
-        pooled = _decreasing((sign * z)[order] - self.weights, self._blocks(size))
+        pooled = decreasing((sign * z)[order] - self.weights, self._blocks(size))
         return sign * _unsort(order, np.where(size == 0, np.maximum(pooled, 0.0), pooled))
 
     def face(self, x: Array, z: Array) -> Face:
@@ -216,31 +216,3 @@ def tie(x: Array, radius: float) -> Array:
     order = np.argsort(x)
     starts = np.concatenate([[True], np.diff(x[order]) > radius])
     return _unsort(order, x[order][starts][np.cumsum(starts) - 1])
-
-
-def _decreasing(values: Array, starts: Array | None = None) -> Array:
-    """Decreasing isotonic regression, separately within the blocks that ``starts`` marks."""
-    size = len(values)
-    _pool_violators(values, np.zeros(size, bool) if starts is None else starts, np.empty(size), np.empty(size, int))
-    return values
-
-
-@compiled
-def _pool_violators(values: Array, starts: Array, sums: Array, counts: Array) -> None:
-    """In place. SciPy's ``isotonic_regression`` has no blocks, and importing it takes longer than a solve."""
-    top = floor = 0
-    for i in range(len(values)):
-        if starts[i]:
-            floor = top
-        total, count = values[i], 1
-        while top > floor and sums[top - 1] * count <= total * counts[top - 1]:
-            top -= 1
-            total += sums[top]
-            count += counts[top]
-        sums[top], counts[top] = total, count
-        top += 1
-    position = 0
-    for pool in range(top):
-        for _ in range(counts[pool]):
-            values[position] = sums[pool] / counts[pool]
-            position += 1

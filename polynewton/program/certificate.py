@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polynewton.arrays import EPS, TINY, Array, Values, dot, largest, length, uniform
+from polynewton.arrays import EPS, TINY, Array, Values, dot, largest, length, mean_size, uniform
 from polynewton.program.gap import DualBound, KnownGap
 from polynewton.program.lagrangian import minimise
 from polynewton.program.minorant import Minorant, minorant, prox_curvature
@@ -208,8 +208,10 @@ def _certify_prox(program: Program, point: Point, z: Array, residual: Array, sca
     """
     if program.size < _LONG_VECTOR or program.assumed or program.remembered(prox_curvature) is None:
         return None
-    size, worst = program.penalty.pool(np.abs(z)), largest(residual)
-    if not (uniform(size) and worst <= _ROUNDED_PROX * size):
+    if not uniform(program.penalty.pool(residual)):
+        return None
+    size, worst = mean_size(z), largest(residual)
+    if not worst <= _ROUNDED_PROX * size:
         return None
     errors = length(residual) * length(point.x)
     if errors > _EXACT * scale:
