@@ -17,6 +17,8 @@ Matrix: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 
 EPS = float(np.finfo(float).eps)
+ROUNDING = 8 * EPS
+"""The relative error of a sum of a few rounded products."""
 TINY = 1e-300
 _PIECE = 1 << 15
 

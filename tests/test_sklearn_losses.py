@@ -117,6 +117,7 @@ def test_cross_validation_agrees_with_that_of_the_lasso(shape, convert, options)
     theirs = linear_model.LassoCV(alphas=ours.alphas_, **options, **TIGHT).fit(design, target, heavy)
     assert np.allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-6)
     assert ours.alpha_ == theirs.alpha_ and np.allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    assert ours.intercept_ == pytest.approx(theirs.intercept_, abs=1e-6)
     centred = target - np.average(target, weights=heavy) * ours.fit_intercept
     assert ours.alphas_[0] == pytest.approx(np.abs(design.T @ (heavy * centred)).max() / heavy.sum())
 

@@ -117,9 +117,8 @@ def working_set(start: Iterate, tol: float, prefers_speed: bool = False) -> Iter
     prefers_speed = prefers_speed and _pass_cost(start.point) > _CHEAP_PASS
     aim = _Aim((_LOOSE_MARGIN if prefers_speed else _ACCURACY_MARGIN) * tol, _INEXACT_FALL * tol**2, prefers_speed)
     for current in _rounds(start.point, program.penalty, ProximalNewton(gram=LaggedGram()), aim):
-        estimate = (
-            current.error if current.provisional and current.error > (aim.error if prefers_speed else far) else None
-        )
+        is_far = current.provisional and current.error > (aim.error if prefers_speed else far)
+        estimate = current.error if is_far else None
         iterate = Iterate(program, current.point, provisional_error=estimate, has_exact_face=True)
         del current  # See `_rounds`.
         yield iterate

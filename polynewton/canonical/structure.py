@@ -41,10 +41,9 @@ def selection_of(core: Operator, scale: Values = 1.0) -> Select | None:
 def selected(piece: PenaltyPiece) -> Select | None:
     """The entries that the piece reads, unless a row reads none and still adds a constant."""
     argument = piece.argument
-    hidden_constant = not is_constant(argument.offset, 0.0) and not everywhere(
-        (argument.scale != 0) | (argument.offset == 0)
-    )
-    return None if hidden_constant else selection_of(argument.core, argument.scale)
+    if is_constant(argument.offset, 0.0) or everywhere((argument.scale != 0) | (argument.offset == 0)):
+        return selection_of(argument.core, argument.scale)
+    return None
 
 
 def centre_of(piece: PenaltyPiece) -> Values:
@@ -80,11 +79,8 @@ def row_counts(core: Operator) -> Array | None:
     """The number of nonzeros in each row, where that is cheap to find."""
     if isinstance(core, Select):
         return spread(core.scale != 0, core.shape[0]).astype(int)
-    if (
-        isinstance(core, Differences)
-        or not core.explicit
-        or (not isinstance(core, Sparse) and core.cost > _MOST_COUNTED)
-    ):
+    is_costly = not isinstance(core, Sparse) and core.cost > _MOST_COUNTED
+    if isinstance(core, Differences) or not core.explicit or is_costly:
         return None
     if isinstance(core := flattened(core), Dense):
         return np.count_nonzero(core.array, axis=1)

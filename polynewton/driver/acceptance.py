@@ -7,11 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from polynewton.arrays import is_constant
+from polynewton.arrays import ROUNDING, is_constant
 from polynewton.driver.journal import Journal
 from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
-from polynewton.program.residual_scales import ROUNDING
 from polynewton.steps.polish import Polish, promised_decrease
 
 _LEAST_MARGIN = 1e-9

@@ -9,14 +9,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from polynewton.arrays import EPS, Values, is_constant, spread
+from polynewton.arrays import ROUNDING, Values, is_constant, spread
 from polynewton.language import algebra
 from polynewton.language.builder import Builder
 from polynewton.language.syntax import Node
 from polynewton.language.tree import Affine, Constant, Expr
-
-_ROUNDING = 8 * EPS
-"""The error of a short sum, relative to the sizes of its terms."""
 
 
 def without_rounding(builder: Builder, sides: Sequence[Node], difference: Expr) -> Expr:
@@ -28,7 +25,7 @@ def without_rounding(builder: Builder, sides: Sequence[Node], difference: Expr) 
         return difference
     shape, offset = difference.shape, _offset(difference)
     sizes = sum(np.nan_to_num(np.abs(_offset(algebra.broadcast(term, shape))), posinf=0.0) for term in terms)
-    is_rounding = spread((offset != 0) & (np.abs(offset) <= _ROUNDING * sizes), difference.size) != 0
+    is_rounding = spread((offset != 0) & (np.abs(offset) <= ROUNDING * sizes), difference.size) != 0
     if not is_rounding.any():
         return difference
     if isinstance(difference, Constant):
@@ -40,10 +37,10 @@ def without_rounding(builder: Builder, sides: Sequence[Node], difference: Expr) 
 
 
 def _terms(builder: Builder, node: Node) -> Iterator[Expr]:
-    """A side and, if it is a sum, the terms that may have cancelled in it."""
+    """A side and, if it is a sum, the terms that may have cancelled in it or in the sums within it."""
     yield builder.expression(node)
-    if node.kind == "sum":
-        yield from map(builder.expression, node.children)
+    for child in node.children if node.kind == "sum" else ():
+        yield from _terms(builder, child)
 
 
 def _has_offset(term: Expr) -> bool:

@@ -55,7 +55,7 @@ class Separable(Proximable):
     def is_zero(self) -> bool:
         return not self.kinks and not self.constrained and self.polyhedral
 
-    @property
+    @cached_property
     def is_uniform(self) -> bool:
         """Whether every entry has the same function."""
         parts = [part for kink in self.kinks for part in (kink.left, kink.right, kink.at)]

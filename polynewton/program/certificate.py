@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polynewton.arrays import EPS, TINY, Array, Values, dot, largest, length, mean_size, uniform
+from polynewton.arrays import EPS, ROUNDING, TINY, Array, Values, dot, largest, length, mean_size, uniform
 from polynewton.program.gap import DualBound, KnownGap
 from polynewton.program.lagrangian import minimise
 from polynewton.program.minorant import Minorant, minorant, prox_curvature
 from polynewton.program.pairing import Pair, pair_with_dual, violation
 from polynewton.program.program import Program
-from polynewton.program.residual_scales import ROUNDING, stationarity_scales
+from polynewton.program.residual_scales import stationarity_scales
 from polynewton.runtime import cached_property
 from polynewton.smooth.function import Point
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array, dot, largest
+from polynewton.arrays import ROUNDING, Array, dot, largest
 from polynewton.program.iterate import Verdict
 from polynewton.program.lifted import Lifted
-from polynewton.program.residual_scales import ROUNDING
 
 INFEASIBLE = "no point satisfies the constraints: a combination of them, given in result.duals, is a contradiction"
 

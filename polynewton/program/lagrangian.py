@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, Values, add_up, dot, everywhere, inner, largest, take, uniform
+from polynewton.arrays import ROUNDING, TINY, Array, Values, add_up, dot, everywhere, inner, largest, take, uniform
 from polynewton.penalties.base import Proximable
 from polynewton.program.minorant import Minorant
-from polynewton.program.residual_scales import ROUNDING, MultiplierTerm
+from polynewton.program.residual_scales import MultiplierTerm
 from polynewton.smooth.function import floored
 
 LONG_STEP = 1e9

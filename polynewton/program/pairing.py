@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from polynewton.arrays import TINY, Array, dot, inner, is_constant, largest
+from polynewton.arrays import ROUNDING, TINY, Array, dot, inner, is_constant, largest
 from polynewton.penalties.base import Proximable
 from polynewton.program.lagrangian import LONG_STEP, NO_DUAL
 from polynewton.program.program import Coupled
-from polynewton.program.residual_scales import ROUNDING, MultiplierTerm, argument_sizes
+from polynewton.program.residual_scales import MultiplierTerm, argument_sizes
 from polynewton.smooth.function import floored
 
 _KINK_STRICTNESS = 1e3

@@ -10,15 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import EPS, Array, dot, largest, spread, take
+from polynewton.arrays import ROUNDING, Array, dot, largest, spread, take
 from polynewton.operators import Operator, diagonal
 from polynewton.penalties.separable import Separable
 from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import Point, floored
 from polynewton.smooth.losses import Linear
 
-ROUNDING = 8 * EPS
-"""The relative error of a sum of a few rounded products."""
 _FLOOR = 1e-3
 """A size is at least this share of the largest of its kind, so that an exact zero does not demand an exact answer."""
 _CANCELLED_SHARE = 1e-3

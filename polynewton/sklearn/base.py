@@ -92,12 +92,15 @@ class LinearModel(BaseEstimator):
 
     def _fit(self, samples: Samples, alpha: float, dtype: Any) -> None:
         samples = samples.counted()
-        problems = self._problems(samples, alpha)
+        self._keep(self._solved(samples, self._problems(samples, alpha)), dtype)
+
+    def _solved(self, samples: Samples, problems: list[Problem]) -> Fit:
+        """The fit that the problems give. How their solves went is recorded."""
         self._sparse_penalty = vars(self)["penalty"] if _is_sparse(problems[0]) else None
         results = [problem.solve(self.method, tol=self.tol, max_iter=self.max_iter) for problem in problems]
         self.n_iter_ = max(result.iterations for result in results)
         self.status_ = min(results, key=lambda result: result.status in CERTIFIED).status
-        self._keep(self._finished(samples, *self._gathered(samples, results)), dtype)
+        return self._finished(samples, *self._gathered(samples, results))
 
     def _keep(self, fit: Fit, dtype: Any) -> None:
         coefficients, intercepts = (part.astype(dtype) for part in fit)

@@ -19,7 +19,7 @@ from polynewton.steps.quadratic.coordinate import with_one_kink
 _LARGEST_GRAM = 3000
 """With more features, the Gram matrices of the data and of a fold take too much memory to be formed whole."""
 _LEAST_SHARE = 1e-4
-"""A fold's Gram matrix is a difference. If less than this share of a diagonal entry is left, it has too few digits."""
+"""A fold's Gram matrix and a pivot are differences. With less than this share left, they have too few digits."""
 
 
 def separable_penalties(pose: Callable[[Samples], Problem], samples: Samples, alphas: Array) -> list[Separable]:
@@ -121,15 +121,23 @@ class CentredFolds:
         return moments[:-1, :-1] / moments[-1, -1] - np.outer(shift, shift), self.centre + shift
 
     def compressed(self) -> Samples | None:
-        """A few rows with the same loss as all the samples, and no intercept; None if there is no gain."""
+        """A few rows with the same loss as all the samples, and no intercept; None if they would lack digits."""
         if not self.is_tall:
             return None
+        covariance = self._covariance(self.moments)[0]
         try:
-            root = np.linalg.cholesky(self._covariance(self.moments)[0], upper=True)
+            root = np.linalg.cholesky(covariance, upper=True)
         except np.linalg.LinAlgError:
+            return None
+        if np.any(root.diagonal() ** 2 < _LEAST_SHARE * covariance.diagonal()):
             return None
         root *= np.sqrt(len(root))
         return Samples(root[:, :-1], root[:, -1], np.ones(len(root)))
+
+    def intercept(self, coefficients: Array) -> float:
+        """The best one for all the samples of a tall design."""
+        means = self._covariance(self.moments)[1]
+        return means[-1] - means[:-1] @ coefficients
 
     def training(self, rows: Array) -> _FromGram | _FromRows:
         uses = np.bincount(rows, minlength=len(self.samples.y))

@@ -15,7 +15,7 @@ from polynewton.sklearn.least_squares import CentredFolds, separable_penalties
 from polynewton.sklearn.losses import SQUARED
 from polynewton.sklearn.regressor import RegressionModel
 from polynewton.sklearn.samples import Samples
-from polynewton.sklearn.validation import CrossValidated, FoldPath
+from polynewton.sklearn.validation import CrossValidated, Search
 from polynewton.steps.quadratic.path import least_squares_path
 
 
@@ -84,18 +84,23 @@ class RegressorCV(RegressionModel, CrossValidated):
             raise AttributeError("Only the squared error without a scorer has mse_path_. Use loss_path_.")
         return 2.0 * self.loss_path_
 
-    def _prepared(self, samples: Samples) -> tuple[Array, FoldPath]:
+    def _prepared(self, samples: Samples) -> Search:
         """Least squares needs only Gram matrices, and with a separable penalty it keeps a factor along the path."""
         if self._loss() is not SQUARED or samples.y.ndim > 1 or self.method != "auto" or self.max_iter is not None:
             return super()._prepared(samples)
         folds = CentredFolds(samples, bool(self.fit_intercept))
+        compressed = folds.compressed()
 
-        def problems() -> list[Problem]:
-            if (compressed := folds.compressed()) is None:
-                return self._problems(samples.counted(), 1.0)
-            return [self._problem(SQUARED, compressed, 1.0, has_intercept=False)]
+        def problems(alpha: float) -> list[Problem]:
+            if compressed is None:
+                return self._problems(samples.counted(), alpha)
+            return [self._problem(SQUARED, compressed, alpha, has_intercept=False)]
 
-        grid = self._grid(samples, problems)
+        def refit(alpha: float) -> Fit:
+            coefficients, intercept = self._solved(samples, problems(alpha))
+            return coefficients, intercept if compressed is None else np.asarray(folds.intercept(coefficients))
+
+        grid = self._grid(samples, lambda: problems(1.0))
         penalties = separable_penalties(lambda own: self._problem(SQUARED, own, grid[0], False), samples, grid)
 
         def path(rows: Array, alphas: Array) -> list[Fit]:
@@ -107,7 +112,7 @@ class RegressorCV(RegressionModel, CrossValidated):
                 fits += self._path(samples.take(rows), rest, polish=not penalties)
             return fits
 
-        return grid, path
+        return Search(grid, path, refit)
 
 
 class ClassifierCV(ClassificationModel, CrossValidated):

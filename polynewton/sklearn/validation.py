@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import numbers
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn import get_config
@@ -29,6 +29,13 @@ FoldPath = Callable[[Array, Array], list[Fit]]
 """From the training rows and the weights, the fits."""
 
 
+class Search(NamedTuple):
+    grid: Array
+    path: FoldPath
+    refit: Callable[[float], Fit]
+    """From a weight, the fit to all the samples."""
+
+
 class CrossValidated(LinearModel):
     alphas: Any
     eps: float
@@ -44,20 +51,23 @@ class CrossValidated(LinearModel):
         splitter = check_cv(self.cv, targets, classifier=is_classifier(self))
         rows = np.arange(len(targets))
         splits = [(rows[training], rows[held]) for training, held in splitter.split(X, targets, **to_splitter)]
-        self.alphas_, path = self._prepared(samples)
+        self.alphas_, path, refit = self._prepared(samples)
         tasks = (delayed(self._fold)(samples, targets, path, *split, to_scorer) for split in splits)
         self.loss_path_ = np.column_stack(Parallel(self.n_jobs)(tasks))
         means = self.loss_path_.mean(axis=1)
         if not np.isfinite(means).any():
             raise ValueError("The held-out loss is not finite at any alpha. Does every fold have samples with weight?")
         self.alpha_ = float(self.alphas_[np.nanargmin(means)])
-        self._fit(samples, self.alpha_, dtype)
+        self._keep(refit(self.alpha_), dtype)
         return self
 
-    def _prepared(self, samples: Samples) -> tuple[Array, FoldPath]:
-        """The grid, and the way to solve a fold."""
-        grid = self._grid(samples, lambda: self._problems(samples.counted(), 1.0))
-        return grid, lambda rows, alphas: self._path(samples.take(rows), alphas)
+    def _prepared(self, samples: Samples) -> Search:
+        counted = samples.counted()
+        return Search(
+            self._grid(samples, lambda: self._problems(counted, 1.0)),
+            lambda rows, alphas: self._path(samples.take(rows), alphas),
+            lambda alpha: self._solved(counted, self._problems(counted, alpha)),
+        )
 
     def _grid(self, samples: Samples, problems: Callable[[], list[Problem]]) -> Array:
         """The weights, from the simplest model on unless the user gave them."""

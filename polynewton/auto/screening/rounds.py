@@ -111,13 +111,13 @@ def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[It
 
 
 def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) -> Generator[Iterate, None, str]:
-    slacks = Margins(start)
-    sets, whole_cost, spent = WorkingSets(slacks, screens_rows), _cost(start.program), 0.0
+    margins = Margins(start)
+    sets, whole_cost, spent = WorkingSets(margins, screens_rows), _cost(start.program), 0.0
     is_warm, failures = start.provisional_error is None, 0
     strict_tol = min(tol, _EXACT_TOLERANCE)
-    inner_tol = tol if slacks.overlapping is None else strict_tol  # Groups are priced by their exact zeros.
+    inner_tol = tol if margins.overlapping is None else strict_tol  # Groups are priced by their exact zeros.
     while True:
-        restriction = sets.restriction(slacks)
+        restriction = sets.restriction(margins)
         cost = _cost(restriction.program)
         spent += cost
         if cost > _MOST_ROUND_SHARE * whole_cost or spent > _BUDGET_SHARE * whole_cost:
@@ -127,14 +127,14 @@ def _rounds(start: Iterate, tol: float, solve: Subsolver, screens_rows: bool) ->
             failures += 1
             if failures > _MOST_FAILURES or sets.inherits(outcome.verdict):
                 return "a restricted program had no solution"
-            sets.double(slacks)
+            sets.double(margins)
             continue
-        slacks = Margins(restriction.extend(outcome.best))
-        if not (violation := sets.violation(slacks)):
-            yield slacks.iterate
+        margins = Margins(restriction.extend(outcome.best))
+        if not (violation := sets.violation(margins)):
+            yield margins.iterate
             if inner_tol == strict_tol:
                 return "the restricted solution was not certified"
             inner_tol, spent = strict_tol, spent - cost  # Its gap was measured against other terms.
             continue
-        yield replace(slacks.iterate, provisional_error=violation)
-        sets.admit_violators(slacks)
+        yield replace(margins.iterate, provisional_error=violation)
+        sets.admit_violators(margins)

@@ -68,42 +68,42 @@ def _slack_in_groups(iterate: Iterate, number: int, z: Array) -> Array:
 class WorkingSets:
     """A mask for each coupled term's rows, and last one for the columns."""
 
-    def __init__(self, slacks: Margins, screens_rows: bool) -> None:
-        self.program: Program = slacks.iterate.program
-        self.masks = [slack == -np.inf for slack in slacks.all]
+    def __init__(self, margins: Margins, screens_rows: bool) -> None:
+        self.program: Program = margins.iterate.program
+        self.masks = [slack == -np.inf for slack in margins.all]
         if not screens_rows:
             self.masks[:-1] = [np.ones(len(mask), bool) for mask in self.masks[:-1]]
         *rows, columns = (int(mask.sum()) for mask in self.masks)
-        if slacks.overlapping is not None:
-            rows[slacks.overlapping] = 0
+        if margins.overlapping is not None:
+            rows[margins.overlapping] = 0
         basis = max(min(sum(rows), columns), _LEAST_ENTRANTS)
-        for mask, slack in zip(self.masks, slacks.all):
+        for mask, slack in zip(self.masks, margins.all):
             _admit(mask, slack, int(np.clip(mask.sum(), basis, _MOST_MARGIN * basis)))
         self.masks[-1][0] |= not self.masks[-1].any()  # A program needs a variable.
         self.is_elastic = (
-            not self.masks[-1].all() and slacks.overlapping is None and graph_projection.fits(slacks.iterate)
+            not self.masks[-1].all() and margins.overlapping is None and graph_projection.fits(margins.iterate)
         )
         if self.is_elastic:
             for term, mask in zip(self.program.coupled, self.masks):
                 if term.penalty.constrained and term.operator.cost < mask.size * self.program.size / 2:
-                    _cover(submatrix(term.operator, np.flatnonzero(mask)), self.masks[-1], slacks.columns)
+                    _cover(submatrix(term.operator, np.flatnonzero(mask)), self.masks[-1], margins.columns)
 
-    def violation(self, slacks: Margins) -> float:
+    def violation(self, margins: Margins) -> float:
         """The worst relative violation outside the sets; zero if there is none beyond rounding."""
-        worst = max(-slack[~mask].min(initial=0.0) / size for mask, slack, size in self._with(slacks))
+        worst = max(-slack[~mask].min(initial=0.0) / size for mask, slack, size in self._with(margins))
         if self.is_elastic:
-            missed = max(violation(t, slacks.iterate.x) for t in self.program.coupled)
+            missed = max(violation(t, margins.iterate.x) for t in self.program.coupled)
             worst = max(worst, missed if missed > _FEASIBLE else 0.0)
         return min(worst, 1.0) if worst > _ROUNDING else 0.0
 
-    def admit_violators(self, slacks: Margins) -> None:
+    def admit_violators(self, margins: Margins) -> None:
         """Each set at most doubles."""
-        for mask, slack, size in self._with(slacks):
+        for mask, slack, size in self._with(margins):
             if count := int(np.count_nonzero(slack[~mask] < -_ROUNDING * size)):
                 _admit(mask, slack, min((1 + _NEAR_MISSES) * count, int(mask.sum())) + _LEAST_ENTRANTS)
 
-    def double(self, slacks: Margins) -> None:
-        for mask, slack in zip(self.masks, slacks.all):
+    def double(self, margins: Margins) -> None:
+        for mask, slack in zip(self.masks, margins.all):
             _admit(mask, slack, int(mask.sum()) + _LEAST_ENTRANTS)
 
     def inherits(self, verdict: Verdict | None) -> bool:
@@ -111,13 +111,13 @@ class WorkingSets:
         *rows, columns = (bool(mask.all()) for mask in self.masks)
         return verdict is not None and (columns if verdict.status == "infeasible" else all(rows))
 
-    def _with(self, slacks: Margins) -> Iterator[tuple[Array, Array, float]]:
-        return zip(self.masks, slacks.all, slacks.sizes)
+    def _with(self, margins: Margins) -> Iterator[tuple[Array, Array, float]]:
+        return zip(self.masks, margins.all, margins.sizes)
 
-    def restriction(self, slacks: Margins) -> Restriction:
+    def restriction(self, margins: Margins) -> Restriction:
         *rows, columns = self.masks
-        at = slacks.iterate
-        if (number := slacks.overlapping) is not None:  # Its other rows are zero, and so add nothing to their groups.
+        at = margins.iterate
+        if (number := margins.overlapping) is not None:  # Its other rows are zero, and so add nothing to their groups.
             rows[number] = self.program.coupled[number].operator.magnitude(1.0 * columns) > 0
         return Restriction(at, rows, columns, is_elastic=self.is_elastic)
 

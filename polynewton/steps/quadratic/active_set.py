@@ -60,8 +60,8 @@ class ActiveSet:
         if not is_kept and not self._factorise(gram, metric, support):
             return x
         steps_left, done = _STEPS_PER_ENTRY * size + _EXTRA_STEPS, False
-        error = largest(penalty.subgradient_residual(x, -gradient) / work[_ROOT_METRIC])
-        if error <= EPS * length(work[_ROOT_METRIC] * x * is_free):
+        rounding = EPS * length(work[_ROOT_METRIC] * x * is_free)
+        if goal <= rounding and largest(penalty.subgradient_residual(x, -gradient) / work[_ROOT_METRIC]) <= rounding:
             steps_left = _EXTRA_STEPS  # The steps may be too short to change x, and would then cycle.
         while steps_left > 0 and not done:
             checkpoint()

@@ -50,17 +50,18 @@ def least_squares_path(squares: LeastSquares, penalties: Sequence[Separable], to
     x = np.zeros(penalties[0].size)
     gradient, columns = squares.gradient(x), _Columns(squares, len(x))
     least_scale = np.sqrt(tol) * largest(gradient)  # Without a penalty the gradient itself goes to zero.
+    allowed = tol * largest(gradient)
     for penalty in penalties:
         if (inside := penalty.project(x)) is not x and (inside != x).any():
             x, gradient = inside, squares.gradient(inside)
         for _ in range(_MOST_ROUNDS):
-            allowed = tol * max(largest(gradient), least_scale)
-            if largest(penalty.subgradient_residual(x, -gradient)) <= allowed:
-                break
             if not columns.grow(penalty, x, gradient):
                 return
             x = columns.solve(penalty, x, gradient, _MARGIN * allowed)
             gradient = squares.gradient(x)
+            allowed = tol * max(largest(gradient), least_scale)
+            if largest(penalty.subgradient_residual(x, -gradient)) <= allowed:
+                break
         else:
             return
         yield x
@@ -98,6 +99,8 @@ class _Columns:
 
     def solve(self, penalty: Separable, x: Array, gradient: Array, goal: float) -> Array:
         index, count = self.index, len(self.index)
+        if not count:
+            return x
         own = penalty if penalty.is_uniform and count == self.size else penalty.restrict(index)
         start, slope, gram = x[index], gradient[index], self.gram
         if not own.polyhedral:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from polynewton.steps.linesearch import backtracking_search, shrinking
 from polynewton.steps.quadratic.coordinate import KNOT, LEFT, RIGHT, coordinate_update, is_lower, table_of
 from polynewton.steps.quadratic.model import Approximation, Quadratic
 from polynewton.systems.krylov import Action, conjugate_gradients
+
+FaceProduct = Callable[[Array, Array, Array], Array]
+"""From an index, a scale and a vector, its product with that block of the Hessian, scaled on both sides."""
 
 _BATCH = 5
 """Progress is judged after this many sweeps, since single ones in random order are erratic."""
@@ -36,7 +40,13 @@ def sparse_sweeps(
 ) -> Iterator[Approximation]:
     """Batches of sweeps, where the Hessian is ``A' diag(weights) A`` plus a diagonal and ``A`` has sparse columns."""
     data = *_arrays(columns), spread(weights, columns.shape[0])
-    return _batches(model, goal, _sweep, data, lambda move: data[-1] * (columns @ move))
+    shift = model.hessian.diagonal_part()
+
+    def face_product(free: Array, scale: Array, v: Array) -> Array:
+        _face_product(*data, shift, free, scale, v, np.zeros(columns.shape[0]), product := np.empty(len(v)))
+        return product
+
+    return _batches(model, goal, _sweep, data, lambda move: data[-1] * (columns @ move), face_product)
 
 
 def softmax_sweeps(
@@ -48,10 +58,12 @@ def softmax_sweeps(
         scores = outer.apply(move).reshape(core.shares.shape)
         return np.ascontiguousarray(np.vstack([scores.T, np.einsum("ij,ij->i", scores, core.shares)]))
 
+    def face_product(free: Array, scale: Array, v: Array) -> Array:
+        return scale * model.hessian.apply(np.bincount(free, scale * v, model.hessian.size))[free]
+
     by_class = np.ascontiguousarray(core.shares.T), np.ascontiguousarray(core.weighted.T)
-    return _batches(
-        model, goal, _softmax_sweep, (*_arrays(outer.design.matrix().tocsc()), outer.slots, *by_class), image_of
-    )
+    data = *_arrays(outer.design.matrix().tocsc()), outer.slots, *by_class
+    return _batches(model, goal, _softmax_sweep, data, image_of, face_product)
 
 
 def _arrays(columns: Matrix) -> tuple[Array, Array, Array]:
@@ -60,7 +72,12 @@ def _arrays(columns: Matrix) -> tuple[Array, Array, Array]:
 
 
 def _batches(
-    model: Quadratic[Separable], goal: float, sweep: Compiled, data: tuple[Array, ...], image_of: Action
+    model: Quadratic[Separable],
+    goal: float,
+    sweep: Compiled,
+    data: tuple[Array, ...],
+    image_of: Action,
+    product: FaceProduct,
 ) -> Iterator[Approximation]:
     """A sweep keeps ``image_of(x - origin)`` up to date, from which it reads the derivatives.
 
@@ -88,22 +105,21 @@ def _batches(
             is_held = model.penalty.held(x)
             is_settled = np.count_nonzero(is_held != was_held) <= _SETTLED_SHARE * np.count_nonzero(~is_held)
             was_held, effort = is_held, min(2 * effort, _MOST_EFFORT) if is_settled else 1
-            x = _face_step(model, table, x, model.gradient_at(x), effort, goal / error)
+            x = _face_step(model, table, product, x, effort, goal / error)
             image = image_of(x - origin)
 
 
 def _face_step(
-    model: Quadratic[Separable], table: Array, x: Array, gradient: Array, effort: int, wanted: float
+    model: Quadratic[Separable], table: Array, product: FaceProduct, x: Array, effort: int, wanted: float
 ) -> Array:
     """A Newton step on the entries that are off their kinks. Those that would cross one stop on it."""
-    penalty, hessian = model.penalty, model.hessian
-    scale = ~penalty.held(x) / model.root_metric
-    rhs = scale * penalty.subgradient_residual(x, -gradient)
+    penalty, hessian, gradient = model.penalty, model.hessian, model.gradient_at(x)
+    free = np.flatnonzero(~penalty.held(x))
+    scale = 1.0 / model.root_metric[free]
+    rhs = scale * penalty.subgradient_residual(x, -gradient)[free]
     tolerance = max(_FACE_REDUCTION**effort, min(_FACE_REDUCTION, _FACE_REDUCTION * wanted)) * length(rhs)
-    solved = conjugate_gradients(
-        lambda v: scale * hessian.apply(scale * v), rhs, tolerance, effort * _MOST_FACE_PRODUCTS
-    )
-    move, kinked = scale * solved.solution, table[LEFT] < table[RIGHT]
+    solved = conjugate_gradients(partial(product, free, scale), rhs, tolerance, effort * _MOST_FACE_PRODUCTS)
+    move, kinked = np.bincount(free, scale * solved.solution, len(x)), table[LEFT] < table[RIGHT]
 
     def trial_at(size: float) -> Array:
         trial = x + size * move
@@ -115,6 +131,33 @@ def _face_step(
 
     found = backtracking_search(trial_at, accepts, shrinking(_MOST_HALVINGS))
     return x if found is None else found.trial
+
+
+@vectorised
+def _face_product(
+    starts: Array,
+    rows: Array,
+    entries: Array,
+    weights: Array,
+    shift: Array,
+    free: Array,
+    scale: Array,
+    v: Array,
+    image: Array,
+    product: Array,
+) -> None:
+    """A `FaceProduct` that reads only the free columns. The image starts at zero."""
+    for a in range(len(free)):
+        factor = scale[a] * v[a]
+        for p in range(starts[free[a]], starts[free[a] + 1]):
+            image[rows[p]] += factor * entries[p]
+    for i in range(len(image)):
+        image[i] *= weights[i]
+    for a in range(len(free)):
+        total = shift[free[a]] * scale[a] * v[a]
+        for p in range(starts[free[a]], starts[free[a] + 1]):
+            total += entries[p] * image[rows[p]]
+        product[a] = scale[a] * total
 
 
 @vectorised
