@@ -68,7 +68,8 @@ def solve_plateaus(graph: GraphDenoising, duals: Array) -> Array:
     flow = np.zeros(len(arcs))
     for _ in range(_MOST_CALLS):
         checkpoint()
-        if not _level(starts, links, capacity, flow, joined, graph.weights, mass, x, pending, work, tolerance):
+        _level(starts, links, capacity, flow, joined, graph.weights, mass, x, pending, work, tolerance)
+        if pending.any():
             continue
         # Join the plateaus between which an edge with capacity runs downhill, and level them again.
         closed = np.flatnonzero(~joined)
@@ -99,14 +100,14 @@ def _level(
     pending: Array,
     work: Array,
     tolerance: float,
-) -> bool:
-    """Level each pending plateau, or split it at a minimum cut. False if it returns early, to be called again."""
+) -> None:
+    """Level each pending plateau, or split it at a minimum cut. Some may be left pending for another call."""
     members, queue, depth = work[0], work[1], work[2]
     effort = 0
     for seed in range(len(x)):
         while pending[seed]:
             if effort > _WORK_PER_CALL:
-                return False
+                return
             members[0], depth[seed], count, front, total, weight = seed, -1, 1, 0, 0.0, 0.0
             while front < count:
                 i = members[front]
@@ -159,4 +160,3 @@ def _level(
                 for arc in range(starts[i], starts[i + 1]):
                     if joined[arc] and (depth[i] == 0) != (depth[links[arc, 0]] == 0):
                         joined[arc] = False
-    return True
