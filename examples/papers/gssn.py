@@ -39,6 +39,7 @@ TABLE_3 = {
     "triazines4": {1e-3: 120, 1e-4: 163},
 }
 RANK_TOLERANCE = 1e-14
+MOST_LASSO_ITERATIONS = 2000  # Twice the paper's longest run.
 SLOW_LASSOS = [(name, 1e-4) for name in ("bodyfat7", "abalone7", "housing7", "pyrim5", "triazines4")]
 SLOW_LASSOS += [("triazines4", 1e-3)]
 #: Set -> share of max|A'b| -> the objective of the paper's first and best GSSN minimum.
@@ -118,7 +119,7 @@ def _lasso_table(report: Report, cases: list[tuple[str, float]]) -> None:
     for name, share in cases:
         data = Regression(*datasets.polynomial(name))
         problem = data.problem(LASSO, share)
-        gssn, auto = attempt(problem, "gssn"), attempt(problem, "auto")
+        gssn, auto = attempt(problem, "gssn", max_iter=MOST_LASSO_ITERATIONS), attempt(problem, "auto")
         ours = f"{np.linalg.norm(data.A @ gssn.x - data.b):.3g}", np.count_nonzero(gssn.x), gssn.iterations
         cells = [f"{own} [{paper:g}]" for own, paper in zip(ours, TABLE_2[name][share])]
         values = np.linalg.svd(data.A[:, gssn.x != 0], compute_uv=False)

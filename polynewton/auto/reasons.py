@@ -18,6 +18,7 @@ REASONS = {
         "the one coupled term is a norm, a ball or an equality, which its square with the right weight replaces"
     ),
     "conic_form": "the interior point method takes the smooth convex terms as exponential and power cones",
+    "entropy_dual": "an entropy gives the point from the multipliers, so Newton steps on the smooth dual solve it",
     "pairwise_descent": (
         "it is a dense quadratic with one equality: entries move in pairs, and Newton steps finish on the free ones"
     ),

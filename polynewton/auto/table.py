@@ -10,6 +10,7 @@ from polynewton.auto import (
     conic,
     coupled,
     dense_quadratic,
+    entropy_dual,
     fenchel_dual,
     first_order,
     presolved,
@@ -44,6 +45,8 @@ STAGES = (
     Stage("residual_norm", residual_norm.comes_before_cones, alone(residual_norm.solve_by_squares)),
     Stage("warm_start", conic.comes_first_and_is_warm, alone(coupled.newton_from_warm_start)),
     Stage("conic_form", conic.comes_first, conic.solve_conic_form, proves_infeasibility=True),
+    # An entropy of every entry. Presolve would substitute some of them.
+    Stage("entropy_dual", entropy_dual.applies, alone(entropy_dual.ascend)),
     # The reduced program goes through this table from the top.
     Stage("presolve", presolved.applies, presolved.solve_reduced),
     # Convex, with an exact prox.

@@ -16,8 +16,8 @@ _OVERSAMPLING = 4
 """A block shows the rank only if it has this many more rows than that."""
 _RANK_GAP = 1e-12
 """Singular values below this share of the largest are rounding."""
-_EXACT = 2e-14
-"""The largest error allowed in an entry, with the diagonal scaled to one."""
+_EXACT = 2e-13
+"""The largest error allowed in an entry, with the diagonal scaled to one. Fifty factors leave a fifth of it."""
 
 
 def diagonal_and_factor(matrix: Array) -> tuple[Array, Array] | None:
@@ -55,9 +55,8 @@ def _from_samples(matrix: Array, scale: Array, samples: Array) -> tuple[Array, A
         scaled = scale[:, None] * vectors
         return scale[:, None] * (matrix @ scaled - diagonal[:, None] * scaled)
 
-    basis = np.linalg.qr(low_rank_times(np.random.default_rng(0).standard_normal((len(matrix), rank + _OVERSAMPLING))))[
-        0
-    ]
+    probes = np.random.default_rng(0).standard_normal((len(matrix), rank + _OVERSAMPLING))
+    basis = np.linalg.qr(low_rank_times(probes))[0]
     values, vectors = np.linalg.eigh(basis.T @ low_rank_times(basis))
     factor = (basis @ vectors[:, -rank:] * np.sqrt(np.maximum(values[-rank:], 0.0))).T / scale
     diagonal = matrix.diagonal() - (factor**2).sum(axis=0)

@@ -102,16 +102,16 @@ def may_be_escaping(iterate: Iterate) -> bool:
     fading = [_fading_rows(term.loss, u) for term, u in zip(terms, iterate.point.arguments)]
     if not any(mask is not None and mask.any() for mask in fading):
         return False
-    if program.coupled:
-        return True
     ridges = [term for term in terms if term.loss.quadratic and isinstance(term.operator, Select)]
     held = SmoothSum(program.size, ridges).at(iterate.x).hessian.diagonal_part() > 0
-    free = _unpenalised(program)
+    # A coupled constraint only rules directions out, but a coupled penalty may cancel the slopes of the other.
+    only_limits = all(isinstance(term.penalty, Separable) and not term.penalty.kinks for term in program.coupled)
+    free = _unpenalised(program) if only_limits else np.arange(program.size)
     free = free[~held[free]] if program.convex else free
     if not len(free):
         return False
     if len(free) > _LARGEST_GRAM or not all(term.operator.has_gram for term in terms):
-        return all(term.operator.explicit for term in terms)
+        return bool(program.coupled) or all(term.operator.explicit for term in terms)
     firm = np.zeros((len(free), len(free)))
     for term, mask in zip(terms, fading):
         loss = term.loss

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix, spread
+from polynewton.operators.columnwise import Columnwise
 from polynewton.operators.matrices import add_matrices, diagonal_matrix, is_dense, row_norms, scale_columns, scale_rows
 from polynewton.runtime import checkpoint
 from polynewton.systems.chooser import LARGEST_DENSE, TINY_SYSTEM
@@ -140,4 +141,6 @@ def _joins_rows(term: WeightedGram) -> bool:
         return False
     height, width = term.outer.shape
     is_tall = height > _TALL * width and height + width > TINY_SYSTEM
+    if is_tall and isinstance(term.outer, Columnwise):  # Its Gram matrix has a small block for each column.
+        return False
     return not (is_tall and width <= LARGEST_DENSE and term.outer.cost > _FULL * height * width)
