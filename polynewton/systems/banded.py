@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from polynewton.arrays import Array, Matrix
-from polynewton.compiling import compiled
+from polynewton.compiling import compiled, vectorised
 from polynewton.runtime import Breakdown
 from polynewton.systems.krylov import Action
 
@@ -15,13 +15,24 @@ _NARROW, _LONG = 8, 30_000
 
 
 def banded_cholesky(bands: Array) -> Action:
-    """Factor a positive definite matrix that is given by its diagonal and the bands below it."""
+    """Factor a positive definite matrix that is given by its diagonal and the bands below it.
+
+    The solve also takes the columns of a matrix, and may overwrite those.
+    """
     if len(bands) <= _NARROW and bands.shape[1] >= _LONG:
         return _narrow_factor(bands.T)
     factor, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
     if info:
         raise Breakdown("The banded matrix is not positive definite.")
-    return lambda rhs: lapack.dpbtrs(factor, rhs, lower=1)[0]
+
+    def solve(rhs: Array) -> Array:
+        if rhs.ndim == 1:
+            return lapack.dpbtrs(factor, rhs, lower=1)[0]
+        columns = (factor / factor[0]).T
+        columns[:, 0] = factor[0] ** -2
+        return _solve_band_together(np.ascontiguousarray(columns), np.ascontiguousarray(rhs))
+
+    return solve
 
 
 def _narrow_factor(columns: Array) -> Action:
@@ -30,12 +41,12 @@ def _narrow_factor(columns: Array) -> Action:
         raise Breakdown("The banded matrix is not positive definite.")
 
     def solve(rhs: Array) -> Array:
-        solution = rhs.copy()
-        _solve_band(columns, solution)
+        if rhs.ndim == 2:
+            return _solve_band_together(columns, np.ascontiguousarray(rhs))
+        _solve_band(columns, solution := rhs.copy())
         return solution
 
-    # If `solve` called itself, that cycle would keep every old factor until the garbage collector ran.
-    return lambda rhs: solve(rhs) if rhs.ndim == 1 else np.column_stack([solve(column) for column in rhs.T])
+    return solve
 
 
 @compiled
@@ -68,6 +79,27 @@ def _solve_band(columns: Array, x: Array) -> None:
         for a in range(min(width, size - j) - 1, 0, -1):
             value -= columns[np.uint64(j), np.uint64(a)] * x[np.uint64(j + a)]
         x[j] = value
+
+
+@vectorised
+def _solve_band_together(columns: Array, x: Array) -> Array:
+    """As `_solve_band` for the columns of ``x``, all in one pass. LAPACK takes them one at a time."""
+    size, width = columns.shape
+    for j in range(size):
+        row = x[j]
+        for a in range(1, min(width - 1, j) + 1):
+            share, other = columns[j - a, a], x[j - a]
+            for k in range(len(row)):
+                row[k] -= share * other[k]
+    for j in range(size - 1, -1, -1):
+        row, inverse = x[j], columns[j, 0]
+        for k in range(len(row)):
+            row[k] *= inverse
+        for a in range(1, min(width, size - j)):
+            share, other = columns[j, a], x[j + a]
+            for k in range(len(row)):
+                row[k] -= share * other[k]
+    return x
 
 
 def lower_bands(matrix: Matrix, width: int) -> Array:

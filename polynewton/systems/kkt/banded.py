@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import Array, Matrix
+from polynewton.arrays import Array, Matrix, by_row
 from polynewton.operators.matrices import scale_columns
 from polynewton.systems.banded import banded_cholesky, lower_bands
 from polynewton.systems.kkt.backend import Backend, KktMatrix, Solve
@@ -39,10 +39,15 @@ class BandedBackend(Backend):
         inverse = banded_cholesky(bands)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            sorted_y = y = inverse(rows @ (top.T / diagonal).T - bottom[order])
+            """In place where it can be, since with many right-hand sides new memory costs the most."""
+            x = np.divide(top, divisor := by_row(diagonal, top), order="C")
+            image = rows @ x
+            image -= bottom[order]
+            sorted_y = y = inverse(image)
             if not self._is_sorted:
                 y = np.empty_like(sorted_y)
                 y[order] = sorted_y
-            return ((top - transposed @ sorted_y).T / diagonal).T, y
+            np.subtract(top, transposed @ sorted_y, out=x)
+            return np.divide(x, divisor, out=x), y
 
         return solve

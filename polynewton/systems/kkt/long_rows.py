@@ -15,6 +15,8 @@ from polynewton.systems.patterns import RowSubset
 
 DENSE_SHARE = 0.03
 """From this share of nonzeros on, BLAS on a dense copy is faster than sparse arithmetic."""
+_LEAST_BLOCK_LENGTH = 1 << 13
+"""Short rows count as this long, so that at most 64 are solved together and the temporaries stay in the cache."""
 
 
 class SplitRows:
@@ -70,8 +72,10 @@ class SchurBackend(Backend):
         if isinstance(self._inner, DiagonalBackend):
             return dense(gram(long.T, inner(np.ones(width), np.zeros(0))[0]))
         complement = np.empty((height, height))
-        for block in blocks(height, (width + others) // 4):
+        for block in blocks(height, max((width + others) // 4, _LEAST_BLOCK_LENGTH)):
             checkpoint()
             columns = dense(long[block]).T
-            complement[:, block] = long @ inner(columns, np.zeros((others, columns.shape[1])))[0]
+            solved = inner(columns, np.broadcast_to(0.0, (others, columns.shape[1])))[0]
+            complement[block.start :, block] = long[block.start :] @ solved
+            complement[block, block.stop :] = complement[block.stop :, block].T
         return complement
