@@ -40,7 +40,7 @@ _MOST_NEWTON_STEPS = 50
 """A subproblem that needs more has too large a penalty parameter."""
 _PENALTY_GROWTH = ((3, 10.0), (8, 5.0), (20, 2.0), (_MOST_NEWTON_STEPS - 1, 1.0), (_MOST_NEWTON_STEPS, 0.3))
 """The most Newton steps for each factor on the penalty parameter: the easier a subproblem, the harder the next."""
-_GAP_SHARE = 0.1
+_GAP_SHARE = 0.01
 """A subproblem is solved when its duality gap is this share of its squared move, as in Rockafellar's criterion."""
 _PROX_ROUNDING = 8 * EPS
 """A residual within this share of the prox's argument is rounding."""
@@ -113,6 +113,15 @@ def ssnal_points(model: Quadratic, x: Array, schedule: Schedule) -> Iterator[tup
         stall.record(not stuck)
         growth = next(factor for most_steps, factor in _PENALTY_GROWTH if newton_steps <= most_steps)
         schedule.penalty = min(schedule.penalty * growth, cap)
+        if not slow:
+            w = _predicted(model, x, gradient, w_gradient, metric / schedule.penalty)
+            w_gradient = model.gradient_at(w)
+
+
+def _predicted(model: Quadratic, x: Array, gradient: Array, w_gradient: Array, shift: Values) -> Array:
+    """The solution of the next subproblem if the face stays. From the last ``w``, its prox would overshoot."""
+    residual = model.penalty.subgradient_residual(x, -w_gradient) + w_gradient - gradient
+    return x + newton_direction(model.hessian, model.penalty.face(x, -gradient), residual, shift, _DIRECTION_TOLERANCE)
 
 
 def _dual_newton(
