@@ -67,7 +67,7 @@ class Polish:
 
     def refine(self, iterate: Iterate) -> Iterate:
         """A few Newton steps on the point's own face."""
-        best, coupled = iterate, bool(iterate.program.coupled)
+        best, coupled, is_curved = iterate, bool(iterate.program.coupled), not iterate.program.polyhedral
         for trial in self._newton_steps(iterate):
             residual = trial.certificate.residual
             has_gained = residual < _CLEAR_GAIN * best.certificate.residual
@@ -78,11 +78,9 @@ class Polish:
                 break
             if best is not iterate and best.certificate.residual <= _CONVERGED:
                 break
-            if (
-                coupled
-                and trial.certificate.exact
-                and (residual <= _SOLVE_ROUNDING or (trial.passes(self.tol) and not has_gained))
-            ):
+            # On polyhedral rows, a step that gains nothing may still lead to the exact face.
+            is_exact, is_stuck = trial.certificate.exact, trial.passes(self.tol) and not has_gained
+            if coupled and ((is_exact and residual <= _SOLVE_ROUNDING) or (is_stuck and (is_exact or is_curved))):
                 break
         if not coupled and iterate.passes(self.tol) and not best.passes(self.tol):
             return next((trial for trial in _cauchy_steps(best) if trial.passes(self.tol)), best)

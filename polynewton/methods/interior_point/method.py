@@ -123,7 +123,7 @@ class _Attempts:
             iterate = self._restored(iterate)
         is_collapsing = _NEAR_ROUNDING < error < _COLLAPSING * previous_error
         is_slow = self._slow.record(not _SLOW * previous_error < error < _POLISH_ERROR_IF_SLOW)
-        is_stuck = self.polished_at == np.inf and is_slow
+        is_stuck = is_slow and (self.polished_at == np.inf or iterate.judged_by_gap.passes(self.tol))
         if is_stuck or (error < self._threshold and not is_collapsing):
             self._threshold, self.polished_at = error / _POLISH_GAIN, error
             iterate = replace(iterate, wants_polish=True)
