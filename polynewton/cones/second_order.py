@@ -19,6 +19,8 @@ _LARGEST_ROTATED = 5
 _ROWS_PER_WEIGHT = 3
 """A cone's barrier is weighted by its size. Among many inequalities, a large cone of unit weight would be held so close
 to its curved boundary that the steps along it were short."""
+_LEAST_DEPTH = 3e-14
+"""No cone is aimed closer to its boundary than this share of its head, where rounding would put it outside."""
 _HALF_ROOT = 0.5**0.5
 
 
@@ -67,6 +69,7 @@ class _NesterovTodd(Scaling):
     def __init__(self, cone: SecondOrder, s: Array, z: Array) -> None:
         assert cone.rotation is not None
         self.starts, self.weights, self.z = cone.starts, cone.weights, z
+        self.least_products = _LEAST_DEPTH * s[cone.starts[:-1]] * z[cone.starts[:-1]]
         self.w, self.eta, self.unit_tail = np.empty(cone.size), np.empty(len(cone.sizes)), np.zeros(cone.size)
         self.rotation_entries = np.empty(cone.rotation.pattern.nnz)
         self.inverse_weight = np.empty(cone.rotation.pattern.shape[0])
@@ -78,7 +81,8 @@ class _NesterovTodd(Scaling):
 
     def corrector(self, product: float, ds: Array, dz: Array) -> Array:
         target = np.empty(len(ds))
-        _correct(self.starts, self.w, self.eta, self.z, ds, dz, product * self.weights, target, *np.empty((3, len(ds))))
+        products = np.maximum(product * self.weights, self.least_products)
+        _correct(self.starts, self.w, self.eta, self.z, ds, dz, products, target, *np.empty((3, len(ds))))
         return target
 
     def changes(self, target: Array, dy: Array, du: Array) -> tuple[Array, Array]:
