@@ -29,6 +29,16 @@ def test_every_entry_of_a_transport_plan_has_the_digits_of_sinkhorns():
     np.testing.assert_allclose(solved(pn.Problem(TRANSPORT, C=COSTS, e=0.02, a=a, b=b)).x, plan, rtol=1e-8)
 
 
+def test_unbalanced_transport_matches_its_scaling_iteration():
+    """See Chizat, Peyre, Schmitzer and Vialard, "Scaling algorithms for unbalanced optimal transport problems"."""
+    model = "sum(C*X) - 0.05*sum(entr(X)) + sum(kl_div(sum(X, axis=0), a)) + sum(kl_div(sum(X, axis=1), b))"
+    (a, b), kernel, u = MARGINS, np.exp(-COSTS / 0.05 - 1), np.ones(12)
+    for _ in range(1000):
+        v = (a / (u @ kernel)) ** (1 / 1.05)
+        u = (b / (kernel @ v)) ** (1 / 1.05)
+    np.testing.assert_allclose(solved(pn.Problem(model, C=COSTS, a=a, b=b)).x, u[:, None] * kernel * v, rtol=1e-8)
+
+
 def test_a_tiny_entropy_leaves_the_best_assignment():
     result = solved(pn.Problem(TRANSPORT, C=COSTS, e=1e-5, a=1, b=1))
     assert result.x.argmax(axis=1).tolist() == linear_sum_assignment(COSTS)[1].tolist()
@@ -41,6 +51,8 @@ def test_a_tiny_entropy_leaves_the_best_assignment():
         "sum(kl_div(x, q)) subject to Z@x == t, x <= 1.4*q, x >= 0.9*q",
         "sum(q*rel_entr(x, q)) subject to abs(Z@x - t) <= 0.05*t",
         "q@x - sum(entr(2*x)) - sum(entr(x[:9])) subject to Z@x >= t, sum(x) <= 40",
+        "100*sum_squares(Z@x - t) + sum(kl_div(x, q))",
+        "5*sum(kl_div(Z@x, t)) + q@x - 0.1*sum(entr(x)) subject to sum(x) <= 50",
     ],
 )
 def test_calibration_and_its_updates_match_clarabel(model):
