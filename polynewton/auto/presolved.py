@@ -30,6 +30,7 @@ def solve_reduced(start: Iterate, tol: float, solve: Subsolver) -> Generator[Ite
         yield replace(recovered, provisional_error=best.error, verdict=verdict)
     if not outcome.certified:
         return "the reduced program was not solved"
+    # If the polish left the reduced point inexact, it would fail on the larger coupled program too.
     is_polished = bool(start.program.coupled) and not best.certificate.exact
     final = replace(recovered, by_gap=best.by_gap, has_exact_face=not best.by_gap, is_polished=is_polished)
     yield final if final.passes(tol) else replace(recovered, provisional_error=best.error, wants_polish=True)

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Generator
+from typing import cast
 
 import numpy as np
 
 from polynewton.arrays import Array
 from polynewton.operators.matrices import dense
+from polynewton.penalties.base import Proximable
 from polynewton.penalties.separable import Separable
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
@@ -33,13 +35,13 @@ def applies(start: Iterate) -> bool:
     if not (program.convex and program.has_constant_derivatives and program.polyhedral):
         return False
     is_stored = all(term.explicit for term in program.coupled) and start.point.hessian.explicit
-    return is_stored and len(_separable_penalties(program)) == len(program.coupled) + 1
+    return is_stored and all(isinstance(penalty, Separable) for penalty in _penalties(program))
 
 
 def follow_active_set(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
     """Step until the active set repeats. Only a certified point is worth reporting."""
     program, x, y = start.program, start.x.copy(), np.concatenate(start.duals)
-    hessian, table = _matrix(start.point.hessian), table_of_pieces(_separable_penalties(program))
+    hessian, table = _matrix(start.point.hessian), table_of_pieces(cast("list[Separable]", _penalties(program)))
     rows = np.concatenate([dense(term.operator.matrix()) for term in program.coupled])
     offset, held, places = np.empty(len(y)), np.zeros(len(table), bool), _places(start.duals)
     for term, own in zip(program.coupled, places):
@@ -52,9 +54,8 @@ def follow_active_set(start: Iterate, tol: float) -> Generator[Iterate, None, st
     return "the active set did not settle"
 
 
-def _separable_penalties(program: Program) -> list[Separable]:
-    penalties = [*(term.penalty for term in program.coupled), program.penalty]
-    return [penalty for penalty in penalties if isinstance(penalty, Separable)]
+def _penalties(program: Program) -> list[Proximable]:
+    return [*(term.penalty for term in program.coupled), program.penalty]
 
 
 def _places(duals: list[Array]) -> list[slice]:

@@ -22,6 +22,7 @@ from polynewton.runtime import cached_property
 from polynewton.smooth.function import Point
 from polynewton.steps.compiled_newton import compiled_steps
 from polynewton.steps.lagged_gram import LaggedGram
+from polynewton.steps.linesearch import has_finite_slopes
 from polynewton.steps.proximal_newton import ProximalNewton
 from polynewton.steps.quadratic.subproblem import prefers_gram
 from polynewton.steps.stall import Stall
@@ -90,7 +91,8 @@ class _Candidate:
 
 
 def applies(start: Iterate) -> bool:
-    return start.program.convex and not start.program.coupled
+    """A start on the edge of a domain, where bounds may pin it, has no Newton step."""
+    return start.program.convex and not start.program.coupled and has_finite_slopes(start.point)
 
 
 def until_stalled(start: Iterate, tol: float) -> Generator[Iterate, None, str]:

@@ -35,6 +35,7 @@ def add_constraints(model: Model, epigraphs: Epigraphs) -> None:
             difference, target = comparison.difference, DualTarget(positions, comparison.sign)
             if is_affine(difference):
                 epigraphs.limit(algebra.as_affine(difference, model.size), target, comparison.equality)
+                epigraphs.pieces.limits[-1].source = comparison
             elif difference.convex:
                 nonlinear.append(_Inequality(difference, target, constraint.span))
             elif comparison.equality or not limit_nonzeros(epigraphs, difference):

@@ -91,6 +91,8 @@ class DualRecovery:
         ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         duals = np.zeros(ends[-1])
         for claim in self.claims:
+            if claim.source not in sources:  # All its bounds are infinite.
+                continue
             share, factor = sources[claim.source][claim.rows], claim.target.factor
             if not (claim.positive is True and claim.negative is True):
                 share = np.maximum(share, 0.0) * claim.positive + np.minimum(share, 0.0) * claim.negative
@@ -102,14 +104,13 @@ class DualRecovery:
         return [duals[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], self.shapes)]
 
 
-def _take_tightest(own: Values, rows: Array, tightest: Array) -> Values:
-    """The mask of a limit's entries that attain the tightest bound, one for each row. Those bounds become NaN."""
+def _take_tightest(own: Values, rows: Array, vacant: Array) -> Values:
+    """The mask of a limit's entries that attain a vacant bound, one for each row. Those bounds become NaN."""
     if uniform(own) and math.isinf(own):
         return False
-    attains = own == tightest[rows]
+    attains, owners = own == vacant[rows], np.empty(len(vacant), np.intp)
     entries = attains.nonzero()[0]
     taken = rows[entries]
-    tightest[taken] = entries  # Of several entries on one row, one is left standing.
-    attains[entries] = tightest[taken] == entries
-    tightest[taken] = np.nan
+    owners[taken], vacant[taken] = entries, np.nan  # Of several entries on one row, one is left standing.
+    attains[entries] = owners[taken] == entries
     return attains

@@ -263,7 +263,7 @@ def limit_of(span: Span | None, difference: Affine, target: DualTarget | None, e
     if not everywhere(scale != 0):
         core, scale, bound = difference.operator, 1.0, -difference.offset + 0.0
     lower, upper = (_where(equality | (scale < 0), bound, -np.inf), _where(equality | (scale > 0), bound, np.inf))
-    return LimitPiece(span, core, lower, upper, target and target.times(1.0 / scale), source=difference)
+    return LimitPiece(span, core, lower, upper, target and target.times(1.0 / scale))
 
 
 def _where(condition: Values, value: Values, otherwise: float) -> Values:

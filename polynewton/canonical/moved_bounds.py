@@ -1,7 +1,7 @@
 """The canonical form after an update that only moves the constant sides of linear constraints.
 
-A new initial state, demand or capacity leaves every operator and every loss as it was. If the prox part is separable,
-no rule but the one for bounds has read these constants, so the rest of the form still holds.
+A new initial state, demand or capacity leaves every operator and every loss as it was. If the prox part is separable
+and no rule was hindered, these constants went only into the box and the coupled limits, so only those are made anew.
 """
 
 from __future__ import annotations
@@ -39,28 +39,28 @@ def with_moved_bounds(form: Form, model: Model) -> Form | None:
             if not (pieces := _moved_limits(form, before, after)):
                 return None
             moved |= pieces
-    new: Form | None = replace(form, model=model)
-    if new and not moved.keys().isdisjoint(form.prox):
-        new = _with_box(new, [moved.get(piece, piece) for piece in form.prox])
-    if new and not moved.keys().isdisjoint(form.coupled):
-        new = _with_rows(new, [moved.get(piece, piece) for piece in form.coupled])
-    return new
+    prox, coupled = ([moved.get(piece, piece) for piece in pieces] for pieces in (form.prox, form.coupled))
+    new = replace(form, model=model)
+    boxed = new if prox == form.prox else _with_box(new, prox)
+    return boxed if boxed is None or coupled == form.coupled else _with_rows(boxed, coupled)
 
 
 def _moved_limits(form: Form, before: Constraint, after: Constraint) -> dict[Piece, LimitPiece]:
     """The new piece for each old one of a constraint. Empty unless each comparison is one limit on the same rows."""
     moved: dict[Piece, LimitPiece] = {}
     for old, new in zip(before.comparisons, after.comparisons):
-        source, difference = old.difference, new.difference
-        found = [own for own in (*form.prox, *form.coupled) if isinstance(own, LimitPiece) and own.source is source]
-        if not (len(found) == 1 and isinstance(source, Affine) and isinstance(difference, Affine)):
+        earlier, difference = old.difference, new.difference
+        found = [own for own in (*form.prox, *form.coupled) if isinstance(own, LimitPiece) and own.source is old]
+        if not (
+            found and before.shape == after.shape and isinstance(earlier, Affine) and isinstance(difference, Affine)
+        ):
             return {}
-        if not (_is_same(source.core, difference.core) and everywhere(source.scale == difference.scale)):
+        if not (_is_same(earlier.core, difference.core) and everywhere(earlier.scale == difference.scale)):
             return {}
         piece, limit = found[0], limit_of(None, difference, None, new.equality)
         if piece in form.coupled and bounds_signs(limit):  # Such rows may be an order along a chain, with a prox.
             return {}
-        moved[piece] = replace(piece, lower=limit.lower, upper=limit.upper, source=difference)
+        moved[piece] = replace(piece, lower=limit.lower, upper=limit.upper, source=new)
     return moved
 
 
@@ -87,6 +87,7 @@ def _with_box(form: Form, prox: list[Piece]) -> Form | None:
     penalty = replace(program.penalty, lower=state.lower, upper=state.upper)
     claims = state.recovery.claims + [claim for claim in form.recovery.claims if claim.source[0] != "bounds"]
     recovery = DualRecovery(form.recovery.shapes, [(slice(None), penalty)], claims)
+    # The program has a part for each penalty and limit of the prox, in their order.
     merged = [(new, old) for new, old in zip(prox, form.prox) if isinstance(new, PenaltyPiece | LimitPiece)]
     parts = [part if new is old else as_term(new, program.size) for (new, old), part in zip(merged, program.parts)]
     return replace(form, program=replace(program, penalty=penalty, parts=parts), prox=prox, recovery=recovery)

@@ -8,6 +8,7 @@ import numpy as np
 
 from polynewton.arrays import Array, Values, is_constant, take
 from polynewton.errors import Span
+from polynewton.language.model import Comparison
 from polynewton.language.tree import Affine, Expr
 from polynewton.operators import Operator
 from polynewton.penalties.base import Proximable
@@ -70,8 +71,8 @@ class LimitPiece(Piece):
     upper: Values
     target: DualTarget | None = None
     curve: Expr | None = None
-    source: Affine | None = None
-    """The difference of two sides that the piece stands for, if it has all its rows."""
+    source: Comparison | None = None
+    """The user's linear comparison that the piece stands for, if it has just its rows."""
 
     def divided(self, gain: Values) -> LimitPiece:
         """The bounds and the route for the rows divided by nonzero numbers."""

@@ -25,6 +25,7 @@ _NO_INTERIOR = "the bounds leave this constraint no room"
 
 def bounds(state: Assembly) -> None:
     """Limits on single entries form a box, unless they contradict each other."""
+    # A long signal's order has no bounds, and is spared their arrays.
     if all(is_whole_chain(piece.core, state.size) for piece in state.limits):
         return
     accepted: list[tuple[LimitPiece, Array]] = []
@@ -74,7 +75,7 @@ def balls(state: Assembly) -> None:
         state.absorb(piece, f"projection onto the {penalty.describe()}")
 
 
-def _is_entropy(piece: LossPiece) -> bool:
+def _is_entropy_of_entries(piece: LossPiece) -> bool:
     loss = piece.loss
     return isinstance(piece.operator, Select) and isinstance(loss, Elementwise) and isinstance(loss.kernel, Entropy)
 
@@ -93,7 +94,7 @@ def budgets(state: Assembly) -> None:
             continue
         if cores[piece.core] > 1:
             piece.obstacle = "the same sum has another bound, and the two are kept together"
-        elif any(_is_entropy(loss) for loss in state.losses):
+        elif any(_is_entropy_of_entries(loss) for loss in state.losses):
             piece.obstacle = "an entropy's entries can be too small for a projection to resolve"
         elif not state.is_free(index) or (base := state.separable(index)).kinks:
             piece.obstacle = TAKEN

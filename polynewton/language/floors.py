@@ -16,7 +16,7 @@ class Floors:
     def __init__(self, size: int) -> None:
         self.size = size
         self.is_relied_on = False
-        """Whether anything has been asked of the bounds."""
+        """Set by any question about the bounds. An update that moves them must then canonicalize the model again."""
         self._differences: list[Affine] = []
         self._lower: Array | None = None
 

@@ -62,20 +62,20 @@ class Syntax:
     def affected_by(self, names: frozenset[str]) -> frozenset[int]:
         """The keys of the nodes whose value can change with these data.
 
-        If a constraint can, so can every power, because bounds decide whether a power is convex.
+        If a constraint can, so can the powers whose convexity the bounds decide.
         """
         if names not in self._affected:
             keys: set[int] = set()
-            bounds_change = [_mark(node, names, False, keys) for node in self.constraints]
+            bounds_change = [_mark(node, names, keys, powers=False) for node in self.constraints]
             for root in (self.objective, *self.constraints):
-                _mark(root, names, any(bounds_change), keys)
+                _mark(root, names, keys, powers=any(bounds_change))
             self._affected[names] = frozenset(keys)
         return self._affected[names]
 
 
-def _mark(node: Node, names: frozenset[str], powers: bool, keys: set[int]) -> bool:
+def _mark(node: Node, names: frozenset[str], keys: set[int], powers: bool) -> bool:
     """Add the keys of the nodes that hold one of the names or, if asked for, a power that reads the bounds."""
-    below = [_mark(child, names, powers, keys) for child in node.children]
+    below = [_mark(child, names, keys, powers) for child in node.children]
     if any(below) or (powers and _reads_bounds(node)) or (node.kind in ("name", "call") and node.value in names):
         keys.add(node.key)
     return node.key in keys

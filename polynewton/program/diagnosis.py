@@ -19,6 +19,7 @@ from polynewton.penalties.separable import Kink, Separable, box, l1
 from polynewton.program.equilibration import column_scale, row_sizes
 from polynewton.program.infeasibility import INFEASIBLE
 from polynewton.program.iterate import Iterate, Subsolver, Verdict
+from polynewton.program.minorant import is_linear
 from polynewton.program.pairing import violation
 from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import SmoothSum, SmoothTerm
@@ -104,9 +105,7 @@ def may_be_escaping(iterate: Iterate) -> bool:
         return False
     ridges = [term for term in terms if term.loss.quadratic and isinstance(term.operator, Select)]
     held = SmoothSum(program.size, ridges).at(iterate.x).hessian.diagonal_part() > 0
-    # A coupled constraint only rules directions out, but a coupled penalty may cancel the slopes of the other.
-    only_limits = all(isinstance(term.penalty, Separable) and not term.penalty.kinks for term in program.coupled)
-    free = _unpenalised(program) if only_limits else np.arange(program.size)
+    free = np.arange(program.size) if program.coupled else _unpenalised(program)
     free = free[~held[free]] if program.convex else free
     if not len(free):
         return False
@@ -131,17 +130,20 @@ def _fading_rows(loss: Loss, u: Array) -> Array | None:
 
 
 def _unpenalised(program: Program) -> Array:
-    """The entries that survive the prox of a huge step."""
+    """The entries that survive the prox of a huge step, and those whose penalty a linear term may cancel."""
     probe = _HUGE * np.linspace(1.0, 2.0, program.size)
     far = [np.abs(program.penalty.prox(side * probe, _HUGE**2)) for side in (1.0, -1.0)]
-    return np.flatnonzero(np.maximum(*far) > _HUGE**0.8)
+    costs = SmoothSum(program.size, list(filter(is_linear, program.smooth.terms))).at(probe).gradient
+    return np.flatnonzero((np.maximum(*far) > _HUGE**0.8) | (costs != 0))
 
 
 class _Rays:
     """The rate at which a program's objective finally grows along each direction."""
 
     def __init__(self, program: Program, best: Iterate) -> None:
-        self.size, self.scale = program.size, column_scale(program, best.x)
+        # Far out on a tail the curvature has faded, and no longer tells a variable's unit.
+        has_origin = np.isfinite((origin := Iterate.at(program)).objective + origin.point.gradient.sum())
+        self.size, self.scale = program.size, column_scale(program, (origin if has_origin else best).x)
         self.growth = _growth(program)
         self.terms: list[Coupled] = []
         for _, part in self.growth:

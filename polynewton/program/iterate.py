@@ -41,7 +41,7 @@ class Iterate:
     has_exact_face: bool = False
     """The method's claim that the zeros and ties are exact already. The driver may then skip its last Newton step."""
     is_polished: bool = False
-    """Whether Newton steps have been tried at this point, here or in a reduced program, and need no second try."""
+    """For coupled terms: Newton steps have been tried here, so a point that passes is accepted without a last one."""
     by_gap: bool = False
     """Whether the point is to be judged by its duality gap, which does not need exact zeros and ties."""
     tangents: dict[int, Array] | None = None

@@ -35,9 +35,13 @@ def table_of_pieces(penalties: list[Separable]) -> Array:
 def follow(
     hessian: Array, cost: Array, rows: Array, offset: Array, table: Array, x: Array, y: Array, held: Array, limit: int
 ) -> bool:
-    """Take Newton steps on ``x`` and ``y`` in place, and say whether the active set, ``held``, came to repeat."""
+    """Take Newton steps on ``x`` and ``y`` in place, and say whether the active set, ``held``, came to repeat.
+
+    ``pieces`` has the place of each held entry, and the slope of each other one.
+    """
     count, steps = len(y), _prox_steps(rows, x, y)
     pieces, values, duals = np.full(len(table), np.nan), np.empty(len(table)), np.empty(len(table))
+    misses = np.empty(len(table))
     for _ in range(limit):
         _evaluate(hessian, cost, rows, offset, x, y, values, duals)
         repeats = True
@@ -53,8 +57,8 @@ def follow(
             x[j] = pieces[count + j] if held[count + j] else x[j]
         _evaluate(hessian, cost, rows, offset, x, y, values, duals)
         for i in range(len(table)):  # What the step must make up for, in the entries that are its unknowns.
-            values[i] = pieces[i] - values[i] if i < count else duals[i] - pieces[i]
-        if not _newton_step(hessian, rows, steps, held, values, x, y):
+            misses[i] = pieces[i] - values[i] if i < count else duals[i] - pieces[i]
+        if not _newton_step(hessian, rows, steps, held, misses, x, y):
             break
     return False
 
@@ -129,7 +133,7 @@ def _newton_step(hessian: Array, rows: Array, steps: Array, held: Array, misses:
 def _eliminate(system: Array, solution: Array) -> bool:
     """Gaussian elimination with row pivots, with the right-hand side as the last column.
 
-    It skips zeros, so on the banded systems of control it takes a tenth of LAPACK's time.
+    Unlike LAPACK it skips zeros, which most entries are in the systems of control.
     """
     size = len(solution)
     for k in range(size):

@@ -71,3 +71,8 @@ def test_a_row_may_force_entries_to_zero():
 def test_totals_that_no_positive_weights_meet_are_infeasible():
     with pytest.warns(pn.ConvergenceWarning):
         assert pn.Problem("sum(kl_div(x, q)) subject to Z@x == -t", Z=Z, q=Q, t=TOTALS).solve().status == "infeasible"
+
+
+def test_bounds_may_pin_an_entry_to_the_edge_of_the_domain():
+    result = pn.Problem("maximize sum(entr(x)) subject to x[0] == 0", variables={"x": 3}).solve()
+    np.testing.assert_allclose(result.x, [0, 1 / np.e, 1 / np.e], atol=1e-7)

@@ -72,6 +72,25 @@ def test_two_bounds_that_were_written_alike_both_move():
     assert problem.solve().x.tolist() == [1.0, 1.0]
 
 
+def test_a_bound_is_not_taken_for_another_limit_on_the_same_rows():
+    others = ", ".join(f"x[0] >= -{k}" for k in range(2, 14))
+    problem = pn.Problem(f"sum_squares(x - 3) subject to x <= p, norm2(x) <= 0, {others}", variables={"x": 2}, p=0.0)
+    problem.update(p=-1.0)
+    with pytest.warns(pn.ConvergenceWarning, match="infeasible"):
+        problem.solve()
+
+
+def test_a_dual_follows_the_shape_of_its_constraint():
+    problem = pn.Problem("sum_squares(x - 3) subject to reshape(x, (k, -1)) <= 1", variables={"x": 6}, k=2)
+    problem.update(k=3)
+    assert problem.solve().duals[0].shape == (3, 2)
+
+
+def test_an_order_whose_bounds_are_all_infinite_has_zero_duals():
+    result = pn.Problem("sum_squares(x - b) subject to diff(x) >= s", b=[3.0, 1.0, 2.0], s=-np.inf).solve()
+    assert result.x.tolist() == [3, 1, 2] and result.duals[0].tolist() == [0, 0]
+
+
 def test_an_earlier_result_keeps_its_own_bounds():
     problem = pn.Problem("sum_squares(x - 3) subject to x <= p", p=np.ones(2))
     first = problem.solve()

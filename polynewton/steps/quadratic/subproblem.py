@@ -152,10 +152,10 @@ def _while_cheap(
     """
     errors = [model.first_error]
     for batches, (x, error) in enumerate(points, 1):
-        if error <= goal or error <= model.noise(x):
-            return x, True
         if not error < np.inf:
             return model.origin, True
+        if not (error > goal and error > model.noise(x)):
+            return x, True
         errors.append(error)
         span, spent = min(batches, _RATE_SPAN), cost * batches
         rate = math.log((errors[-1 - span] + TINY) / error) / span
