@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
 from polynewton.arrays import Array, Matrix, largest
 from polynewton.errors import ModelError
 from polynewton.language.precision import Precision, precision_of
 from polynewton.operators.matrices import blocks, dense, diagonal_matrix, is_dense
+from polynewton.runtime import checkpoint, sharing_the_machine
 from polynewton.systems import factors
 
 _ROUNDING = 1e-10
@@ -20,8 +20,8 @@ _SPREAD = 3.0
 """Independent errors up to e in n entries a row move an eigenvalue by about 1.2*e*sqrt(n). This leaves a margin."""
 _BELOW_WORST_CASE = 0.99
 """No rounding moves an eigenvalue by n*e unless every entry was a tie, so a defect of that size is meant."""
-_IN_PLACE = 1000
-"""From this order on, the two copies that NumPy's Cholesky makes cost more than waking SciPy's threads."""
+_PANEL = 192
+"""A dense matrix is factored this many rows at a time."""
 _TILE = 200
 """A square of this side stays in the cache while it is read across its rows."""
 _SHARES = (1 / 64, 1 / 16, 1 / 4, 1.0)
@@ -99,19 +99,37 @@ def _is_definite(matrix: Matrix, sign: int, shift: Array) -> bool:
     diagonal = sign * matrix.diagonal()
     if all((np.abs(matrix[rows]).sum(axis=1) < (2 * diagonal + shift)[rows]).all() for rows in blocks(*matrix.shape)):
         return True
-    if len(matrix) >= _IN_PLACE:
-        by_rows, upper = matrix.T if matrix.flags.f_contiguous else matrix, np.zeros(matrix.shape)
-        for start in range(0, len(matrix), _TILE):  # The factorisation reads one triangle.
-            np.multiply(by_rows[start : start + _TILE, start:], sign, out=upper[start : start + _TILE, start:])
-        np.fill_diagonal(upper, diagonal + shift)
-        return lapack.dpotrf(upper.T, lower=1, clean=0, overwrite_a=1)[1] == 0
-    shifted = float(sign) * matrix
-    np.fill_diagonal(shifted, diagonal + shift)
     try:
-        np.linalg.cholesky(shifted)
+        _factor_by_panels(matrix.T if matrix.flags.f_contiguous else matrix, sign, shift)
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def _factor_by_panels(matrix: Array, sign: int, shift: Array) -> None:
+    """Cholesky's factorisation in few, large products. On a busy machine LAPACK's many small ones wait for cores."""
+    upper = np.empty(matrix.shape)
+    with sharing_the_machine():
+        for start in range(0, len(matrix), _PANEL):
+            checkpoint()
+            own = slice(start, start + _PANEL)
+            panel = np.matmul(upper[:start, own].T, upper[:start, start:], out=upper[own, start:])
+            np.subtract(matrix[own, start:] if sign > 0 else -matrix[own, start:], panel, out=panel)
+            corner, rest = panel[:, : len(panel)], panel[:, len(panel) :]
+            _substitute(np.linalg.cholesky(corner + np.diag(shift[own])), rest)
+
+
+def _substitute(lower: Array, rows: Array) -> None:
+    """Solve with a lower triangle in place, by halves. NumPy has no triangular solve."""
+    if not rows.size:
+        return
+    if len(lower) == 1:
+        rows /= lower
+        return
+    half = len(lower) // 2
+    _substitute(lower[:half, :half], rows[:half])
+    rows[half:] -= lower[half:, :half] * rows[:1] if half == 1 else lower[half:, :half] @ rows[:half]
+    _substitute(lower[half:, half:], rows[half:])
 
 
 def _clipped(matrix: Array, sign: int, units: Array) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton.arrays import TINY, Array, Matrix, Values, largest, spread
+from polynewton.methods.coupled_prox.null_basis import NullBases
 from polynewton.methods.coupled_prox.preimage import preimage
 from polynewton.methods.coupled_prox.solver import Prox, ProxSolver
 from polynewton.operators.stored import wrap
@@ -55,6 +56,7 @@ class CoupledPenalty(Proximable):
         self._recent = deque([start], _REMEMBERED)
         self._step: Values = 1.0
         self._last_key: bytes | None = None
+        self._bases = NullBases()
 
     def describe(self) -> str:
         return " + ".join(term.penalty.describe() for term in self.program.terms if not term.penalty.is_zero)
@@ -120,7 +122,7 @@ class CoupledPenalty(Proximable):
                 term.jacobian(x).matrix() if kept is None else kept for term, kept in zip(program.terms, self._matrices)
             ]
             curves = [part for term, y in zip(program.coupled, duals) for part in term.curvature(x, y)]
-            self._last_face, self._last_key = preimage(self.size, faces, jacobians, curves), key
+            self._last_face, self._last_key = preimage(self.size, faces, jacobians, curves, self._bases), key
         return self._last_face
 
     @cached_property

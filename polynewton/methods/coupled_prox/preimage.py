@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Matrix, Values, is_constant, uniform
+from polynewton.methods.coupled_prox.null_basis import NullBases
 from polynewton.operators import Operator
 from polynewton.operators.matrices import dense, is_dense, scale_rows, selection
 from polynewton.operators.stored import wrap
@@ -24,12 +25,8 @@ _LARGEST_BASIS = 2e7
 """A dense basis with more entries costs more than the Newton step is worth, so the subspace is taken as zero."""
 _WIDEST_DENSE = 1500
 """Up to this many columns, sparse rows are factored in dense form."""
-_PANEL = 48
-"""Reflections are applied this many at a time, which makes matrix products of them."""
 _CANCELLED = 1e-13
 """A row that keeps less than this share of its length on the clusters holds there already."""
-_DEPENDENT = 1e-10
-"""Unit rows with a smaller pivot or singular value are dependent."""
 
 
 @dataclass(frozen=True)
@@ -82,9 +79,11 @@ def equations(face: Face) -> Matrix:
     return sp.vstack(rows, format="csr") if len(rows) > 1 else rows[0]
 
 
-def preimage(size: int, faces: list[Face], jacobians: list[Matrix], curves: list[WeightedGram]) -> Face:
+def preimage(
+    size: int, faces: list[Face], jacobians: list[Matrix], curves: list[WeightedGram], bases: NullBases
+) -> Face:
     """The face of the sum. ``curves`` is the curvature of the terms' arguments, where they are not affine."""
-    basis = _basis(size, [equations(face) @ jacobian for face, jacobian in zip(faces, jacobians)])
+    basis = _basis(size, [equations(face) @ jacobian for face, jacobian in zip(faces, jacobians)], bases)
     curved = [(face, jacobian) for face, jacobian in zip(faces, jacobians) if not is_constant(face.curvature, 0.0)]
     if basis is None or not basis.shape[1]:
         return Face(size, np.zeros(0, np.intp))
@@ -115,13 +114,13 @@ def _curvature(face: Face, directions: Matrix) -> Matrix:
     return product if face.flats is None else product - (face.flats.T @ reduced).T @ (face.flats.T @ weighted)
 
 
-def _basis(size: int, blocks: list[Matrix]) -> Matrix | None:
+def _basis(size: int, blocks: list[Matrix], bases: NullBases) -> Matrix | None:
     """Orthonormal columns that span the null space of the rows; None if they would have too many entries."""
     blocks = [block for block in blocks if block.shape[0]]
     full, thin = [block for block in blocks if is_dense(block)], [block for block in blocks if not is_dense(block)]
     may_tie = any(np.diff(block.indptr).min() <= 2 for block in thin)
     if blocks and size <= _WIDEST_DENSE and not may_tie:
-        return _null_basis(_unit_rows(np.vstack([dense(block) for block in blocks])))
+        return bases.of(_unit_rows(np.vstack([dense(block) for block in blocks])))
     space = NullSpace(sp.vstack(thin or [sp.csr_array((0, size))], format="csr"))
     clusters, (height, width) = space.clusters, space.rest.shape
     if not (height or full) or not width:
@@ -132,34 +131,8 @@ def _basis(size: int, blocks: list[Matrix]) -> Matrix | None:
         return space.basis
     rows = np.vstack([_unit_rows(dense(space.rest)), *(_unit_rows(block) @ clusters for block in full)])
     rows = rows[np.linalg.norm(rows, axis=1) > _CANCELLED]
-    return clusters @ _null_basis(_unit_rows(rows)) if len(rows) else clusters
+    return clusters @ bases.of(_unit_rows(rows)) if len(rows) else clusters
 
 
 def _unit_rows(rows: Array) -> Array:
     return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY)
-
-
-def _null_basis(rows: Array) -> Array:
-    """By a QR factorisation if the rows are independent, and else by the costlier singular value decomposition."""
-    height, width = rows.shape
-    if height <= width:
-        packed, weights = np.linalg.qr(rows.T, mode="raw")
-        if np.abs(packed.diagonal()).min() > _DEPENDENT:
-            return _last_columns(packed, weights)
-    _, values, vectors = np.linalg.svd(rows, full_matrices=height < width)
-    return vectors[np.count_nonzero(values > _DEPENDENT) :].T
-
-
-def _last_columns(packed: Array, weights: Array) -> Array:
-    """The columns of a packed QR factorisation's Q beyond the rank. NumPy can only form all of Q, which costs more.
-
-    See Schreiber and Van Loan, "A storage-efficient WY representation for products of Householder transformations".
-    """
-    height, width = packed.shape
-    columns = np.eye(width, width - height, -height)
-    for first in reversed(range(0, height, _PANEL)):
-        reflectors, own = np.triu(packed[first : first + _PANEL, first:]), weights[first : first + _PANEL, None]
-        np.fill_diagonal(reflectors, 1.0)
-        coupling = np.eye(len(own)) + own * np.triu(reflectors @ reflectors.T, 1)
-        columns[first:] -= reflectors.T @ ((np.linalg.inv(coupling) * own.T) @ (reflectors @ columns[first:]))
-    return columns
