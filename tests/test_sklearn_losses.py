@@ -76,7 +76,8 @@ def test_the_hinge_loss_agrees_with_a_linear_kernel_machine():
 @pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
 def test_hinge_losses_set_each_class_against_the_rest(loss):
     ours = Classifier("l2", 0.05, loss=loss, fit_intercept=False).fit(X, classes)
-    theirs = svm.LinearSVC(loss=loss, C=1 / (0.05 * 90), fit_intercept=False, **TIGHT).fit(X, classes)
+    # In about one order of the rows in five, liblinear stalls short of the solution.
+    theirs = svm.LinearSVC(loss=loss, C=1 / (0.05 * 90), fit_intercept=False, random_state=1, **TIGHT).fit(X, classes)
     assert np.allclose(ours.coef_, theirs.coef_, atol=1e-5)
 
 
