@@ -27,6 +27,15 @@ def test_total_variation_meets_its_optimality_conditions(weights):
     np.testing.assert_allclose(sums[:-1][jumps != 0], (weights * np.sign(jumps))[jumps != 0], atol=1e-9)
 
 
+@pytest.mark.parametrize("weight", [1e-3, 0.5, 40.0, 1e9])
+@pytest.mark.parametrize("y", [np.sin(np.linspace(0, 9, SIZE)), np.round(SIGNAL), 1e6 + SIGNAL], ids=range(3))
+def test_smooth_tied_and_distant_signals_are_denoised_in_one_prox(y, weight):
+    result = pn.Problem("0.5*sum_squares(x - y) + w*tv(x)", y=y, w=weight).solve()
+    sums, jumps, rounding = np.cumsum(result.x - y), np.diff(result.x), 1e-12 * np.abs(y).sum()
+    assert result.status == "optimal" and abs(sums[-1]) < rounding and np.abs(sums).max() <= weight + rounding
+    np.testing.assert_allclose(sums[:-1][jumps != 0], weight * np.sign(jumps[jumps != 0]), atol=rounding)
+
+
 @pytest.mark.parametrize(("constraint", "sign", "scale"), [("diff(x) >= 0", 1, 1), ("4*diff(x) <= 0", -1, 4)])
 def test_isotonic_regression_has_the_known_point_and_duals(constraint, sign, scale):
     result = pn.Problem(f"sum_squares(x - y) subject to {constraint}", y=sign * SIGNAL).solve()

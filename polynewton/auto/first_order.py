@@ -44,7 +44,7 @@ _FIRST_RUN, _GROWTH = 24, 0.3
 _ROUGH = 1e-5
 """Acceleration gains the first digits soonest, and in the least memory. Restarts win at tolerances below this."""
 _WITHIN_REACH = 50.0
-"""The duals lag behind the point. Polishing them is tried once the gap is within this factor of the goal."""
+"""The duals lag behind the point. Polishing them is tried once the gap has come within this factor of the goal."""
 _POLISH_RUN, _POLISH_PATIENCE, _POLISH_GAIN = 80, 2, 0.7
 """The steps between certificates in that polish. It ends after so many runs that fail to cut the error so much."""
 _INWARD_SHARE, _INWARD_STEP = 0.5, 1e-8
@@ -123,7 +123,7 @@ def primal_dual(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
             iterate = state.iterate()
             excess = _excess(iterate, tol) if np.isfinite(iterate.objective) else np.inf
             forecast.record(count, excess)
-            is_due = excess <= _WITHIN_REACH and forecast.steps >= next_polish
+            is_due = forecast.least_error <= _WITHIN_REACH and excess < np.inf and forecast.steps >= next_polish
             if is_due and not (state.convexity or iterate.passes(tol)):
                 iterate, spent = _polish_duals(state, iterate, tol)
                 next_polish = forecast.steps + spent
@@ -134,7 +134,7 @@ def primal_dual(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
             yield iterate
             if forecast.is_hopeless:
                 return "Newton steps promise to be cheaper"
-            state.rebalance()
+            state.rebalance(count, excess)
             count = max(_FIRST_RUN, int(_GROWTH * forecast.steps))
 
 

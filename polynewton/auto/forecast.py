@@ -16,12 +16,13 @@ class Forecast:
     """Extrapolates the fall of an error, as a power of the number of steps, to where it would reach one."""
 
     def __init__(self, budget: int) -> None:
-        self.budget, self.steps = budget, 0
+        self.budget, self.steps, self.least_error = budget, 0, DIVERGED
         self._history: list[tuple[int, float]] = []
 
     def record(self, count: int, error: float) -> None:
         self.steps += count
-        self._history.append((self.steps, min(error, self._history[-1][1] if self._history else DIVERGED)))
+        self.least_error = min(error, self.least_error)
+        self._history.append((self.steps, self.least_error))
 
     @property
     def is_hopeless(self) -> bool:
@@ -29,6 +30,6 @@ class Forecast:
         earlier = [entry for entry in self._history if 2 * entry[0] <= self.steps]
         if not earlier or self.steps < _TRIAL_SHARE * self.budget:
             return False
-        (then, before), error = earlier[-1], max(self._history[-1][1], 1.0)
+        (then, before), error = earlier[-1], max(self.least_error, 1.0)
         order = max(math.log(max(before / error, 1.0)) / math.log(self.steps / then), _LEAST_ORDER)
         return self.steps * (error ** (1 / order) - 1) > self.budget or self.steps > 2 * self.budget

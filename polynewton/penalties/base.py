@@ -53,6 +53,8 @@ class Proximable(ABC):
     """Whether each entry has a function of its own, with at most one kink, so that coordinate descent applies."""
     constrained = False
     """Whether the function is infinite somewhere."""
+    is_indicator = False
+    """Whether the function is known to be zero wherever it is finite."""
     liftable = True
     """Whether `lift` gives a form of moderate size."""
     block_size = 1

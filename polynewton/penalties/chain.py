@@ -10,7 +10,7 @@ from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Multipliers, one_step
 from polynewton.penalties.isotonic import decreasing, increasing
 from polynewton.penalties.lifting import BoxRows, Lift
-from polynewton.penalties.long_chain import chain_value, has_small_jump, level
+from polynewton.penalties.long_chain import chain_value, has_small_jump, level, scan_prox
 from polynewton.penalties.ordered import Ordered
 from polynewton.systems.face import Face
 
@@ -47,7 +47,8 @@ class Chain(Ordered):
         if self.size >= _LONG and uniform(down) and uniform(up) and {abs(down), abs(up)} == {0.0, np.inf}:
             return increasing(v) if up == 0 else decreasing(v)
         step = one_step(step)
-        return _solve_centred(v, _each_link(step * down, self.size), _each_link(step * up, self.size))
+        down, up = _each_link(step * down, self.size), _each_link(step * up, self.size)
+        return _solve_centred(v, down, up, may_scan=self.size >= _LONG and not self.constrained)
 
     def project(self, x: Array) -> Array:
         down, up = self._given
@@ -129,11 +130,14 @@ def _each_link(weights: Values, size: int) -> Array:
     )
 
 
-def _solve_centred(v: Array, down: Array, up: Array) -> Array:
+def _solve_centred(v: Array, down: Array, up: Array, may_scan: bool = False) -> Array:
     """The prox commutes with adding a constant, and a large one would cost the running sums their digits."""
     low, high = v.min(), v.max()
     centre = 0.5 * (low + high) if high - low < _NARROW_RANGE * min(abs(low), abs(high)) else 0.0
-    return solve_chain(v - centre, down, up) + centre if centre else solve_chain(v, down, up)
+    v = v - centre if centre else np.ascontiguousarray(v)
+    if not (may_scan and scan_prox(v, down, up, x := np.empty(len(v)))):
+        x = solve_chain(v, down, up)
+    return x + centre if centre else x
 
 
 def solve_chain(v: Array, down: Array, up: Array) -> Array:

@@ -20,7 +20,7 @@ class Ball(Proximable):
     """The constraint ``norm2(x) <= radius``, for a positive radius."""
 
     polyhedral = False
-    constrained = True
+    constrained = is_indicator = True
 
     def __init__(self, size: int, radius: float) -> None:
         self.size, self.radius = size, radius
@@ -76,7 +76,7 @@ class Cones(Proximable):
     """The constraints ``norm2(tail[labels == j]) <= head[j]`` on the vector of the heads, then the tails."""
 
     polyhedral = False
-    constrained = True
+    constrained = is_indicator = True
 
     def __init__(self, labels: Array, count: int) -> None:
         self.labels, self.count, self.size = labels, count, count + len(labels)

@@ -40,7 +40,7 @@ class NonsymmetricCones(Proximable):
     """
 
     polyhedral = False
-    constrained = has_iterative_prox = True
+    constrained = is_indicator = has_iterative_prox = True
     block_size = 3
 
     def __init__(self, exponents: Array) -> None:

@@ -52,8 +52,12 @@ class Separable(Proximable):
         return len(self.kinks) <= 1
 
     @property
+    def is_indicator(self) -> bool:  # type: ignore[override]
+        return not self.kinks and self.polyhedral
+
+    @property
     def is_zero(self) -> bool:
-        return not self.kinks and not self.constrained and self.polyhedral
+        return self.is_indicator and not self.constrained
 
     @cached_property
     def is_uniform(self) -> bool:

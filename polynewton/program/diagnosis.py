@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton import operators
-from polynewton.arrays import Array, inner, largest, spread
+from polynewton.arrays import Array, everywhere, inner, largest, spread
 from polynewton.operators import Operator, Select, widen
 from polynewton.operators.matrices import dense
 from polynewton.operators.stored import restrict
@@ -198,6 +198,8 @@ class _Rays:
         return is_feasible and self._rate(direction) < -_CLEAR
 
     def falls(self, solve: Subsolver) -> bool:
+        if all(map(_never_falls, self.terms)):
+            return False
         direction = self._steepest(np.zeros(self.size), solve)
         return direction is not None and self._rate(direction) < -_CLEAR
 
@@ -226,6 +228,11 @@ class _Rays:
     def diverges(self, direction: Array) -> bool:
         """Whether a logarithm or a root is among the sliding rows, so that there is no limit to approach."""
         return any(self._slides(part, direction) for term, part in self.growth if _is_log_or_root(term.loss))
+
+
+def _never_falls(rate: Coupled) -> bool:
+    kinks = rate.penalty.kinks if isinstance(rate.penalty, Separable) else None
+    return kinks is not None and all(everywhere((kink.left <= 0) & (kink.right >= 0)) for kink in kinks)
 
 
 def _is_log_or_root(loss: Loss) -> bool:

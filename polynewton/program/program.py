@@ -131,7 +131,8 @@ class Program:
 
     def nonsmooth_value(self, x: Array) -> float:
         """The value of the penalty and the coupled terms, constraints aside."""
-        return self.penalty.value(x) + sum(term.penalty.value(term.argument(x)) for term in self.coupled)
+        priced = (term for term in self.coupled if not term.penalty.is_indicator)
+        return self.penalty.value(x) + sum(term.penalty.value(term.argument(x)) for term in priced)
 
     def lagrangian_hessian(self, hessian: Hessian, x: Array, duals: list[Array]) -> Hessian:
         return hessian.plus([part for term, y in zip(self.coupled, duals) for part in term.curvature(x, y)])

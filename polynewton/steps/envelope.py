@@ -30,6 +30,14 @@ def envelope(trial: ProxStep, penalty: Proximable) -> float:
     return value if np.isfinite(value) else np.inf
 
 
+def envelope_floor(origin: Point, known: ProxStep, penalty: Proximable, step: Values) -> float:
+    """A lower bound on the envelope at ``origin`` that needs no prox: a convex penalty lies above its tangents."""
+    touching, slope = known.point.x, known.subgradient
+    gradient = origin.gradient + slope
+    tangent = penalty.value(touching) + float(slope @ (origin.x - touching))
+    return origin.value + tangent - 0.5 * float(gradient @ (step * gradient))
+
+
 def face_residual(trial: ProxStep, penalty: Proximable) -> Array:
     """The gradient plus a subgradient at the end of a step. Along the face there, it is the objective's gradient.
 

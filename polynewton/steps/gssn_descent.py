@@ -12,7 +12,15 @@ from polynewton.arrays import TINY, Array, Values, everywhere, largest, length
 from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
 from polynewton.smooth.function import Point
-from polynewton.steps.envelope import ENVELOPE_PATIENCE, envelope, face_residual, rounding, safe_step, variable_weights
+from polynewton.steps.envelope import (
+    ENVELOPE_PATIENCE,
+    envelope,
+    envelope_floor,
+    face_residual,
+    rounding,
+    safe_step,
+    variable_weights,
+)
 from polynewton.steps.kink_damping import KinkDamping
 from polynewton.steps.linesearch import ProxStep, backtracked_prox_step, backtracking_search, prox_step, shrinking
 from polynewton.steps.stall import DIVERGED, Stall
@@ -142,10 +150,11 @@ class _Descent:
         level, noise = envelope(current, penalty) - promised, rounding(end, penalty, promised)
         if not direction.any():
             return self._gradient_step(end, current.step), 0.0
-        step = current.step
+        step, latest = current.step, current
 
         def candidate_at(origin: Point, step: Values) -> _Candidate:
-            trial = prox_step(origin, penalty, step)
+            nonlocal latest
+            trial = latest = prox_step(origin, penalty, step)
             # Where rounding hides the decrease, a shorter proximal gradient move must stand in for it.
             allowance = noise if trial.energy <= current.energy else -noise
             return _Candidate(trial, not envelope(trial, penalty) > level + allowance)
@@ -154,6 +163,8 @@ class _Descent:
             nonlocal step  # A step that has been halved stays so for the shorter directions.
             origin = end.function.at(end.x + size * direction)
             if not np.isfinite(origin.value):
+                return None
+            if penalty.has_costly_prox and envelope_floor(origin, latest, penalty, step) > level + noise:
                 return None
             found = backtracking_search(
                 lambda share: candidate_at(origin, share * step),

@@ -44,6 +44,8 @@ _SMOOTHING = 0.5
 """A restart moves the logarithm of each dual step by this share towards the value that the last run suggests."""
 _MOST_CHANGE = 100.0
 """That value counts as at most this factor away, since a block that has not moved suggests zero."""
+_RUNAWAY, _TELLING_RUN = 12.0, 300
+"""Steps that differ by this factor from those of a better run are given up. Runs of fewer steps are too erratic."""
 _NO_GRID = (np.zeros((0, 0)), np.zeros((0, 2), np.intp), 0.0)
 
 
@@ -60,7 +62,7 @@ class PrimalDual:
 
     def __init__(self, start: Iterate, workers: Workers, accelerates: bool) -> None:
         program = self.program = start.program
-        self._accelerates = accelerates
+        self._accelerates, self._best = accelerates, (np.inf, np.zeros(0))
         self.workers, self.x, self.anchor = workers, start.x, start.x
         self.terms: list[Block] = [
             GridBlock(term, duals, grid) if grid else TermBlock(term, duals)
@@ -174,16 +176,28 @@ class PrimalDual:
             block.anchor = block.duals.copy()
         return [self.anchor, *(block.anchor for block in self.blocks)]
 
-    def rebalance(self) -> None:
-        """Fit the steps to the distances that the last run covered."""
+    def rebalance(self, count: int, error: float) -> None:
+        """Fit the steps to the distances that the last run covered, which had this many steps and this error.
+
+        What drifts along a flat direction covers more the longer its step is, so the fit can run away. Then the steps
+        go back to those of the best run.
+        """
         if self.convexity and self.step * self.convexity < _SPENT:
             self.convexity = 0.0
             return
         if self.convexity or not (moved := length(self.x - self._origin[0])) > 0:
             return
-        for block, origin in zip(self.blocks, self._origin[1:]):
-            suggested = length((block.duals - origin).ravel()) / (moved * np.sqrt(block.squared_norm))
-            block.step *= float(np.clip(suggested / block.step, 1 / _MOST_CHANGE, _MOST_CHANGE) ** _SMOOTHING)
+        steps = np.array([block.step for block in self.blocks])
+        if error <= self._best[0] or count < _TELLING_RUN:
+            self._best = error, steps
+        if error > self._best[0] and largest(np.log(steps / self._best[1])) > np.log(_RUNAWAY):
+            steps = self._best[1]
+        else:
+            distances = [length((block.duals - old).ravel()) for block, old in zip(self.blocks, self._origin[1:])]
+            suggested = np.array(distances) / (moved * np.sqrt([block.squared_norm for block in self.blocks]))
+            steps = steps * np.clip(suggested / steps, 1 / _MOST_CHANGE, _MOST_CHANGE) ** _SMOOTHING
+        for block, step in zip(self.blocks, steps.tolist()):
+            block.step = step
         if not self.forward.quadratic:
             self.lipschitz = max(self.lipschitz, self.forward.at(self.x).hessian.norm())
         self._fit_primal_step()
