@@ -23,6 +23,8 @@ _LARGEST_DENSIFIED = 100_000
 """A sparse matrix with fewer entries, zeros included, is multiplied as a dense one, which needs no compiled code."""
 _SMALL_PRODUCT = 1_000_000
 """Up to here BLAS multiplies two matrices on one thread, while its symmetric product would wake them all."""
+_ROWS_TOGETHER = 8
+"""Neighbouring columns mostly add to one sum, each waiting for the last, so several rows are summed side by side."""
 _MOST_THIN_COLUMNS, _LEAST_THIN_BLOCK = 32, 256
 """With more columns repacking is repaid, and shorter blocks read memory in pieces that are too small."""
 
@@ -154,9 +156,12 @@ def _merge(array: Array, members: Array, labels: Array, factors: Array, result: 
             for i in range(len(array)):
                 result[i, labels[j]] += factors[j] * array[i, members[j]]
     else:
-        for i in range(len(array)):
+        for first in range(0, len(array), _ROWS_TOGETHER):
+            source, target = array[first : first + _ROWS_TOGETHER], result[first : first + _ROWS_TOGETHER]
             for j in range(len(members)):
-                result[i, np.uint64(labels[j])] += factors[j] * array[i, np.uint64(members[j])]
+                member, label, factor = np.uint64(members[j]), np.uint64(labels[j]), factors[j]
+                for i in range(len(source)):
+                    target[i, label] += factor * source[i, member]
 
 
 def gram_blocks(rows: int, columns: int) -> list[slice]:
