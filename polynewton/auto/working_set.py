@@ -65,8 +65,8 @@ _CHEAP_PASS = 5e5
 """With fewer multiplications, a pass over all the entries costs less than a Newton step on the working set."""
 _MOST_STEPS, _MOST_STEPS_IF_CHEAP = 12, 2
 """The Newton steps of a round. Where a pass is cheap, it pays to renew the working set often."""
-_LEAST_COMPILED_ERROR = 1e-6
-"""The compiled steps use coordinate descent alone, which is not trusted with smaller errors."""
+_LEAST_COMPILED_ERROR = 1e-7
+"""The compiled steps are judged by the objective, whose fall is lost in rounding at smaller errors."""
 _COMPILED_MARGIN = 0.1
 """They measure the error in another norm, so they aim below the goal."""
 _LOOSEST_REDUCTION, _FORCING_CAP = 0.1, 0.03
@@ -200,7 +200,7 @@ def _descend(newton: ProximalNewton, current: _Candidate, goal: float, most_step
     """Newton steps until the violation, relative to the gradient, is at most the goal."""
     point, penalty, quadratic = current.point, current.penalty, current.point.function.quadratic
     if current.error > _LEAST_COMPILED_ERROR:
-        point = compiled_steps(point, penalty, _COMPILED_MARGIN * max(goal, _LEAST_COMPILED_ERROR) / current.error)
+        point = compiled_steps(point, penalty, _COMPILED_MARGIN * goal / current.error)
         if point is not current.point:
             current = _Candidate(point, penalty)
             if current.error <= goal:

@@ -35,7 +35,7 @@ class Acceptance:
         self.doubt: str | None = None
         """Why a point with a small residual was refused."""
         self._refused_above = float("inf")
-        self._failed_polishes = 0
+        self._polisher, self._failed_polishes = Polish(tol), 0
 
     def consider(self, iterate: Iterate) -> Iterate | None:
         """The certified point that this iterate is or leads to, if the solve should end with it."""
@@ -65,10 +65,10 @@ class Acceptance:
         return self._confirm(final) if final is not best and final.passes(self.tol) else None
 
     def _polish(self, iterate: Iterate, action: Callable[[Polish, Iterate], Iterate]) -> Iterate:
-        polish = Polish(self.tol)
+        polish, before = self._polisher, self._polisher.steps
         with self.journal.stage("polish") as record:
             result = action(polish, iterate)
-            record.iterations += polish.steps
+            record.iterations += polish.steps - before
             record.reason = "certified" if result.passes(self.tol) else "the face was not found"
         return result
 

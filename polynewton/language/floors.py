@@ -45,11 +45,11 @@ class Floors:
 
     def keep_above(self, expression: Expr, floor: float) -> bool:
         """Whether the bounds keep an affine expression at or above the floor."""
-        if not isinstance(expression, Affine) or not expression.core.explicit or np.isinf(self._bounds()).all():
+        if not isinstance(expression, Affine) or not expression.core.explicit or np.isinf(own := self._bounds()).all():
             return False
         operator = expression.operator
         lower = np.full(operator.shape[1], -np.inf)
-        lower[: self.size] = self._bounds()
+        lower[: self.size] = own
         ones, free = np.ones(len(lower)), np.isinf(lower)
         has_negative_entry = (operator.magnitude(ones) > operator.apply(ones) * (1 + _ROUNDING)).any()
         if has_negative_entry or operator.apply(1.0 * free).any():

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from polynewton.arrays import EPS, Array
+from polynewton.arrays import ROUNDING, Array
 from polynewton.presolve.base import PointAndDuals, Reduction, counted
 from polynewton.presolve.rows import Intersection, RowRemoval, Rows, has_limits, rows_of
 from polynewton.program.program import Program
-
-_SAME_ENTRY = 8 * EPS
-"""Normalised entries are the same if they differ by this share: the rounding of a product and a quotient."""
 
 
 class DuplicateRows(RowRemoval):
@@ -66,6 +63,6 @@ def _parallel_rows(table: Rows) -> tuple[Array, Array]:
     starts = np.cumsum(lengths) - lengths
     within = np.arange(lengths.sum()) - np.repeat(starts, lengths)
     own, other = (np.repeat(matrix.indptr[index], lengths) + within for index in (copies, leaders))
-    is_close = np.abs(normalised[own] - normalised[other]) <= _SAME_ENTRY * np.abs(normalised[own])
+    is_close = np.abs(normalised[own] - normalised[other]) <= ROUNDING * np.abs(normalised[own])
     same = np.logical_and.reduceat(is_close & (matrix.indices[own] == matrix.indices[other]), starts)
     return copies[same], leaders[same]

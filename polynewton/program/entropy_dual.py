@@ -17,14 +17,13 @@ from polynewton.operators.submatrix import stacked, submatrix
 from polynewton.penalties.separable import Separable
 from polynewton.program.minorant import is_linear
 from polynewton.program.program import Coupled, Program
+from polynewton.program.residual_scales import floored_sums
 from polynewton.runtime import cached_property
-from polynewton.smooth.function import SmoothSum, SmoothTerm, floored
+from polynewton.smooth.function import SmoothSum, SmoothTerm
 from polynewton.smooth.kernels import Entropy
 
 _MOST_EXPONENT = 450.0
 """Logarithms are kept within this size, so that an entry and its curvature can both be multiplied without overflow."""
-_FLOOR = 1e-3
-"""As in the certificate, a size is at least this share of the largest, so that a row can force entries to zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +133,7 @@ class DualPoint:
             dual.curvatures, np.where(dual.is_entropy, fitted, level**2 / 2)
         )
         self.gradient = u - (targets := np.append(bounds, fitted))
-        sizes = np.minimum(floored(dual.rows.magnitude(self.x), _FLOOR), dual.rows.magnitude(floored(self.x, _FLOOR)))
+        sizes = floored_sums(dual.rows.magnitude, self.x)
         self.error = largest(self.gradient / (sizes + np.abs(targets) + TINY))
 
     @cached_property

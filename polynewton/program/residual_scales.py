@@ -6,6 +6,7 @@ would drown every real term of the gradient in its own rounding, and pass.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,16 +51,18 @@ class MultiplierTerm:
 
     def gross(self) -> Array:
         """The size of what each entry of `net` adds up."""
-        every, sizes = np.arange(len(self.net)), np.abs(self.dual)
-        plain, raised = (self.jacobian.adjoint_magnitude(v, every) for v in (sizes, floored(sizes, _FLOOR)))
-        return np.minimum(floored(plain, _FLOOR), raised)
+        every = np.arange(len(self.net))
+        return floored_sums(lambda sizes: self.jacobian.adjoint_magnitude(sizes, every), np.abs(self.dual))
+
+
+def floored_sums(add_up: Callable[[Array], Array], sizes: Array) -> Array:
+    """The sums of some sizes, with a floor that is small both among the sums and among the sizes."""
+    return np.minimum(floored(add_up(sizes), _FLOOR), add_up(floored(sizes, _FLOOR)))
 
 
 def argument_sizes(term: Coupled, jacobian: Operator, x: Array, u: Array) -> Array:
-    """The size of what each row adds up, with a floor that is small both among the rows and among the variables."""
-    sizes = np.abs(x)
-    sums = np.minimum(floored(jacobian.magnitude(sizes), _FLOOR), jacobian.magnitude(floored(sizes, _FLOOR)))
-    return sums + np.abs(u) + np.abs(term.offset)
+    """The size of what each row adds up."""
+    return floored_sums(jacobian.magnitude, np.abs(x)) + np.abs(u) + np.abs(term.offset)
 
 
 @dataclass(frozen=True)
@@ -129,8 +132,7 @@ def _gradient_noise(
     for term in program.lagrangian_hessian(point.hessian, point.x, [own.dual for own in multipliers]).terms:
         rows = term.outer.magnitude(magnitudes)
         core = term.core if isinstance(term.core, Operator) else diagonal(term.core, len(rows))
-        rows = np.minimum(floored(core.magnitude(rows), _FLOOR), core.magnitude(floored(rows, _FLOOR)))
-        noise += ROUNDING * term.outer.adjoint_magnitude(rows, index)
+        noise += ROUNDING * term.outer.adjoint_magnitude(floored_sums(core.magnitude, rows), index)
     for own in program.smooth.terms:
         if isinstance(own.loss, Linear):
             lasting = lasting + np.abs(own.operator.adjoint(own.loss.coefficients)[index])

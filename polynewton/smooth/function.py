@@ -6,15 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polynewton.arrays import EPS, Array, Values, add_up, is_constant
+from polynewton.arrays import ROUNDING, Array, Values, add_up, is_constant
 from polynewton.operators import Operator
 from polynewton.operators.stored import restrict
 from polynewton.runtime import cached_property
 from polynewton.smooth.losses import GradientPart, Loss
 from polynewton.systems.hessian import Hessian, WeightedGram
 
-_SUM_ROUNDING = 8 * EPS
-"""The usual relative error of a long sum, whose roundings mostly cancel."""
 _FLOOR_SHARE = 1e-6
 """With the default tolerance, a size floored at this share asks for an error just above rounding."""
 
@@ -130,7 +128,7 @@ class Point:
         linear = 0.0
         for part in self.gradient_parts:
             linear += float((np.abs(part.slope) + part.cancelled) @ part.operator.magnitude(sizes))
-        return _SUM_ROUNDING * (linear + sum(map(abs, self.values)))
+        return ROUNDING * (linear + sum(map(abs, self.values)))
 
     def gradient_sizes(self, index: Array) -> Array:
         """For some entries of the gradient, the sum of the sizes of the numbers that add up to them."""

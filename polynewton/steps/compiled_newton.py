@@ -14,16 +14,15 @@ from polynewton.operators.matrices import dense
 from polynewton.penalties.base import Proximable
 from polynewton.smooth.formulas import evaluate
 from polynewton.smooth.function import Point
+from polynewton.steps.quadratic.active_set import pivot_from_kernel
 from polynewton.steps.quadratic.coordinate import KNOT, LEFT, RIGHT, gram_sweep, table_of, with_one_kink
 
 _LARGEST_GRAM_COST = 2e6
 """Beyond this many multiplications for a Hessian, BLAS gains more than NumPy's overhead costs."""
 _MOST_STEPS = 12
 """Whole Newton steps that have not converged by then are better left to the damped method."""
-_MOST_SWEEPS = 150
-"""Coordinate descent that needs more is badly conditioned, and its point so far serves as the step."""
-_MOST_SWEEPS_IN_ALL = 2 * _MOST_SWEEPS
-"""Once the steps have taken this many together, the active-set method of the general solver is cheaper."""
+_MOST_SWEEPS = 8
+"""Coordinate descent that needs more is badly conditioned, and the active-set method finishes the step."""
 _SWEEP_REDUCTION = 1e-3
 """A step's sweeps end when their squared error has fallen by this factor; the quadratic model is no better."""
 _LEAST_DIAGONAL, _LARGEST_DIAGONAL = 1e-150, 1e150
@@ -74,9 +73,9 @@ def _newton(
 ) -> int:
     """Move ``x`` in place, and count the steps. ``target`` starts as a copy of ``x``. Errors here are squared."""
     _update_loss(kind, parameter, samples)
-    first_error, sweeps = 0.0, 0
+    first_error = 0.0
     for steps in range(_MOST_STEPS):
-        if sweeps > _MOST_SWEEPS_IN_ALL or _lacks_curvature(samples, ridge):
+        if _lacks_curvature(samples, ridge):
             return steps
         if not _build_model(samples, columns, ridge, x, hessian, diagonal, gradient):
             return steps
@@ -85,9 +84,10 @@ def _newton(
         if error <= reduction * reduction * first_error:
             return steps
         for _ in range(_MOST_SWEEPS - 1):
-            sweeps += 1
             if gram_sweep(hessian, diagonal, table, target, gradient) <= _SWEEP_REDUCTION * error:
                 break
+        else:
+            pivot_from_kernel(hessian, diagonal, table, target, gradient, _SWEEP_REDUCTION * error**0.5)
         change = _move_arguments(samples, columns, table, ridge, x, target) + _update_loss(kind, parameter, samples)
         if not change < 0:
             return steps

@@ -8,6 +8,7 @@ update the duals, so that no null space is formed.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -79,17 +80,24 @@ def coupled_newton_step(
     return Iterate(program, program.smooth.at(base + face.expand(move)), duals, has_exact_face=True), face, system
 
 
-def coupled_newton_steps(iterate: Iterate, limit: int = 6) -> Iterator[Iterate]:
+@dataclass
+class LastSystem:
+    """Lets a later run of steps on the same program reuse the analysis of the last one's pattern."""
+
+    system: RowSystem | None = None
+
+
+def coupled_newton_steps(iterate: Iterate, limit: int = 6, last: LastSystem | None = None) -> Iterator[Iterate]:
     """Snapped points from successive Newton steps, for as long as they look like converging."""
     if sum(term.penalty.size for term in iterate.program.terms if term.penalty.spectral) > LARGEST_STORED_FRAME:
         return
     program, units, stall = iterate.program, equilibration_at(iterate), Stall(_PATIENCE, _CONVERGING)
-    system = None
+    last = last or LastSystem()
     for _ in range(limit):
         is_settled = stall.best_error < _SETTLED_MOVE
-        if not (found := coupled_newton_step(iterate, units, is_settled, system)):
+        if not (found := coupled_newton_step(iterate, units, is_settled, last.system)):
             return
-        raw, face, system = found
+        raw, face, last.system = found
         if not np.isfinite(raw.point.value + sum(y.sum() for y in raw.duals)):
             return
         candidate = snap_coupled(raw, iterate, face)

@@ -13,7 +13,7 @@ from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import Breakdown
 from polynewton.smooth.function import Point
-from polynewton.steps.coupled_newton import coupled_newton_steps
+from polynewton.steps.coupled_newton import LastSystem, coupled_newton_steps
 from polynewton.steps.snapping import snap_coupled, snap_rounding
 from polynewton.systems.factors import unit_scale
 from polynewton.systems.lower_bounds import gains_at_most
@@ -53,6 +53,7 @@ class Polish:
         self.tol = tol
         self.steps = 0
         """The Newton steps taken so far."""
+        self._last = LastSystem()
 
     def until_certified(self, iterate: Iterate) -> Iterate:
         """Everything that may turn a point that is close into one that is certified."""
@@ -112,8 +113,9 @@ class Polish:
                 yield replace(snapped, is_polished=True)
 
     def _newton_steps(self, iterate: Iterate) -> Iterator[Iterate]:
+        coupled = iterate.program.coupled
         with contextlib.suppress(Breakdown):
-            for trial in coupled_newton_steps(iterate) if iterate.program.coupled else _face_steps(iterate):
+            for trial in coupled_newton_steps(iterate, last=self._last) if coupled else _face_steps(iterate):
                 self.steps += 1
                 yield trial
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from polynewton import options
-from polynewton.arrays import EPS, TINY, Array, Values, largest, length
+from polynewton.arrays import ROUNDING, TINY, Array, Values, largest, length
 from polynewton.program.iterate import Iterate
 from polynewton.smooth.function import Point
 from polynewton.steps.envelope import safe_step, variable_weights
@@ -18,8 +18,6 @@ _MOST_GROWTH = 1e6
 """A review lengthens the step by at most this factor, in case the point is on a flat stretch."""
 _IGNORED_DOUBLINGS = 1.0
 """A smaller change of the step is not worth the loss of a method's memory."""
-_OBJECTIVE_ROUNDING = 8 * EPS
-"""The relative rounding error of a sum of a few terms."""
 
 
 class StepSize:
@@ -66,4 +64,4 @@ def screened(iterate: Iterate, previous: Iterate, tol: float) -> Iterate:
 
 def objective_noise(iterate: Iterate) -> float:
     """The rounding error of adding up the objective's terms."""
-    return _OBJECTIVE_ROUNDING * (abs(iterate.objective) + sum(map(abs, iterate.point.values)))
+    return ROUNDING * (abs(iterate.objective) + sum(map(abs, iterate.point.values)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -25,12 +27,14 @@ def banded_cholesky(bands: Array) -> Action:
     if info:
         raise Breakdown("The banded matrix is not positive definite.")
 
+    @functools.cache
+    def as_ldl() -> Array:
+        return np.vstack([factor[0] ** -2, factor[1:] / factor[0]]).T.copy()
+
     def solve(rhs: Array) -> Array:
         if rhs.ndim == 1:
             return lapack.dpbtrs(factor, rhs, lower=1)[0]
-        columns = (factor / factor[0]).T
-        columns[:, 0] = factor[0] ** -2
-        return _solve_band_together(np.ascontiguousarray(columns), np.ascontiguousarray(rhs))
+        return _solve_band_together(as_ldl(), np.ascontiguousarray(rhs))
 
     return solve
 

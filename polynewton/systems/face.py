@@ -21,6 +21,7 @@ from polynewton.operators.matrices import (
 from polynewton.operators.stored import Dense, restrict, wrap
 from polynewton.operators.transposed import Transposed
 from polynewton.runtime import cached_property
+from polynewton.systems.patterns import entry_rows
 
 _LEAST_COMPILED = 5e4
 """The columns of a smaller matrix are merged by a product, which needs no compiled code."""
@@ -211,7 +212,7 @@ def _on_rows(matrices: list[Matrix], index: Array, height: int | None = None) ->
     for matrix in (own.tocsr() for own in matrices):
         position = np.full(matrix.shape[0], -1)
         position[index] = np.arange(len(index))
-        placed = np.repeat(position, np.diff(matrix.indptr))
+        placed = position[entry_rows(matrix)]
         kept = (placed >= 0) & (matrix.data != 0)
         is_used = np.bincount(matrix.indices[kept]) > 0
         rows.append(placed[kept])

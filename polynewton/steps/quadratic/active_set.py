@@ -17,7 +17,8 @@ from polynewton.steps.quadratic.coordinate import KNOT, LEFT, LOWER, RIGHT, UPPE
 from polynewton.steps.quadratic.model import Quadratic
 from polynewton.steps.quadratic.triangular import append_column, back_substitute, delete_column, forward_substitute
 
-_RIDGES = 1e-12 * 100.0 ** np.arange(8)
+_LEAST_RIDGE = 1e-12
+_RIDGES = _LEAST_RIDGE * 100.0 ** np.arange(8)
 """Multiples of the diagonal, from just above rounding. The first with which the support can be factored is kept."""
 _STEPS_PER_ENTRY, _EXTRA_STEPS = 30, 100
 """An entry seldom enters and leaves more than a few times, so more steps than these mean cycling."""
@@ -88,6 +89,29 @@ class ActiveSet:
 
 
 @vectorised
+def pivot_from_kernel(gram: Array, metric: Array, table: Array, x: Array, gradient: Array, goal: float) -> None:
+    """`pivot` for another kernel, on a small matrix. It moves ``x`` in place, and spoils the gradient."""
+    size, count = len(x), 0
+    work, factor, members = np.empty((_STEP + 1, size)), np.empty((size, size)), np.empty(size, np.intp)
+    is_free = _find_pieces(table, x, metric, work)
+    for j in range(size):
+        if is_free[j]:
+            _admit(gram, work, factor, members, count, j, _LEAST_RIDGE)
+            count += 1
+    _pivot(gram, table, x, gradient, work, factor, members, count, size + _EXTRA_STEPS, goal, _LEAST_RIDGE)
+
+
+@vectorised
+def _admit(gram: Array, work: Array, factor: Array, members: Array, count: int, entrant: int, ridge: float) -> None:
+    """Add an entry to the support and its factor."""
+    column, members[count] = work[_STEP], entrant
+    for a in range(count):
+        column[a] = gram[entrant, members[a]]
+    forward_substitute(factor, count, column)
+    append_column(factor, count, column, gram[entrant, entrant], ridge * work[_ROOT_METRIC, entrant] ** 2)
+
+
+@vectorised
 def _find_pieces(table: Array, x: Array, metric: Array, work: Array) -> Array:
     """Fill in ``work`` by entry. Returns which entries are inside a linear piece of their penalty."""
     is_free = np.empty(len(x), np.bool_)
@@ -123,12 +147,8 @@ def _pivot(
             return count, steps, True
         else:
             _choose_piece(table, work, entrant, x[entrant], upward)
-            for a in range(count):
-                step[a] = gram[entrant, members[a]]
-            forward_substitute(factor, count, step)
-            root = work[_ROOT_METRIC, entrant]
-            append_column(factor, count, step, gram[entrant, entrant], ridge * root * root)
-            members[count], work[_RESIDUAL, count] = entrant, -gradient[entrant] - work[_SLOPE, entrant]
+            _admit(gram, work, factor, members, count, entrant, ridge)
+            work[_RESIDUAL, count] = -gradient[entrant] - work[_SLOPE, entrant]
             count, refinements = count + 1, 0
         while count > 0:  # Newton steps, until one is not blocked.
             steps += 1

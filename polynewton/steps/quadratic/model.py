@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from polynewton.arrays import EPS, TINY, Array, Values, largest
+from polynewton.arrays import EPS, ROUNDING, TINY, Array, Values, largest
 from polynewton.penalties.base import Proximable
 from polynewton.runtime import cached_property, checkpoint, count_inner_iterations
 from polynewton.steps.linesearch import line_minimum
@@ -42,8 +42,6 @@ _PENALTY_GROWTH = ((3, 10.0), (8, 5.0), (20, 2.0), (_MOST_NEWTON_STEPS - 1, 1.0)
 """The most Newton steps for each factor on the penalty parameter: the easier a subproblem, the harder the next."""
 _GAP_SHARE = 0.01
 """A subproblem is solved when its duality gap is this share of its squared move, as in Rockafellar's criterion."""
-_PROX_ROUNDING = 8 * EPS
-"""A residual within this share of the prox's argument is rounding."""
 _DIRECTION_TOLERANCE = 1e-6
 """The relative residual of an iterative Newton solve. The line search makes up for the rest."""
 
@@ -140,7 +138,7 @@ def _dual_newton(
         gap, squared_move = float(residual @ right_side), float((x - centre) @ ((x - centre) / step))
         if gap <= _GAP_SHARE * squared_move + TINY:
             return x, w, gradient, count
-        if largest(residual) <= _PROX_ROUNDING * largest(np.abs(x) + step * np.abs(gradient)):
+        if largest(residual) <= ROUNDING * largest(np.abs(x) + step * np.abs(gradient)):
             return x, w, gradient, count
         face = penalty.face(x, (centre - x) / step - gradient)
         direction = residual - newton_direction(hessian, face, right_side, 1.0 / step, _DIRECTION_TOLERANCE)
