@@ -106,6 +106,6 @@ def _direction(at: DualPoint) -> Array:
     count, columns = len(at.y), transpose(at.dual.rows)
     active = Face(count, np.flatnonzero(~at.is_signed | (at.y != 0) | (at.gradient != 0)))
     damping = _SHIFT * at.error * columns.column_squares(at.x / at.dual.weights) + TINY
-    shift = np.where(at.compliance > 0, at.compliance, damping)
+    shift = np.where(at.inverse_weight > 0, at.inverse_weight, damping)
     hessian = Hessian(count, [WeightedGram(columns, at.mobility)])
     return newton_direction(hessian, active, at.gradient, shift, _SOLVE_TOLERANCE)

@@ -21,7 +21,7 @@ from polynewton.penalties.cones import Cones
 from polynewton.penalties.nonsymmetric_cones import NonsymmetricCones
 
 
-class Epigraphs(power_norms.Epigraphs, Protocol):
+class AtomBuilder(power_norms.ConeBuilder, Protocol):
     """What is needed here of `epigraph.Epigraphs`, which calls this module."""
 
     span: Span | None
@@ -31,7 +31,7 @@ class Epigraphs(power_norms.Epigraphs, Protocol):
     def keep_above(self, argument: Expr, floor: float) -> None: ...
 
 
-def lowered(epigraphs: Epigraphs, node: nodes.OnRuns) -> Affine:
+def lowered(epigraphs: AtomBuilder, node: nodes.OnRuns) -> Affine:
     """A variable that lies above a convex node or below a concave one, and can touch it."""
     arguments = [algebra.flatten(epigraphs.bound(child)) for child in node.children]
     result = epigraphs.variable(node.shape, node)
@@ -49,21 +49,21 @@ def lowered(epigraphs: Epigraphs, node: nodes.OnRuns) -> Affine:
     return result
 
 
-def keep_domains(epigraphs: Epigraphs, root: Expr) -> None:
+def keep_domains(epigraphs: AtomBuilder, root: Expr) -> None:
     """Confine the arguments in a term without weight. As in CVXPY, their domains still hold."""
     for node in walk(root):
         if isinstance(node, nodes.OnRuns) and node.confined is not None and node.children[node.confined].concave:
             epigraphs.keep_above(node.children[node.confined], 0.0)
 
 
-def _add_cones(epigraphs: Epigraphs, cones: Proximable, entries: Expr, target: DualTarget | None) -> None:
+def _add_cones(epigraphs: AtomBuilder, cones: Proximable, entries: Expr, target: DualTarget | None) -> None:
     """A cone's multiplier is in its polar, and the constraint's dual is minus that."""
     piece = PenaltyPiece(epigraphs.span, cones, epigraphs.bound(entries), target and target.times(-1.0))
     epigraphs.pieces.penalties.append(piece)
 
 
 def _below_means(
-    epigraphs: Epigraphs, means: Expr, entries: Expr, weights: Array, order: float, target: DualTarget | None = None
+    epigraphs: AtomBuilder, means: Expr, entries: Expr, weights: Array, order: float, target: DualTarget | None = None
 ) -> None:
     """Keep each mean ``m`` below the power mean of its run, by a cone and a share ``r`` for each entry ``u``.
 
@@ -87,7 +87,7 @@ def _below_means(
     _add_cones(epigraphs, NonsymmetricCones(np.full(count, exponent, float)), triples, target)
 
 
-def _above_ratios(epigraphs: Epigraphs, bounds: Expr, numerators: Expr, denominators: Expr) -> None:
+def _above_ratios(epigraphs: AtomBuilder, bounds: Expr, numerators: Expr, denominators: Expr) -> None:
     """``sum_squares(u) <= t*s`` with ``t, s >= 0`` is ``norm2([2*u, t - s]) <= t + s``."""
     runs = np.arange(bounds.size)
     owners = np.concatenate([runs.repeat(numerators.size // bounds.size), runs])
@@ -96,7 +96,7 @@ def _above_ratios(epigraphs: Epigraphs, bounds: Expr, numerators: Expr, denomina
     epigraphs.norms_below(norms, algebra.add([bounds, denominators]), None)
 
 
-def add_membership(epigraphs: Epigraphs, node: nodes.Membership, target: DualTarget | None) -> None:
+def add_membership(epigraphs: AtomBuilder, node: nodes.Membership, target: DualTarget | None) -> None:
     """Add a cone constraint. The target has a row for each entry of its argument."""
     runs = algebra.positions((node.runs, node.length))
 

@@ -17,7 +17,7 @@ _HIGHEST_SMOOTH_ORDER = 20
 """Higher powers overflow or underflow on ordinary data."""
 
 
-class Epigraphs(Protocol):
+class ConeBuilder(Protocol):
     """What is needed here of `epigraph.Epigraphs`, which calls this module."""
 
     pieces: Pieces
@@ -38,7 +38,7 @@ def _sums_of_powers(node: PowerNorms, units: Array) -> Expr:
     return algebra.mapped(powers, node.totals, node.shape)
 
 
-def constrain_smoothly(epigraphs: Epigraphs, node: PowerNorms, bound: Expr, target: DualTarget | None) -> bool:
+def constrain_smoothly(epigraphs: ConeBuilder, node: PowerNorms, bound: Expr, target: DualTarget | None) -> bool:
     """Add ``norm <= radius`` as ``(norm / radius)**p <= 1``, if the bound is a positive constant."""
     if not isinstance(bound, Constant) or node.order > _HIGHEST_SMOOTH_ORDER:
         return False
@@ -50,7 +50,7 @@ def constrain_smoothly(epigraphs: Epigraphs, node: PowerNorms, bound: Expr, targ
     return True
 
 
-def lowered(epigraphs: Epigraphs, node: PowerNorms) -> Expr:
+def lowered(epigraphs: ConeBuilder, node: PowerNorms) -> Expr:
     """A smooth expression that lies above the norms, and can touch them."""
     child = node.child
     is_residual = isinstance(child, Affine) and node.size == 1 and child.size > child.core.shape[1]
@@ -63,7 +63,7 @@ def lowered(epigraphs: Epigraphs, node: PowerNorms) -> Expr:
     return _tower(epigraphs, node)
 
 
-def _tower(epigraphs: Epigraphs, node: PowerNorms) -> Expr:
+def _tower(epigraphs: ConeBuilder, node: PowerNorms) -> Expr:
     """For ``p = a/b``, the norm is the least ``t = sum(r)`` with ``abs(u)**a <= r**b * t**(a - b)``.
 
     That geometric mean is a binary tree of three-dimensional cones.
@@ -82,7 +82,7 @@ def _tower(epigraphs: Epigraphs, node: PowerNorms) -> Expr:
     return norms
 
 
-def _geometric_mean(epigraphs: Epigraphs, left: Expr, right: Expr) -> Expr:
+def _geometric_mean(epigraphs: ConeBuilder, left: Expr, right: Expr) -> Expr:
     """A variable whose square is at most ``left * right``, which keeps both nonnegative."""
     mean, count = epigraphs.variable(left.shape, None), left.size
     tails = algebra.concatenate([algebra.scale(mean, 2.0), algebra.subtract(left, right)])

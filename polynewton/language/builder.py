@@ -196,9 +196,9 @@ class Builder:
         form = None
         if first.kind == "@":
             vector, matrix = self._operands(first)
-            form = quadratic.sandwich(vector, matrix, right)
+            form = quadratic.as_quad_form(vector, matrix, right)
         if form is None and second.kind == "@":
-            form = quadratic.sandwich(left, *self._operands(second))
+            form = quadratic.as_quad_form(left, *self._operands(second))
         return form or quadratic.expanded_product(left, right)
 
     def _slice(self, node: Node) -> slice:

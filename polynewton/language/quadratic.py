@@ -67,7 +67,7 @@ def _symmetric_operator(operator: Operator, symmetrise: bool) -> Operator:
     return operators.scaled(operators.add([operator, transpose(operator)]), 0.5)
 
 
-def sandwich(left: Expr, matrix: Expr, right: Expr) -> Expr | None:
+def as_quad_form(left: Expr, matrix: Expr, right: Expr) -> Expr | None:
     """``left @ matrix @ right`` as a quadratic form, if the two vectors are multiples of each other."""
     if not isinstance(matrix, Constant) or matrix.shape != (right.size, right.size):
         return None

@@ -20,7 +20,7 @@ from polynewton.smooth.function import Point
 from polynewton.steps.augmented_lagrangian import Envelopes, first_unit, with_penalty_dual
 from polynewton.steps.coupled_newton import has_stored_coupling
 from polynewton.steps.linesearch import backtracking_search, shrinking
-from polynewton.systems.face import Rows
+from polynewton.systems.face import FaceRows
 from polynewton.systems.hessian import WeightedGram
 from polynewton.systems.kkt.row_system import RowSystem
 from polynewton.systems.krylov import conjugate_gradients
@@ -102,7 +102,8 @@ def _x_update(
         return solve
     sizes = [term.penalty.size for term in program.terms]
     rows = [
-        Rows(identity(size).sparse(), sp.csr_array((size, 0)), spread(step, size)) for size, step in zip(sizes, steps)
+        FaceRows(identity(size).sparse(), sp.csr_array((size, 0)), spread(step, size))
+        for size, step in zip(sizes, steps)
     ]
     system = RowSystem(hessian, units.scale, [(own, term.operator.sparse()) for own, term in zip(rows, program.terms)])
     system.factor(unit, _DIRECT_ACCURACY, True)

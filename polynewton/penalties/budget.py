@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import EPS, Array, Values, length, spread
+from polynewton.compiling import vectorised
 from polynewton.operators.matrices import selection
 from polynewton.penalties.base import ON_BOUNDARY, Multipliers, Proximable, worst
 from polynewton.penalties.groups import directions
 from polynewton.penalties.lifting import BoxRows, Lift, join_lifts
 from polynewton.penalties.separable import Kink, Separable
+from polynewton.runtime import cached_property
 from polynewton.systems.face import Face
 
 _MOST_ROOT_STEPS = 200
@@ -26,7 +28,7 @@ _BRACKET_GROWTH = 4
 class Budget(Proximable):
     """``sum(max(left*x, right*x)) <= limit`` on a box; an equality if ``exact``, which needs ``left == right``."""
 
-    constrained = True
+    constrained = is_indicator = True
 
     def __init__(self, bounds: Separable, left: Values, right: Values, limit: float, exact: bool = False) -> None:
         self.size, self.bounds, self.limit, self.exact = bounds.size, bounds, limit, exact
@@ -70,20 +72,21 @@ class Budget(Proximable):
             x = v - (self.right @ v - self.limit) * push
             return x - (self.right @ x - self.limit) * push  # This restores the digits that a large v cancelled.
 
-        def point(price: float) -> Array:
-            return self.bounds.project(self.spending.prox(v, price * step))
+        x, rates, given = np.empty(self.size), np.empty(self.size), np.array([v, spread(step, self.size)])
 
         def balance(price: float) -> tuple[float, float, float]:
-            x = point(price)
-            return *self._overspent(x), float((step * self._rates(x) ** 2).sum())
+            return _spend_at(float(price), given, self._table, float(self.limit), x, rates)
 
         guess = length(v) + abs(self.limit) / length(self.right - 0.5 * self.left)
         price = _root(balance, self.exact, guess / length(step * (self.right - 0.5 * self.left)))
-        x = point(price)
-        push = step * self._rates(x)
-        if (price or self.exact) and push.any():  # Restore the digits that a large v cancelled.
-            x = self.bounds.project(x - self._overspent(x)[0] / (push @ self._rates(x)) * push)
+        over, _, slope = balance(price)
+        if (price or self.exact) and slope:  # Restore the digits that a large v cancelled.
+            return self.bounds.project(x - over / slope * (step * rates))
         return x
+
+    @cached_property
+    def _table(self) -> Array:
+        return np.array([self.left, self.right, *(spread(end, self.size) for end in self.bounds.box())], float)
 
     def project(self, x: Array) -> Array:
         over, size = self._overspent(x)
@@ -107,11 +110,11 @@ class Budget(Proximable):
             return 0.0
         if self._is_hyperplane:
             return float(self.right @ z / (self.right @ self.right))
-        left, right = self.spending.slopes(x)
+        (left, right), is_free = self.spending.slopes(x), self._rates(x) != 0
 
         def balance(price: float) -> tuple[float, float, float]:
             residual = self._priced(price).subgradient_residual(x, z)
-            rates = np.where(residual > 0, right, left) * ((residual != 0) | (self._rates(x) != 0))
+            rates = np.where(residual > 0, right, left) * ((residual != 0) | is_free)
             return float(rates @ residual), float(np.abs(rates) @ np.abs(z)), float(rates @ rates)
 
         return _root(balance, self.exact, length(z) / length(self.right - 0.5 * self.left))
@@ -175,6 +178,33 @@ class Budget(Proximable):
     def multipliers(self, x: Array, z: Array) -> Multipliers:
         price = self._price(x, z)
         return Multipliers(self._priced(price).multipliers(x, z).bounds, np.array([price]))
+
+
+@vectorised
+def _spend_at(
+    price: float, given: Array, table: Array, limit: float, x: Array, rates: Array
+) -> tuple[float, float, float]:
+    """Fill in the prox at this multiplier and its `Budget._rates`, and return its balance as `_root` takes it.
+
+    ``given`` has the argument and the steps, and ``table`` the two slopes and the two bounds.
+    """
+    spent = size = slope = 0.0
+    for j in range(len(x)):
+        v, step, left, right, lower, upper = (
+            given[0, j],
+            given[1, j],
+            table[0, j],
+            table[1, j],
+            table[2, j],
+            table[3, j],
+        )
+        unbounded = max(min(v - price * step * left, 0.0), v - price * step * right)
+        entry = x[j] = min(max(unbounded, lower), upper)
+        rate = right if entry > 0 else left
+        spent, size = spent + rate * entry, size + abs(rate * entry)
+        rates[j] = rate if lower < entry < upper and (entry != 0 or left == right) else 0.0
+        slope += step * rates[j] ** 2
+    return spent - limit, size + abs(limit), slope
 
 
 def _root(balance: Callable[[float], tuple[float, float, float]], signed: bool, scale: float) -> float:

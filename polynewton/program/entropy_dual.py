@@ -110,7 +110,7 @@ class DualPoint:
     ----------
     logarithm : array
         That of ``x`` before its bounds. `moved` hands it on, since a new one would have the rounding of large terms.
-    mobility, compliance : array
+    mobility, inverse_weight : array
         The rates at which ``x`` and the values that the rows should have follow their multipliers.
     gradient : array
         That of the dual, which is by how much the rows miss those values.
@@ -128,7 +128,9 @@ class DualPoint:
         )
         level = (y[count:] / share - dual.slopes) / dual.curvatures
         fitted = np.where(dual.is_entropy, _exponential(level), level)
-        self.compliance = np.append(np.zeros(count), np.where(dual.is_entropy, fitted, 1.0) / (share * dual.curvatures))
+        self.inverse_weight = np.append(
+            np.zeros(count), np.where(dual.is_entropy, fitted, 1.0) / (share * dual.curvatures)
+        )
         self._conjugate = dot(signs, bounds) + share * dot(
             dual.curvatures, np.where(dual.is_entropy, fitted, level**2 / 2)
         )

@@ -13,7 +13,7 @@ from polynewton.penalties.base import Proximable
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import cached_property
 from polynewton.systems import factors
-from polynewton.systems.face import Face, Rows
+from polynewton.systems.face import Face, FaceRows
 from polynewton.systems.hessian import Hessian, WeightedGram
 from polynewton.systems.nullspace import NullSpace
 from polynewton.systems.reduced import ReducedSystem
@@ -55,7 +55,7 @@ class Local:
         """Whether strict complementarity fails."""
         return any(loose.dim > face.dim for face, loose in zip(self.faces, self.effective))
 
-    def blocks(self) -> list[tuple[Rows, Matrix]]:
+    def blocks(self) -> list[tuple[FaceRows, Matrix]]:
         """Each coupled term's rows, with its derivative along the penalty's face."""
         face, x = self.effective[-1], self.iterate.x
         pairs = zip(self.program.coupled, self.effective)

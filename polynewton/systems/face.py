@@ -28,7 +28,7 @@ _LEAST_COMPILED = 5e4
 
 
 @dataclass(frozen=True)
-class Rows:
+class FaceRows:
     """The quadratic ``min over t of sum((matrix @ d - slack @ t)**2 / inverse_weight) / 2`` in ``d``.
 
     A row of zero inverse weight is an equality.
@@ -179,7 +179,7 @@ class Face:
         tangent = diagonal_matrix(np.ones(self.width)) - elimination
         return self.matrix @ tangent.tocsc()[:, np.setdiff1d(np.arange(self.width), pivots)]
 
-    def curvature_rows(self) -> Rows:
+    def curvature_rows(self) -> FaceRows:
         """The positive curvature and the normals, in the coordinates of ``Z``."""
         curvature = spread(self.curvature, self.width)
         curved, count = np.flatnonzero(curvature > 0), self.width - self.dim
@@ -187,19 +187,19 @@ class Face:
         if self.normals is not None:
             matrix = stack_rows([matrix, self.normals.T])
         slack = _on_rows([m for m in (self.flats, self.normals) if m is not None], curved, len(curved) + count)
-        return Rows(matrix, slack, np.concatenate([1.0 / curvature[curved], np.zeros(count)]))
+        return FaceRows(matrix, slack, np.concatenate([1.0 / curvature[curved], np.zeros(count)]))
 
-    def rows(self) -> Rows:
+    def rows(self) -> FaceRows:
         """The subspace and its curvature, in the coordinates of the entries."""
         alone = np.zeros(self.size, bool)
         alone[self.members] = self.cluster is None or self.counts[self.cluster] == 1
         held = np.flatnonzero(~alone)
         matrix, ties = selection(held, self.size), _on_rows([] if self.cluster is None else [self.matrix], held)
         if self.normals is None and is_constant(self.curvature, 0.0):
-            return Rows(matrix, ties, np.zeros(len(held)))
+            return FaceRows(matrix, ties, np.zeros(len(held)))
         curved = self.curvature_rows()
         spreading = selection(self.members, self.size, self.sign) if self.cluster is None else self.matrix.T
-        return Rows(
+        return FaceRows(
             stack_rows([matrix, curved.matrix @ spreading]),
             stack_rows([ties, curved.slack], diagonally=True),
             np.concatenate([np.zeros(len(held)), curved.inverse_weight]),

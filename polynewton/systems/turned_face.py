@@ -14,7 +14,7 @@ from polynewton.operators.matrices import selection
 from polynewton.operators.stored import wrap
 from polynewton.runtime import cached_property
 from polynewton.systems import face as faces
-from polynewton.systems.face import Face, Rows
+from polynewton.systems.face import Face, FaceRows
 
 LARGEST_STORED_FRAME = 2600
 """A frame is dense, so solvers form its entries only up to this size, that of a matrix of order 50."""
@@ -94,7 +94,7 @@ class TurnedFace(Face):
     def without(self, fixed: Array) -> Face:
         return turned(self._plain.without(fixed), self.frames)
 
-    def rows(self) -> Rows:
+    def rows(self) -> FaceRows:
         rows = self._plain.rows()
         return replace(rows, matrix=sp.csr_array(self._turned(rows.matrix.T).T))
 

@@ -61,3 +61,14 @@ def test_a_formula_has_the_values_of_its_kernel_and_their_derivatives(kernel):
     assert value == pytest.approx(centre, rel=1e-14)
     assert slope == pytest.approx((ahead - behind) / (2 * step), rel=1e-6)
     assert curvature == pytest.approx((ahead - 2 * centre + behind) / step**2, rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("rows", [20, 80])
+def test_the_compiled_steps_reach_the_minimum_on_nearly_equal_columns(rows):
+    rng = np.random.default_rng(1)
+    data = {"A": rng.standard_normal((rows, 1)) + 0.05 * rng.standard_normal((rows, 30))}
+    data["y"], model = rng.choice([-1.0, 1.0], rows), "sum(logistic(-multiply(y, A@x))) + 0.05*norm1(x)"
+    program = pn.Problem(model, data)._instance.form.program
+    point = compiled_steps(program.smooth.at(np.zeros(30)), program.penalty, 1e-6)
+    value = point.value + program.penalty.value(point.x)
+    assert value == pytest.approx(clarabel(model, {"x": 30}, **data).value, rel=1e-8)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from polynewton.arrays import TINY, Array, Matrix
 from polynewton.operators.matrices import row_norms, scale_columns, scale_rows, stack_rows, with_entries
-from polynewton.systems.face import Rows
+from polynewton.systems.face import FaceRows
 from polynewton.systems.hessian import Hessian
 from polynewton.systems.kkt.backend import Solve
 from polynewton.systems.kkt.hessian_system import HessianSystem
@@ -29,10 +29,10 @@ def _product(left: Matrix, right: Matrix) -> Matrix:
 
 
 class RowSystem:
-    """Minimises ``d'Hd/2 - rhs'd`` plus, for each block, the quadratic of its `Rows` in ``matrix @ d + offset``."""
+    """Minimises ``d'Hd/2 - rhs'd`` plus, for each block, the quadratic of its `FaceRows` in ``matrix @ d + offset``."""
 
     def __init__(
-        self, hessian: Hessian, scale: Array, blocks: list[tuple[Rows, Matrix]], previous: RowSystem | None = None
+        self, hessian: Hessian, scale: Array, blocks: list[tuple[FaceRows, Matrix]], previous: RowSystem | None = None
     ) -> None:
         """Each block has its rows, and the sparse matrix that they apply to."""
         self.scale, self.blocks = scale, blocks
