@@ -50,6 +50,7 @@ class Nonsymmetric(ConicCone):
     """A power cone for each exponent, or an exponential cone where that is `EXPONENTIAL`."""
 
     is_symmetric = False
+    _tested: _PrimalDual | None = None
 
     def __init__(self, exponents: Array) -> None:
         self.exponents = exponents
@@ -71,13 +72,19 @@ class Nonsymmetric(ConicCone):
         return -z, margin * centre, z
 
     def scaling(self, s: Array, z: Array) -> Scaling:
-        return _PrimalDual(self.exponents, _rows(s), _rows(z))
+        tested = self._tested
+        if tested and np.array_equal(tested.s.ravel(), s) and np.array_equal(tested.z.ravel(), z):
+            return tested
+        return _PrimalDual(self.exponents, _rows(s), _rows(z), 0.0)
 
     def longest_step(self, s: Array, z: Array, ds: Array, dz: Array, limit: float) -> float:
         return _longest_step(self.exponents, _rows(s), _rows(z), _rows(ds), _rows(dz), float(limit))
 
     def is_central(self, s: Array, z: Array, product: float) -> bool:
-        return _is_central(self.exponents, _rows(s), _rows(z), _NEIGHBOURHOOD * product, np.empty((5, 3)))
+        """The test takes most of the work of the scaling, so that is kept for when the point is the next one."""
+        scaling = _PrimalDual(self.exponents, _rows(s), _rows(z), _NEIGHBOURHOOD * product)
+        self._tested = scaling if scaling.is_central else None
+        return scaling.is_central
 
 
 def centres(exponents: Array) -> Array:
@@ -91,13 +98,17 @@ def _rows(vector: Array) -> Array:
 
 
 class _PrimalDual(Scaling):
-    """``H`` takes ``z`` to ``s``, and the shadow of ``s`` to that of ``z``."""
+    """``H`` takes ``z`` to ``s``, and the shadow of ``s`` to that of ``z``.
 
-    def __init__(self, exponents: Array, s: Array, z: Array) -> None:
-        self.exponents, self.z = exponents, z
+    It is NaN unless the point `is_central`: inside the cones, with a barrier parameter of at least ``least`` in each.
+    """
+
+    def __init__(self, exponents: Array, s: Array, z: Array, least: float) -> None:
+        self.exponents, self.s, self.z = exponents, s, z
         self.factors, self.triangles = np.empty((2, len(z), 5, 3))
-        vectors, values = np.empty((len(z), 3, 3)), np.empty((len(z), 3))
-        _scale(exponents, s, z, self.factors, self.triangles, vectors, values, np.empty((3, 3)))
+        vectors, values = np.full((len(z), 3, 3), np.nan), np.full((len(z), 3), np.nan)
+        results = self.factors, self.triangles, vectors, values
+        self.is_central: bool = _scale(exponents, s, z, float(least), *results, np.empty((3, 3)))
         self.rotation_entries, self.inverse_weight = vectors.ravel(), values.ravel()
 
     def shift(self, target: Array) -> Array:
@@ -153,23 +164,24 @@ def _longest_step(exponents: Array, s: Array, z: Array, ds: Array, dz: Array, li
 
 
 @compiled
-def _is_central(exponents: Array, s: Array, z: Array, least: float, rows: Array) -> bool:
+def _scale(
+    exponents: Array,
+    s: Array,
+    z: Array,
+    least: float,
+    factors: Array,
+    triangles: Array,
+    vectors: Array,
+    values: Array,
+    root: Array,
+) -> bool:
+    """The BFGS update of the barrier's Hessian, made in the coordinates in which that Hessian is the identity."""
     for i in range(len(exponents)):
         if not _are_interior(triple(s, i), triple(z, i), exponents[i]):
             return False
-        shadow = _barrier(triple(s, i), triple(z, i), exponents[i], rows)
-        if not least * inner(shadow, _dual_shadow(triple(z, i), rows)) <= 3.0:
-            return False
-    return True
-
-
-@compiled
-def _scale(
-    exponents: Array, s: Array, z: Array, factors: Array, triangles: Array, vectors: Array, values: Array, root: Array
-) -> None:
-    """The BFGS update of the barrier's Hessian, made in the coordinates in which that Hessian is the identity."""
-    for i in range(len(exponents)):
         shadow, r = _barrier(triple(s, i), triple(z, i), exponents[i], factors[i]), triangles[i]
+        if not least * inner(shadow, _dual_shadow(triple(z, i), factors[i])) <= 3.0:
+            return False
         for row in range(5):
             store(r, row, triple(factors[i], row))
         triangularise(r)
@@ -187,6 +199,7 @@ def _scale(
         for k in range(3):
             store(root, k, (s[i, k] / np.sqrt(3.0 * mean), size * second[k], size * third[k]))
         diagonalise(root, vectors[i], values[i])
+    return True
 
 
 @compiled

@@ -73,8 +73,7 @@ class _NesterovTodd(Scaling):
         self.w, self.eta, self.unit_tail = np.empty(cone.size), np.empty(len(cone.sizes)), np.zeros(cone.size)
         self.rotation_entries = np.empty(cone.rotation.pattern.nnz)
         self.inverse_weight = np.empty(cone.rotation.pattern.shape[0])
-        _scale(self.starts, s, z, self.w, self.eta, self.unit_tail)
-        _diagonalise(self.starts, self.w, self.eta, self.unit_tail, self.rotation_entries, self.inverse_weight)
+        _scale(self.starts, s, z, self.w, self.eta, self.unit_tail, self.rotation_entries, self.inverse_weight)
 
     def shift(self, target: Array) -> Array:
         return target
@@ -130,7 +129,9 @@ def _rotate(w: Array, a: Array, head: int, end: int, sign: float, factor: float,
 
 
 @compiled
-def _scale(starts: Array, s: Array, z: Array, w: Array, eta: Array, unit_tail: Array) -> None:
+def _scale(
+    starts: Array, s: Array, z: Array, w: Array, eta: Array, unit_tail: Array, entries: Array, inverse_weight: Array
+) -> None:
     for cone in range(len(eta)):
         head, end = starts[cone], starts[cone + 1]
         s_size, z_size = _root_determinant(s, head, end), _root_determinant(z, head, end)
@@ -142,6 +143,7 @@ def _scale(starts: Array, s: Array, z: Array, w: Array, eta: Array, unit_tail: A
         w[head], eta[cone] = np.sqrt(1.0 + squares), np.sqrt(s_size / z_size)
         for i in range(head + 1, end):
             unit_tail[i] = w[i] / np.sqrt(squares) if squares > 0 else 1.0 * (i == head + 1)
+    _diagonalise(starts, w, eta, unit_tail, entries, inverse_weight)
 
 
 @compiled

@@ -9,7 +9,7 @@ import numpy as np
 
 from polynewton.arrays import ROUNDING, is_constant
 from polynewton.driver.journal import Journal
-from polynewton.program.certificate import LOOSE_TOLERANCE
+from polynewton.program.certificate import LOOSE_TOLERANCE, allowed_gap
 from polynewton.program.iterate import Iterate
 from polynewton.steps.polish import Polish, promised_decrease
 
@@ -23,6 +23,8 @@ _MOST_FAILED_POLISHES = 3
 """Once a duality gap certifies a point, its structure is given this many chances to become exact."""
 _MOST_FAILED_IF_CURVED = 2
 """A non-polyhedral face gets this many in all: each takes several Newton steps, and later ones seldom succeed."""
+_FAST_FALL = 0.4
+"""An error that one iteration cuts to this share is likely to fall further."""
 _SETTLED = 1e-11
 """With coupled terms, what a Newton step leaves below this residual is the rounding of its solve."""
 
@@ -34,7 +36,7 @@ class Acceptance:
         """The latest point that only its duality gap certifies. It is the answer if no better one is found."""
         self.doubt: str | None = None
         """Why a point with a small residual was refused."""
-        self._refused_above = float("inf")
+        self._refused_above, self._last_error = np.inf, 0.0
         self._polisher, self._failed_polishes = Polish(tol), 0
 
     def consider(self, iterate: Iterate) -> Iterate | None:
@@ -44,9 +46,7 @@ class Acceptance:
         if iterate.wants_polish and self.polishes:
             if (polished := self._polish(iterate, Polish.until_certified)).passes(self.tol):
                 return self._confirm(polished)
-        is_close = iterate.wants_polish or (
-            iterate.provisional_error is not None and iterate.provisional_error <= self.tol
-        )
+        is_close = self._is_close(iterate.provisional_error) or iterate.wants_polish
         if not (is_close and iterate.program.convex and (iterate.program.coupled or iterate.wants_polish)):
             return None
         candidate = iterate.judged_by_gap
@@ -56,6 +56,13 @@ class Acceptance:
         chances = _MOST_FAILED_POLISHES if is_polyhedral else _MOST_FAILED_IF_CURVED
         prefers_speed = self.tol >= LOOSE_TOLERANCE or not self.polishes
         return self.by_gap if prefers_speed or self._failed_polishes >= chances else None
+
+    def _is_close(self, error: float | None) -> bool:
+        """Whether a method's own error makes the gap worth measuring. While that falls fast, the next point will do."""
+        if error is None:
+            return False
+        previous, self._last_error = self._last_error, error
+        return error <= (allowed_gap(self.tol) if error < _FAST_FALL * previous else self.tol)
 
     def last_try(self, best: Iterate) -> Iterate | None:
         """The certified point, if any, that the best one leads to after every stage has given up."""

@@ -10,6 +10,7 @@ import numpy as np
 from polynewton import operators
 from polynewton.arrays import Array, Values, collapse, inner, is_constant, spread, take
 from polynewton.operators import Operator, Select
+from polynewton.operators.matrices import selection
 from polynewton.presolve.base import NEGLIGIBLE, scattered
 from polynewton.presolve.structure import compose, is_opaque, peel_scale, simplest, zero
 from polynewton.presolve.variables import VariableTerms, linear_cost, variables_of
@@ -56,9 +57,8 @@ class Substitution:
     def _whole(self) -> Operator:
         """The linear part as one operator, for a definition that is not opaque."""
         assert self.definition is not None
-        return simplest(
-            self.embedding.sparse() + placement(self.removed, self.size).sparse() @ self.definition.sparse()
-        )
+        placed = selection(self.removed, self.size).T.tocsr() @ self.definition.sparse()
+        return simplest(self.embedding.sparse() + placed)
 
     def expand(self, z: Array) -> Array:
         x = self._origin.copy()

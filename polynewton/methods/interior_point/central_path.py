@@ -51,7 +51,8 @@ _LAG, _ROUNDING = 2.0, 1e-15
 """A residual above rounding lags if it is this many times what the step should have left."""
 _REBALANCING, _MOST_IMBALANCE = 10.0, 1e5
 """Each lag shifts the regularisation by the first factor, up to the second."""
-_MOST_CORRECTORS = 2
+_MOST_CORRECTORS, _MOST_CORRECTORS_IF_CURVED = 2, 1
+"""They recentre only intervals, so beside curved cones they gain less."""
 _BACKTRACK, _MOST_BACKTRACKS = 0.7, 80
 """A step is shortened gently, since it is usually only a little too long."""
 _MODEL_ALLOWANCE, _VALUE_ROUNDING = 0.1, 1e-13
@@ -198,10 +199,13 @@ class CentralPath:
         share, gap_product = 1.0 - centring * self.is_embedded, product - weight * predictor.d_tau * predictor.d_kappa
         step = self._embed(solve(at, share, target), per_tau, gap_product)
         size = self._longest(step)
-        for _ in range(_MOST_CORRECTORS * self.newton.is_costly):
+        correctors = _MOST_CORRECTORS_IF_CURVED if self.cone.rotation else _MOST_CORRECTORS
+        for _ in range(correctors * self.newton.is_costly):
             if size >= _GOOD_STEP:
                 break
             longer = target + self._recentring(scaling, step, min(size + _LONGER, 1.0), product)
+            if np.array_equal(longer, target):
+                break
             trial = self._embed(solve(at, share, longer), per_tau, gap_product)
             if (trial_size := self._longest(trial)) < size + _WORTH_KEEPING:
                 break

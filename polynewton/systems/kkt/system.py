@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix
-from polynewton.operators.matrices import is_dense, with_entries
+from polynewton.compiling import vectorised
+from polynewton.operators.matrices import is_dense
 from polynewton.runtime import Breakdown
 from polynewton.systems.chooser import choose_backend, pivoted_backend
 from polynewton.systems.kkt.backend import Backend, KktMatrix, Solve
@@ -48,7 +49,6 @@ class KktSystem:
             self._layout: _Layout = previous._layout
         else:
             self._layout = _Layout(quadratic, self.diagonal, rows)
-        self.transposed = with_entries(self._layout.transposed, rows.data)
 
     @property
     def is_costly(self) -> bool:
@@ -68,10 +68,10 @@ class KktSystem:
         weights = 1.0 / np.sqrt(np.concatenate([1.0 / unit + np.abs(self.diagonal), unit + inverse_weight]))
 
         def apply(v: Array) -> Array:
-            x, y = v[:width], v[width:]
-            curved = self.diagonal * x if self._layout.is_diagonal else self.quadratic @ x
-            top, bottom = curved + self.transposed @ y, self.rows @ x - inverse_weight * y
-            return weights * np.concatenate([top, bottom])
+            product = np.empty(len(v))
+            product[:width] = self.diagonal * v[:width] if self._layout.is_diagonal else self.quadratic @ v[:width]
+            _finish_product(*self._layout.pattern, self.rows.data, inverse_weight, weights, v, product)
+            return product
 
         def approximate(weighted: Array) -> Array:
             rhs = weighted / weights
@@ -128,7 +128,7 @@ class _Layout:
     """What the patterns of the matrices decide: which rows are folded, and the back end for the others."""
 
     def __init__(self, quadratic: Matrix, diagonal: Array, rows: Matrix) -> None:
-        counts, self.transposed = np.diff(rows.indptr), rows.T
+        counts, self.pattern = np.diff(rows.indptr), (rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32))
         self.is_diagonal = not is_dense(quadratic) and np.array_equal(quadratic.indices, entry_rows(quadratic))
         self.single = np.flatnonzero(counts <= 1)
         self._filled = np.flatnonzero(counts[self.single])
@@ -160,3 +160,20 @@ class _Layout:
         if pivoted is not None:
             self.backend, self.shift = pivoted, pivoted.regularisation
         return pivoted is not None
+
+
+@vectorised
+def _finish_product(
+    starts: Array, columns: Array, entries: Array, inverse_weight: Array, weights: Array, v: Array, product: Array
+) -> None:
+    """The weighted product of the KKT matrix with ``v``, given that of ``P``. One pass serves ``B`` and ``B'``."""
+    width = len(v) - len(inverse_weight)
+    y, bottom = v[width:], product[width:]
+    for row in range(len(y)):
+        total, multiplier = 0.0, y[row]
+        for p in range(starts[row], starts[row + 1]):
+            total += entries[p] * v[columns[p]]
+            product[columns[p]] += entries[p] * multiplier
+        bottom[row] = total - inverse_weight[row] * multiplier
+    for i in range(len(v)):
+        product[i] *= weights[i]
