@@ -190,14 +190,8 @@ def _spend_at(
     """
     spent = size = slope = 0.0
     for j in range(len(x)):
-        v, step, left, right, lower, upper = (
-            given[0, j],
-            given[1, j],
-            table[0, j],
-            table[1, j],
-            table[2, j],
-            table[3, j],
-        )
+        v, step = given[0, j], given[1, j]
+        left, right, lower, upper = table[0, j], table[1, j], table[2, j], table[3, j]
         unbounded = max(min(v - price * step * left, 0.0), v - price * step * right)
         entry = x[j] = min(max(unbounded, lower), upper)
         rate = right if entry > 0 else left
