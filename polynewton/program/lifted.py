@@ -16,6 +16,7 @@ from polynewton.penalties.separable import Separable
 from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import SmoothSum, SmoothTerm
 from polynewton.smooth.losses import Elementwise
+from polynewton.systems.patterns import for_products
 
 
 class Lifted:
@@ -39,7 +40,7 @@ class Lifted:
         self._placement, self._offset = scale_rows(placement, 1.0 / norms), offset / norms
         self._rows = scale_rows(rows, 1.0 / norms)
         self._rows.sort_indices()
-        self._transposed = self._rows.T
+        self._forward, self._transposed = for_products(self._rows)
         self._spreading = self._placement.T
         self.width: int = rows.shape[1]
         self.slope = jacobian.T @ self._cost
@@ -50,7 +51,7 @@ class Lifted:
 
     def values(self, v: Array) -> Array:
         """The rows' values."""
-        return self._evaluate(v) if self._at_zero is None else self._rows @ v + self._at_zero
+        return self._evaluate(v) if self._at_zero is None else self._forward @ v + self._at_zero
 
     def rows(self, v: Array) -> Matrix:
         """The rows' derivative."""

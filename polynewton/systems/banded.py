@@ -72,17 +72,20 @@ def _factor_band(columns: Array) -> bool:
 
 @compiled
 def _solve_band(columns: Array, x: Array) -> None:
+    """Each entry waits for its neighbour, so that one is kept out of memory and subtracted last."""
     size, width = columns.shape
-    for j in range(size):
+    neighbour = x[0]
+    for j in range(1, size):
         value = x[j]
-        for a in range(min(width - 1, j), 0, -1):
+        for a in range(2, min(width, j + 1)):
             value -= columns[np.uint64(j - a), np.uint64(a)] * x[np.uint64(j - a)]
-        x[j] = value
-    for j in range(size - 1, -1, -1):
+        neighbour = x[j] = value - columns[j - 1, 1] * neighbour if width > 1 else value
+    neighbour = x[size - 1] = neighbour * columns[size - 1, 0]
+    for j in range(size - 2, -1, -1):
         value = x[j] * columns[j, 0]
-        for a in range(min(width, size - j) - 1, 0, -1):
+        for a in range(2, min(width, size - j)):
             value -= columns[np.uint64(j), np.uint64(a)] * x[np.uint64(j + a)]
-        x[j] = value
+        neighbour = x[j] = value - columns[j, 1] * neighbour if width > 1 else value
 
 
 @vectorised

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
 from polynewton.arrays import Array, Matrix
 from polynewton.compiling import compiled
 from polynewton.operators.matrices import is_dense, with_entries
+
+_LEAST_DIAGONAL, _MOST_PADDING = 10_000, 1.5
+"""A matrix is stored by diagonals from this many rows on, if that takes at most so many entries for each nonzero."""
 
 
 def same_pattern(new: Matrix, old: Matrix) -> bool:
@@ -18,6 +22,20 @@ def same_pattern(new: Matrix, old: Matrix) -> bool:
 def entry_rows(matrix: Matrix) -> Array:
     """The row of each stored entry of a matrix in compressed rows."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def for_products(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """A matrix in compressed rows and its transpose. A long band is stored by diagonals, which need no indices."""
+    height, width = matrix.shape
+    if height < _LEAST_DIAGONAL or not matrix.nnz:
+        return matrix, matrix.T
+    offsets = matrix.indices - entry_rows(matrix)
+    first, count = offsets.min(), np.ptp(offsets) + 1
+    if count * max(height, width) > _MOST_PADDING * matrix.nnz:
+        return matrix, matrix.T
+    entries = np.bincount((offsets - first) * width + matrix.indices, matrix.data, count * width)
+    band = sp.dia_array((entries.reshape(count, width), first + np.arange(count)), matrix.shape)
+    return band, band.T
 
 
 class RowSubset:

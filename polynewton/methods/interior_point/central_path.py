@@ -80,6 +80,13 @@ def _within_imbalance(balance: float) -> float:
     return min(max(balance, 1.0 / _MOST_IMBALANCE), _MOST_IMBALANCE)
 
 
+def _drift(before: Residuals, after: Residuals) -> float:
+    """How many times further the variables have moved than the multipliers, if they have."""
+    primal_move = largest(after.state.v - before.state.v) / after.primal_size + _ROUNDING
+    dual_move = largest(after.state.y - before.state.y) / after.dual_size + _ROUNDING
+    return max(primal_move / dual_move, 1.0)
+
+
 class CentralPath:
     def __init__(self, newton: Newton, units: Equilibration, state: State, is_embedded: bool) -> None:
         self.newton, self.units, self.is_embedded = newton, units, is_embedded
@@ -161,10 +168,7 @@ class CentralPath:
             )
         factor = _REBALANCING ** (int(dual_lags) - int(primal_lags))
         self._lag = _within_imbalance(self._lag * factor)
-        primal_move = largest(at.state.v - before.state.v) / at.primal_size + _ROUNDING
-        dual_move = largest(at.state.y - before.state.y) / at.dual_size + _ROUNDING
-        drift = max(primal_move / dual_move, 1.0) if self.cone.rotation else 1.0
-        self.newton.balance = _within_imbalance(self._lag * drift)
+        self.newton.balance = _within_imbalance(self._lag * (_drift(before, at) if self.cone.rotation else 1.0))
 
     def _embed(self, fixed_tau: State, per_tau: State | None, product: float) -> _Step:
         """The direction with the change of ``tau`` that the duality gap asks for, aiming ``tau*kappa`` at a product."""

@@ -8,7 +8,7 @@ from polynewton.arrays import Array, Matrix, by_row
 from polynewton.operators.matrices import scale_columns
 from polynewton.systems.banded import banded_cholesky, lower_bands
 from polynewton.systems.kkt.backend import Backend, KktMatrix, Solve
-from polynewton.systems.patterns import RowSubset
+from polynewton.systems.patterns import RowSubset, for_products
 
 
 class BandedBackend(Backend):
@@ -31,9 +31,12 @@ class BandedBackend(Backend):
 
     def factor(self, matrix: KktMatrix) -> Solve:
         rows, order = self._sorted.of(matrix.rows), slice(None) if self._is_sorted else self._order
-        transposed, diagonal = rows.T, matrix.quadratic.diagonal() + matrix.added
+        diagonal = matrix.quadratic.diagonal() + matrix.added
+        if rows is not self._last[0]:
+            self._products = for_products(rows)
+        forward, transposed = self._products
         if rows is not self._last[0] or not np.array_equal(diagonal, self._last[1]):
-            self._last = rows, diagonal, lower_bands(scale_columns(rows, 1.0 / diagonal) @ transposed, self.width)
+            self._last = rows, diagonal, lower_bands(scale_columns(rows, 1.0 / diagonal) @ rows.T, self.width)
         bands = self._last[2].copy(order="F")
         bands[0] += matrix.inverse_weight[order]
         inverse = banded_cholesky(bands)
@@ -41,13 +44,13 @@ class BandedBackend(Backend):
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             """In place where it can be, since with many right-hand sides new memory costs the most."""
             x = np.divide(top, divisor := by_row(diagonal, top), order="C")
-            image = rows @ x
+            image = (forward if x.ndim == 1 else rows) @ x
             image -= bottom[order]
             sorted_y = y = inverse(image)
             if not self._is_sorted:
                 y = np.empty_like(sorted_y)
                 y[order] = sorted_y
-            np.subtract(top, transposed @ sorted_y, out=x)
+            np.subtract(top, (transposed if x.ndim == 1 else rows.T) @ sorted_y, out=x)
             return np.divide(x, divisor, out=x), y
 
         return solve
