@@ -153,7 +153,9 @@ class _Rays:
         for term in program.parts + program.coupled:
             self.terms.append(Coupled(term.penalty.recession(), term.operator))
             if term.curve:
-                self.terms += [Coupled(box(part.shape[0], 0.0, 0.0), part) for part in term.curve.inputs]
+                self.terms += [
+                    Coupled(box(part.shape[0], 0.0, 0.0), widen(part, self.size)) for part in term.curve.inputs
+                ]
         self.terms.append(Coupled(Separable(self.size, ridge=program.ridge).recession(), operators.identity(self.size)))
 
     def _add_slopes(self, operator: Operator, left: Array, right: Array) -> None:
