@@ -98,11 +98,11 @@ class _Ratios(Scaling):
 
 
 @vectorised
-def _fastest_approach(s: Array, z: Array, ds: Array, dz: Array, least: float) -> float:
-    """The largest rate at which an entry falls towards zero, relative to its size."""
+def _fastest_approach(s: Array, z: Array, ds: Array, dz: Array, fastest: float) -> float:
+    """The largest rate at which an entry falls towards zero, relative to its size, or ``fastest`` if that is more."""
     for i in range(len(s)):
-        if -ds[i] > least * s[i]:
-            least = -ds[i] / s[i]
-        if -dz[i] > least * z[i]:
-            least = -dz[i] / z[i]
-    return least
+        if -ds[i] > fastest * s[i]:
+            fastest = -ds[i] / s[i]
+        if -dz[i] > fastest * z[i]:
+            fastest = -dz[i] / z[i]
+    return fastest

@@ -142,6 +142,7 @@ def _barrier(s: Triple, z: Triple, alpha: float, rows: Array) -> Triple:
 
 @compiled
 def _dual_shadow(z: Triple, rows: Array) -> Triple:
+    """The shadow of ``z``, read off the factor of the barrier's Hessian there."""
     shadow = moved(triple(rows, 0), 1.0, triple(rows, 1))
     return moved(moved(shadow, inner(triple(rows, 3), z), triple(rows, 3)), inner(triple(rows, 4), z), triple(rows, 4))
 

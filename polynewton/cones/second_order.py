@@ -132,6 +132,7 @@ def _rotate(w: Array, a: Array, head: int, end: int, sign: float, factor: float,
 def _scale(
     starts: Array, s: Array, z: Array, w: Array, eta: Array, unit_tail: Array, entries: Array, inverse_weight: Array
 ) -> None:
+    """Fill in each cone's Nesterov-Todd point ``w`` and factor ``eta``, and from them its rotation and weights."""
     for cone in range(len(eta)):
         head, end = starts[cone], starts[cone + 1]
         s_size, z_size = _root_determinant(s, head, end), _root_determinant(z, head, end)
@@ -206,7 +207,7 @@ def _correct(
 
 
 @compiled
-def _fastest_approach(starts: Array, a: Array, change: Array, least: float) -> float:
+def _fastest_approach(starts: Array, a: Array, change: Array, fastest: float) -> float:
     """One over the step at which ``a`` first leaves a cone. Each is rotated so that ``a`` is its unit."""
     for cone in range(len(starts) - 1):
         head, end = starts[cone], starts[cone + 1]
@@ -215,5 +216,5 @@ def _fastest_approach(starts: Array, a: Array, change: Array, least: float) -> f
         along, squares = (change[head] - overlap / (1.0 + a[head] / size)) / size, 0.0
         for i in range(head + 1, end):
             squares += (change[i] - along * a[i]) ** 2
-        least = max(least, (np.sqrt(squares) - (a[head] * change[head] / size - overlap)) / size)
-    return least
+        fastest = max(fastest, (np.sqrt(squares) - (a[head] * change[head] / size - overlap)) / size)
+    return fastest

@@ -11,6 +11,8 @@ Triple = tuple[float, float, float]
 
 _MOST_SWEEPS = 12
 """A backstop: Jacobi's method converges quadratically, in about four sweeps."""
+_ORTHOGONAL = 4 * EPS
+"""Two rows whose cosine is below this are orthogonal but for rounding."""
 
 
 @compiled
@@ -103,7 +105,7 @@ def diagonalise(factor: Array, vectors: Array, values: Array) -> None:
             for j in range(i + 1, 3):
                 a, b = triple(factor, i), triple(factor, j)
                 first, second, overlap = inner(a, a), inner(b, b), inner(a, b)
-                if overlap * overlap > (4 * EPS) ** 2 * first * second:
+                if overlap * overlap > _ORTHOGONAL**2 * first * second:
                     half = 0.5 * (first - second)
                     tangent = overlap / (half + np.copysign(np.sqrt(half * half + overlap * overlap), half))
                     cosine, is_diagonal = 1.0 / np.sqrt(1.0 + tangent * tangent), False

@@ -48,7 +48,7 @@ power of the cut. The cap keeps it a bounded multiple of the gradient's norm, as
 
 
 @dataclass
-class _Newton:
+class _DampedNewton:
     """What the two algorithms share: the direction and Armijo's rule."""
 
     sigma: float
@@ -90,7 +90,7 @@ def _forcing(error: float, first: float) -> float:
     return min(max(_FORCING_SHARE * error / (first + TINY), _LEAST_FORCING), _MOST_FORCING)
 
 
-def _smooth(start: Iterate, newton: _Newton, step: Values) -> Iterator[Iterate]:
+def _smooth(start: Iterate, newton: _DampedNewton, step: Values) -> Iterator[Iterate]:
     """Algorithm 3.2. The step serves only to give a length to a start at zero."""
     program, point, stall = start.program, start.point, Stall(ENVELOPE_PATIENCE)
     face, first = Face(program.size, np.arange(program.size)), length(point.gradient)
@@ -112,7 +112,7 @@ def _smooth(start: Iterate, newton: _Newton, step: Values) -> Iterator[Iterate]:
         yield Iterate(program, point)
 
 
-def _composite(start: Iterate, newton: _Newton, step: Values) -> Iterator[Iterate]:
+def _composite(start: Iterate, newton: _DampedNewton, step: Values) -> Iterator[Iterate]:
     """Algorithm 5.10, in the variable ``x = Q u + c``.
 
     There ``psi`` is the forward-backward envelope up to a factor and a constant, so ``Q`` is never formed. The
@@ -148,7 +148,7 @@ def _run(
     start: Iterate, sigma: float, beta: float, step: float | None, rescale: bool, regularization: float, adaptive: bool
 ) -> Iterator[Iterate]:
     weights = variable_weights(start.point, start.program.penalty, rescale and step is None)
-    newton = _Newton(
+    newton = _DampedNewton(
         options.positive("sigma", sigma, 0.5), options.positive("beta", beta, 1.0), regularization, weights, adaptive
     )
     limit = safe_step(start.point, weights)

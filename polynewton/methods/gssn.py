@@ -60,13 +60,13 @@ def _restart_point(local: Iterate) -> Iterate:
     return Iterate(program, moved) if np.isfinite(moved.value) else local
 
 
-def _with_restarts(start: Iterate, tol: float, settings: GssnParameters, step: float | None) -> Iterator[Iterate]:
+def _with_restarts(start: Iterate, tol: float, parameters: GssnParameters, step: float | None) -> Iterator[Iterate]:
     """Algorithm 3: descend again from a point beyond each local minimum, and keep the best."""
-    best = local = yield from until_certified(descend(start, settings, step), start, tol)
+    best = local = yield from until_certified(descend(start, parameters, step), start, tol)
     stall = Stall(_RESTART_PATIENCE)
     for restart in range(_MOST_RESTARTS):
         previous, origin = local, _restart_point(local)
-        local = yield from until_certified(descend(origin, settings, local.step), origin, tol)
+        local = yield from until_certified(descend(origin, parameters, local.step), origin, tol)
         margin = tol * best.certificate.scale
         improved = local.certificate.residual <= tol and local.objective < best.objective - margin
         best = local if improved else best
@@ -91,7 +91,7 @@ def gssn(
     max_radius: float = 1e5,
     rescale: bool = True,
 ) -> Iterator[Iterate]:
-    settings = GssnParameters(
+    parameters = GssnParameters(
         options.positive("alpha", alpha, 1.0),
         options.positive("beta", beta, 1.0),
         options.positive("sigma", sigma, 1.0),
@@ -103,8 +103,8 @@ def gssn(
     )
     step = None if step is None else options.positive("step", step)
     if restarts and not start.program.convex:
-        return _with_restarts(start, tol, settings, step)
-    return descend(start, settings, step)
+        return _with_restarts(start, tol, parameters, step)
+    return descend(start, parameters, step)
 
 
 METHODS = [Method("gssn", taking_coupled_terms(gssn), needs_faces, 20_000)]

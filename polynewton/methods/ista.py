@@ -57,7 +57,7 @@ def momentum_weights(rule: str) -> Iterator[float]:
 
 
 @dataclass
-class _Newton:
+class _Accelerator:
     """Decides when to take the Newton step, and whether to keep it."""
 
     switch: float | None
@@ -70,6 +70,7 @@ class _Newton:
     pause: int = 0
     """The length of the last such wait."""
     structure: bytes = b""
+    """The members and the width of the last face, to tell whether it has changed."""
 
     def __post_init__(self) -> None:
         if self.switch is not None and self.switch != math.inf:
@@ -125,7 +126,7 @@ def _run(
     growth: bool,
     momentum: str | None = None,
     restart: bool = False,
-    accelerator: _Newton | None = None,
+    accelerator: _Accelerator | None = None,
 ) -> Iterator[Iterate]:
     """Extrapolate, take a proximal gradient step, then perhaps a Newton step."""
     program = start.program
@@ -193,7 +194,7 @@ def newton_ista(
     safeguard: bool = True,
     pauses: bool = True,
 ) -> Iterator[Iterate]:
-    return _run(start, step, backtracking, growth, accelerator=_Newton(switch, safeguard, pauses))
+    return _run(start, step, backtracking, growth, accelerator=_Accelerator(switch, safeguard, pauses))
 
 
 def newton_fista(
@@ -211,7 +212,9 @@ def newton_fista(
     reset_momentum: bool = True,
 ) -> Iterator[Iterate]:
     rule = options.one_of("momentum", momentum, MOMENTUM_RULES)
-    return _run(start, step, backtracking, growth, rule, restart, _Newton(switch, safeguard, pauses, reset_momentum))
+    return _run(
+        start, step, backtracking, growth, rule, restart, _Accelerator(switch, safeguard, pauses, reset_momentum)
+    )
 
 
 METHODS = [

@@ -94,7 +94,10 @@ def _nearest_state(iterate: Iterate, step: Values) -> _State:
 
 @dataclass(frozen=True)
 class _Inexactness:
-    """CG stops at the residual ``min(size**power, cap)``, or after ``far`` or ``near`` iterations."""
+    """CG stops at the residual ``min(error**power, cap)``, or after ``far`` or ``near`` iterations.
+
+    ``error`` is the norm of the normal map, relative to its size at the start.
+    """
 
     power: float
     cap: float
@@ -108,15 +111,15 @@ class _Inexactness:
         limit = options.whole("cg_iterations", cg_iterations)
         return replace(self, far=limit, near=limit)
 
-    def newton_move(self, state: _State, hessian: Hessian, size: float, preconditioned: bool) -> Array:
+    def newton_move(self, state: _State, hessian: Hessian, error: float, preconditioned: bool) -> Array:
         """``D q`` for the solution ``q`` of (5). It solves the reduced system on the face."""
         face = state.iterate.program.penalty.face(state.iterate.x, state.subgradient)
         if face.width == 0:
             return np.zeros(face.size)
         system, rhs = ReducedSystem(hessian, face), -face.project(face.reduce(state.normal_map))
         weights = factors.unit_scale(system.diagonal) ** 2 if preconditioned else face.mean(state.step)
-        tolerance = length(rhs) * max(min(size ** (self.power - 1.0), self.cap), _LEAST_FORCING)
-        limit = self.far if size > _NEAR else self.near
+        tolerance = length(rhs) * max(min(error ** (self.power - 1.0), self.cap), _LEAST_FORCING)
+        limit = self.far if error > _NEAR else self.near
         found = conjugate_gradients(system.apply, rhs, tolerance, limit, lambda r: face.project(weights * r))
         if found.negative_curvature is not None and found.iterations == 0:
             return face.expand(face.mean(state.step) * rhs)
@@ -179,9 +182,9 @@ class _Search:
 
 
 def _run(
-    start: Iterate, tol: float, size: StepSize, adaptive: bool, inexactness: _Inexactness, secant: Lbfgs | None
+    start: Iterate, tol: float, step_size: StepSize, adaptive: bool, inexactness: _Inexactness, secant: Lbfgs | None
 ) -> Iterator[Iterate]:
-    state, search = _nearest_state(start, size.value), _Search()
+    state, search = _nearest_state(start, step_size.value), _Search()
     count, stall, shift = 0, Stall(_PATIENCE), 0.0
     first_sizes = np.abs(state.normal_map) + np.abs(start.point.gradient)
     while not stall.reached:
@@ -201,8 +204,8 @@ def _run(
         state = following
         if adaptive and state.residual > _NEAR * unit and search.lipschitz > 0:
             state = state.with_step(state.step / search.lipschitz)
-        elif not adaptive and size.review(state.iterate.point):
-            state, search.tau = state.with_step(size.value), _TAU
+        elif not adaptive and step_size.review(state.iterate.point):
+            state, search.tau = state.with_step(step_size.value), _TAU
 
 
 def _next_shift(shift: float, alpha: float) -> float:
@@ -232,10 +235,10 @@ def lsssn(
     rescale: bool = True,
 ) -> Iterator[Iterate]:
     """``step`` is the paper's lambda. With ``adaptive`` it follows the local Lipschitz constant, as in section 4.3."""
-    size = StepSize(start, step, _REACH, rescale)
-    secant = Lbfgs(start.program.size, options.whole("memory", memory), size.value / _REACH)
+    step_size = StepSize(start, step, _REACH, rescale)
+    secant = Lbfgs(start.program.size, options.whole("memory", memory), step_size.value / _REACH)
     inexactness = _LBFGS_INEXACTNESS.limited(cg_iterations)
-    return _run(start, tol, size, adaptive, inexactness, secant)
+    return _run(start, tol, step_size, adaptive, inexactness, secant)
 
 
 def lsssn_h(

@@ -76,7 +76,8 @@ def pgipn(
     entries again. The paper takes one.
     """
     program, point = start.program, start.point
-    slack = _RELAXED_SWITCH * relaxed if isinstance(relaxed, bool | np.bool_) else options.positive("relaxed", relaxed)
+    is_flag = isinstance(relaxed, bool | np.bool_)
+    relaxation = _RELAXED_SWITCH * relaxed if is_flag else options.positive("relaxed", relaxed)
     memory = options.whole("memory", memory)
     if regularization is None:
         regularization = _LBFGS_REGULARIZATION if lbfgs else _REGULARIZATION
@@ -84,20 +85,20 @@ def pgipn(
     if step is None and (exact := _exact_step(start)) is not None:
         point = prox_step(point, program.penalty, exact).point
         yield Iterate(program, point, step=exact)
-    size = StepSize(start, step, _STEP_SHARE, rescale)
-    secant = Lbfgs(program.size, memory, size.value) if lbfgs else None
+    step_size = StepSize(start, step, _STEP_SHARE, rescale)
+    secant = Lbfgs(program.size, memory, step_size.value) if lbfgs else None
     has_ties = program.penalty.polyhedral and not program.penalty.entrywise
-    newton = _Newton(
+    newton = _ProjectedNewton(
         program.penalty.unboxed(), regularization, secant, has_ties, options.whole("newton_steps", newton_steps), pauses
     )
     face, stall, count = newton.outline(point), Stall(_PATIENCE), 0
     while not stall.reached:
         count += 1
-        size.review(point)
-        trial = backtracked_prox_step(point, program.penalty, size.value, 1.0 - _DESCENT)
+        step_size.review(point)
+        trial = backtracked_prox_step(point, program.penalty, step_size.value, 1.0 - _DESCENT)
         current, residual = Iterate(program, trial.point, step=trial.step), relative_move(point.x, trial.point.x)
         face, previous = newton.outline(trial.point), face
-        if _same_face(previous, face, slack * program.size / count):
+        if _same_face(previous, face, relaxation * program.size / count):
             current = newton.improve(current, residual)
             face = face if current.point is trial.point else newton.outline(current.point)
             current = screened(current, Iterate(program, point), tol)
@@ -120,17 +121,17 @@ def _exact_step(start: Iterate) -> Values | None:
     return 1.0 / pooled if is_exact else None
 
 
-def _same_face(old: Face, new: Face, slack: float) -> bool:
-    """The switch (8), or its relaxed form (69), in which ``slack`` entries may be freed, fixed or split off."""
-    if slack < 1 and (old.width != new.width or len(old.members) != len(new.members)):
+def _same_face(old: Face, new: Face, allowed: float) -> bool:
+    """The switch (8), or its relaxed form (69), in which ``allowed`` entries may be freed, fixed or split off."""
+    if allowed < 1 and (old.width != new.width or len(old.members) != len(new.members)):
         return False
     before, after = _leaders(old), _leaders(new)
-    if slack < 1:
+    if allowed < 1:
         return np.array_equal(before, after)
     own = np.arange(old.size)
     support_changes = np.count_nonzero((before < 0) != (after < 0))
     cluster_changes = np.count_nonzero((before == own) != (after == own))
-    return bool(max(support_changes, cluster_changes) <= slack)
+    return bool(max(support_changes, cluster_changes) <= allowed)
 
 
 def _leaders(face: Face) -> Array:
@@ -164,7 +165,7 @@ def _violation(iterate: Iterate, step: Values) -> float:
 
 
 @dataclass
-class _Newton:
+class _ProjectedNewton:
     """Steps (2a) to (2c)."""
 
     unboxed: Unboxed

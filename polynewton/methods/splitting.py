@@ -21,7 +21,7 @@ _LONGEST_STEP = 1e6
 
 
 class Splitting:
-    """The two steps of the algorithms."""
+    """Chooses the proximal gradient step sizes, and builds the Newton step that may follow one."""
 
     def __init__(self, start: Iterate, step: float | None) -> None:
         self.program, point = start.program, start.point

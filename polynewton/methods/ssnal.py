@@ -1,8 +1,8 @@
 """SSNAL, the semismooth Newton augmented Lagrangian method.
 
 With an exact prox it works on the dual, of the model itself if that is quadratic and else of its successive
-quadratic models. So it does for a generalised lasso of moderate size, with the prox of its coupled terms. Other coupled
-terms get multipliers of their own, in `augmented_lagrangian`.
+quadratic models. A generalised lasso of moderate size goes the same way, by the prox of its coupled terms. Other
+coupled terms get multipliers of their own, in `augmented_lagrangian`.
 """
 
 from __future__ import annotations

@@ -37,16 +37,16 @@ def zerofpr(
 ) -> Iterator[Iterate]:
     """``outer`` is the proximal gradient step from the paper's x to its x-bar, and ``inner`` the one from x-bar."""
     program, penalty = start.program, start.program.penalty
-    size, memory = StepSize(start, step, _SHARE, rescale), options.whole("memory", memory)
-    outer = backtracked_prox_step(start.point, penalty, size.value, _SHARE)
-    size.value, secant = outer.step, Lbfgs(program.size, memory, outer.step)
+    step_size, memory = StepSize(start, step, _SHARE, rescale), options.whole("memory", memory)
+    outer = backtracked_prox_step(start.point, penalty, step_size.value, _SHARE)
+    step_size.value, secant = outer.step, Lbfgs(program.size, memory, outer.step)
     current, stall = start, Stall(_PATIENCE)
     while not stall.reached:
         current, previous = Iterate(program, outer.point, step=outer.step), current
         yield screened(current, previous, tol)
-        size.review(outer.point)
-        inner = backtracked_prox_step(outer.point, penalty, size.value, _SHARE)
-        size.value, following = inner.step, inner
+        step_size.review(outer.point)
+        inner = backtracked_prox_step(outer.point, penalty, step_size.value, _SHARE)
+        step_size.value, following = inner.step, inner
         if not np.array_equal(inner.step, outer.step):  # The residual and the envelope have changed with it.
             secant = Lbfgs(program.size, memory, inner.step)
         else:

@@ -15,7 +15,7 @@ TIGHT = 1e-9
 """The relative tolerance within which a subgradient counts as lying on the edge of its set."""
 ON_BOUNDARY = 1e-12
 """A point within this relative distance of a boundary is on it; a projection misses by rounding."""
-QUOTIENT_STEP = 1e-3
+_QUOTIENT_STEP = 1e-3
 """The relative move of a difference quotient of the prox: short enough to stay near, long enough to keep digits."""
 
 
@@ -123,7 +123,7 @@ class Proximable(ABC):
 
         This default differentiates the prox; the families override it with the exact expression.
         """
-        step = QUOTIENT_STEP * (largest(x) or 1.0) / (largest(z) or 1.0)
+        step = quotient_step(x, z)
         return (self.prox(x + step * z, step) - x) / step
 
     def pool(self, metric: Array) -> Values:
@@ -276,6 +276,11 @@ def worst(violation: Array, count: int, kept: Array) -> Array:
     if len(candidates) > count:
         candidates = candidates[np.argpartition(violation[candidates], -count)[-count:]]
     return np.sort(np.concatenate([np.flatnonzero(kept), candidates]))
+
+
+def quotient_step(x: Array, z: Array) -> float:
+    """The step of the difference quotient ``(prox(x + step*z) - x) / step``."""
+    return _QUOTIENT_STEP * (largest(x) or 1.0) / (largest(z) or 1.0)
 
 
 def one_step(step: Values) -> float:

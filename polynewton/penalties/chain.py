@@ -10,7 +10,7 @@ from polynewton.operators.matrices import selection
 from polynewton.penalties.base import TIGHT, Multipliers, one_step
 from polynewton.penalties.isotonic import decreasing, increasing
 from polynewton.penalties.lifting import BoxRows, Lift
-from polynewton.penalties.long_chain import chain_value, has_small_jump, level, scan_prox
+from polynewton.penalties.long_chain import chain_value, has_small_jump, plateau_residual, scan_prox
 from polynewton.penalties.ordered import Ordered
 from polynewton.systems.face import Face
 
@@ -57,25 +57,26 @@ class Chain(Ordered):
                 return _solve_centred(x, self.down - self._finite[0], self.up - self._finite[1])
         return x
 
-    def _links(self, x: Array) -> tuple[Array, Array]:
+    def _link_intervals(self, x: Array) -> tuple[Array, Array]:
         """The interval of each link's multiplier."""
         jumps = np.diff(x)
         return np.where(jumps > 0, self._finite[1], self.down), np.where(jumps < 0, self._finite[0], self.up)
 
-    def _levels(self, x: Array, z: Array, result: Array) -> bool:
-        return self.size >= _LONG and level(
+    def _fill_in_one_pass(self, x: Array, z: Array, result: Array) -> bool:
+        """Whether the chain is long, and `plateau_residual` could fill in the result."""
+        return self.size >= _LONG and plateau_residual(
             np.ascontiguousarray(x), np.ascontiguousarray(z), self.down, self.up, result
         )
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
-        if self._levels(x, z, residual := np.empty(self.size)):
+        if self._fill_in_one_pass(x, z, residual := np.empty(self.size)):
             return residual
-        low, high = self._links(x)
+        low, high = self._link_intervals(x)
         fixed = np.where(low == high, low, 0.0)
         return solve_chain(z + np.diff(fixed, prepend=0.0, append=0.0), low - fixed, high - fixed)
 
     def face(self, x: Array, z: Array) -> Face:
-        low, high = self._links(x)
+        low, high = self._link_intervals(x)
         return self._plateaus(low == high)
 
     def _plateaus(self, breaks: Array) -> Face:
@@ -84,7 +85,7 @@ class Chain(Ordered):
     def loose_face(self, x: Array, z: Array, left: Array, right: Array) -> Face:
         # With link multipliers u and separable subgradients s, z[i] = u[i - 1] - u[i] + s[i]. A link or an
         # entry is free if every such split puts its multiplier on the edge of its interval.
-        low, high = self._links(x)
+        low, high = self._link_intervals(x)
         before = _reachable(low, high, left - z, right - z)
         after = _reachable(low[::-1].copy(), high[::-1].copy(), (z - right)[::-1].copy(), (z - left)[::-1].copy())
         after = after[:, ::-1]  # Column i of both is the link before entry i.
@@ -112,8 +113,8 @@ class Chain(Ordered):
         return Lift(self.size, np.zeros(self.size), [BoxRows(rows, 0.0, self.down[links], self.up[links])])
 
     def multipliers(self, x: Array, z: Array) -> Multipliers:
-        if not self._levels(x, z, links := np.empty(self.size - 1)):
-            links = np.clip(np.cumsum(self.subgradient_residual(x, z) - z)[:-1], *self._links(x))
+        if not self._fill_in_one_pass(x, z, links := np.empty(self.size - 1)):
+            links = np.clip(np.cumsum(self.subgradient_residual(x, z) - z)[:-1], *self._link_intervals(x))
         if any(weights[0] for weights in self._finite) or not all(map(uniform, self._given)):
             links -= np.clip(links, *self._finite)
         return Multipliers(np.zeros(self.size), links)

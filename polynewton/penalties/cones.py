@@ -47,14 +47,15 @@ class Ball(Proximable):
     def _active(self, x: Array) -> bool:
         return length(x) >= self.radius * (1 - ON_BOUNDARY)
 
-    def _push(self, x: Array, z: Array) -> float:
+    def _multiplier(self, x: Array, z: Array) -> float:
+        """The multiplier of the outward unit normal; zero inside the ball."""
         return max(float(z @ x), 0.0) / length(x) if self._active(x) else 0.0
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
-        return z - self._push(x, z) / self.radius * x
+        return z - self._multiplier(x, z) / self.radius * x
 
     def face(self, x: Array, z: Array) -> Face:
-        every, multiplier = np.arange(self.size), self._push(x, z)
+        every, multiplier = np.arange(self.size), self._multiplier(x, z)
         if multiplier == 0:
             return Face(self.size, every)
         normal = directions(np.zeros(self.size, int), x / length(x))
@@ -69,7 +70,7 @@ class Ball(Proximable):
         return box(self.size, 0.0, 0.0)
 
     def multipliers(self, x: Array, z: Array) -> Multipliers:
-        return Multipliers(np.zeros(self.size), np.array([self._push(x, z)]))
+        return Multipliers(np.zeros(self.size), np.array([self._multiplier(x, z)]))
 
 
 class Cones(Proximable):

@@ -13,6 +13,7 @@ from polynewton.runtime import checkpoint
 from polynewton.systems.face import Face
 
 _LEFT, _RIGHT, _MEAN, _COST, _START, _MASS = range(6)
+"""The columns of a parabola: its interval, its vertex and value there, its segment's start, and its curvature."""
 _WORK_PER_CALL = 50_000_000
 """A kernel returns after this many operations, so that the time limit can be checked."""
 _SAME_INPUT = 2 * EPS
@@ -51,6 +52,7 @@ class Jumps(Proximable):
         # No level outside the range of the data and the bounds can be best.
         reach = min(low, upper.min()), max(high, lower.max())
         data = (np.array(v, float), float(step[0]), step[0] / step, self.jumps, self.nonzeros, lower, upper, reach)
+        # The state: the next entry, the number of parabolas, the least cost, and the cost and start of a run of zeros.
         pieces, state = np.empty((2, _FIRST_CAPACITY, 6)), np.array([0.0, 0.0, 0.0, np.inf, 0.0])
         starts, levels = np.empty(self.size, np.intp), np.empty(self.size)
         while state[0] < self.size:

@@ -18,7 +18,7 @@ class BoxRows:
     """The sum over the rows ``u = matrix @ v + offset`` of ``max(y*u - inverse_weight*y**2/2)``.
 
     The maximum is over ``lower <= y <= upper``. So (-w, w) is ``w*abs(u)``, (0, inf) is ``u <= 0``, and
-    (-inf, inf) is ``u == 0``, or a square if the inverse_weight is positive.
+    (-inf, inf) is ``u == 0``, or a square if ``inverse_weight`` is positive.
     """
 
     matrix: Matrix

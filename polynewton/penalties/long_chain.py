@@ -62,7 +62,7 @@ def has_small_jump(x: Array, radius: float) -> bool:
 
 
 @compiled
-def level(x: Array, z: Array, down: Array, up: Array, result: Array) -> bool:
+def plateau_residual(x: Array, z: Array, down: Array, up: Array, result: Array) -> bool:
     """The subgradient residual if no plateau would split: each one's imbalance, spread evenly. Else it returns False.
 
     A ``result`` with one entry for each link receives the multipliers of the links instead.

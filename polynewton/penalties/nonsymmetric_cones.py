@@ -91,7 +91,7 @@ class NonsymmetricCones(Proximable):
         if not x.any():
             return self.project(z)
         boundary, rows = self._boundary(x), z.reshape(-1, 3)
-        residual = rows - _push(boundary, rows)[:, None] * boundary.normal
+        residual = rows - _multipliers(boundary, rows)[:, None] * boundary.normal
         residual[:, :2] = np.where(boundary.at_floor, np.maximum(rows[:, :2], 0.0), residual[:, :2])
         # At the apex every polar vector is a normal. Beside an edge, so are those of rays too close to tell from it.
         edges = np.flatnonzero(boundary.at_floor.any(axis=1))
@@ -108,7 +108,7 @@ class NonsymmetricCones(Proximable):
         is_last_held = boundary.at_floor.any(axis=1) & (self._is_power | (x[2::3] == 0))
         members = np.flatnonzero(~np.column_stack([boundary.at_floor, is_last_held]))
         owner = members // 3
-        curvature = _push(boundary, z.reshape(-1, 3)) * boundary.curvature
+        curvature = _multipliers(boundary, z.reshape(-1, 3)) * boundary.curvature
         flats, normals = (directions(owner, part.ravel()[members]) for part in (boundary.ray, boundary.normal))
         return Face(self.size, members, curvature=curvature[owner], flats=flats, normals=normals)
 
@@ -117,6 +117,6 @@ class NonsymmetricCones(Proximable):
         return Lift(self.size, np.zeros(self.size), cones=[rows])
 
 
-def _push(boundary: _Boundary, rows: Array) -> Array:
+def _multipliers(boundary: _Boundary, rows: Array) -> Array:
     """The multiplier of each cone's unit normal."""
     return np.maximum(np.einsum("ij,ij->i", rows, boundary.normal), 0.0)

@@ -15,6 +15,8 @@ from polynewton.systems.face import Face
 
 _MOST_LIFTED_ROWS = 20_000
 """The lifted form has a row for each entry and distinct weight; with more, it is too slow to factor."""
+_FEW_LEVELS = 4
+"""With no more distinct weights the rows are a small multiple of the entries, so any size is lifted."""
 
 
 def sums_of_largest(weights: Array) -> tuple[Array, Array]:
@@ -41,7 +43,7 @@ class _SortedSum(Proximable):
     @property
     def liftable(self) -> bool:  # type: ignore[override]
         levels = len(sums_of_largest(self.weights)[0])
-        return levels <= 4 or levels * self.size <= _MOST_LIFTED_ROWS
+        return levels <= _FEW_LEVELS or levels * self.size <= _MOST_LIFTED_ROWS
 
     def steepness(self) -> Values:
         return largest(self.weights)
@@ -57,7 +59,7 @@ class _SortedSum(Proximable):
             return np.full(self.size, -np.inf)
         return np.where(is_weighted, -np.inf, x[is_weighted].min() - x)
 
-    def _blocks(self, ordered: Array) -> Array:
+    def _tie_starts(self, ordered: Array) -> Array:
         """Where the ties of a sorted vector start. Equal weights hold no tie together."""
         starts = _changes(ordered)
         first = np.flatnonzero(starts)
@@ -103,16 +105,16 @@ class SortedSum(_SortedSum, Ordered):
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         order = np.lexsort((-z, -x))
-        return _unsort(order, decreasing(z[order] - self.weights, self._blocks(x[order])))
+        return _unsort(order, decreasing(z[order] - self.weights, self._tie_starts(x[order])))
 
     def face(self, x: Array, z: Array) -> Face:
         order = np.argsort(-x)
-        return Face(self.size, order, np.cumsum(self._blocks(x[order])) - 1)
+        return Face(self.size, order, np.cumsum(self._tie_starts(x[order])) - 1)
 
     def loose_face(self, x: Array, z: Array, left: Array, right: Array) -> Face:
         order = np.lexsort((-z, -x))
         x, gain = x[order], z[order] - self.weights
-        huge = 4 * np.abs(gain).sum() + largest(self.weights)
+        huge = 4 * np.abs(gain).sum() + largest(self.weights)  # Stands for infinity, so that running sums stay finite.
         left, right = np.maximum(left[order], -huge), np.minimum(right[order], huge)
         # The top of a tie can rise up to each tight rank, and its bottom can sink from each.
         rises = self._tight(x, gain - right)
@@ -153,7 +155,7 @@ class SortedNorm(_SortedSum):
     def subgradient_residual(self, x: Array, z: Array) -> Array:
         sign, order = self._arrange(x, z)
         size = np.abs(x[order])
-        pooled = decreasing((sign * z)[order] - self.weights, self._blocks(size))
+        pooled = decreasing((sign * z)[order] - self.weights, self._tie_starts(size))
         return sign * _unsort(order, np.where(size == 0, np.maximum(pooled, 0.0), pooled))
 
     def face(self, x: Array, z: Array) -> Face:
@@ -161,7 +163,7 @@ class SortedNorm(_SortedSum):
         members = support[np.argsort(-np.abs(x[support]))]
         if len(members) < self.size and self.weights[len(members)] == 0:
             members = np.concatenate([members, np.flatnonzero(x == 0)])
-        starts = self._blocks(np.abs(x[members]))
+        starts = self._tie_starts(np.abs(x[members]))
         return Face(self.size, members, np.cumsum(starts) - 1, np.copysign(1.0, x[members]))
 
     def effective_face(self, x: Array, z: Array) -> Face:

@@ -9,7 +9,7 @@ import numpy as np
 
 from polynewton.arrays import EPS, Array, Shape, Values, largest, returned, signs
 from polynewton.errors import ModelError
-from polynewton.penalties.base import ON_BOUNDARY, QUOTIENT_STEP, Proximable, one_step
+from polynewton.penalties.base import ON_BOUNDARY, Proximable, one_step, quotient_step
 from polynewton.systems.face import Face
 
 _DOMAIN_ROUNDING = 1e-13
@@ -131,7 +131,7 @@ class UserPenalty(Proximable):
         The step falls until two quotients agree. One from a shortened step is raised by its rounding error, so
         that rounding never makes it vanish.
         """
-        step = QUOTIENT_STEP * (largest(x) or 1.0) / (largest(z) or 1.0)
+        step = quotient_step(x, z)
         last = (self.prox(x + step * z, step) - x) / step
         if not np.isfinite(last.sum()):
             raise ModelError(f"{self.describe()}.prox returned numbers that are not finite, for the step {step:.1e}.")
@@ -143,9 +143,9 @@ class UserPenalty(Proximable):
                 break
             quotient = (self.prox(x + step * z, step) - x) / step
             if largest(quotient - last) <= _QUOTIENTS_AGREE * largest(last):
-                return (
-                    (last, _SHORTENING * step) if last is best[0] else (quotient + np.copysign(noise, quotient), step)
-                )
+                if last is best[0]:  # The first quotient is confirmed, and needs no allowance for rounding.
+                    return last, _SHORTENING * step
+                return quotient + np.copysign(noise, quotient), step
             last, raised = quotient, quotient + np.copysign(noise, quotient)
             best = (raised, step) if largest(raised) < largest(best[0]) else best
         return best
@@ -194,7 +194,6 @@ class UserPenalty(Proximable):
             return Face(self.size, members, cluster, np.sign(change[0]))
         ratios = nudges[:, members] / change - 1.0
         # A curvature counts if both nudges find it; otherwise it belongs to a coupling between entries.
-        agreed = (np.abs(ratios[0] - ratios[1]) < _CURVATURES_AGREE * np.abs(ratios[0])) & (
-            np.abs(ratios[0]) > _LEAST_CURVATURE
-        )
+        sizes = np.abs(ratios[0])
+        agreed = (np.abs(ratios[0] - ratios[1]) < _CURVATURES_AGREE * sizes) & (sizes > _LEAST_CURVATURE)
         return Face(self.size, members, curvature=np.where(agreed & (ratios[0] > -1.0), ratios[0] / step, 0.0))

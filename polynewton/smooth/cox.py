@@ -104,9 +104,9 @@ class Cox(Loss):
 
         surprise = self._at(u).losses - np.log1p(-self.sets.discount)
         others = -scale * np.expm1(-surprise)
-        return self.weight * float(
-            (xlogy(others, scale) + xlogy(1 - others, 1 - others) + (1 - others) * surprise).sum()
-        )
+        own = 1 - others  # The probability of the sample that had the event, after the move.
+        relative_entropies = xlogy(others, scale) + xlogy(own, own) + own * surprise
+        return self.weight * float(relative_entropies.sum())
 
     def growth(self) -> list[Growth]:
         if not self.convex:

@@ -17,7 +17,7 @@ _LARGEST_EXPONENT = 300.0
 """The logistic tail is cut here, before its products become subnormal numbers, which are slow."""
 
 
-class Formula(NamedTuple):
+class CompiledFormula(NamedTuple):
     """The first two arguments of `evaluate`."""
 
     kind: int

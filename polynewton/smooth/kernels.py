@@ -10,7 +10,7 @@ import numpy as np
 
 from polynewton.arrays import TINY, Array, Values
 from polynewton.smooth.conic import AffineRows, ConicBuilder, NoConicForm
-from polynewton.smooth.formulas import EXP, HUBER, LOGISTIC, Formula
+from polynewton.smooth.formulas import EXP, HUBER, LOGISTIC, CompiledFormula
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Kernel(ABC):
         """The kernel as SymPy's own function, or None if it is better left to the code here."""
         return None
 
-    def compiled_formula(self) -> Formula | None:
+    def compiled_formula(self) -> CompiledFormula | None:
         """The kernel as compiled code can evaluate it, if it is convex and has such a form."""
         return None
 
@@ -124,8 +124,8 @@ class Huber(Kernel):
     def curvature(self, u: Array) -> Values:
         return 2.0 * (np.abs(u) <= self.threshold)
 
-    def compiled_formula(self) -> Formula:
-        return Formula(HUBER, float(self.threshold))
+    def compiled_formula(self) -> CompiledFormula:
+        return CompiledFormula(HUBER, float(self.threshold))
 
     def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         inside, beyond = builder.variables(len(u)), builder.variables(len(u))
@@ -166,8 +166,8 @@ class Logistic(Kernel):
     def conjugate(self, y: Array) -> Array:
         return _self_information(y) + _self_information(1.0 - y)
 
-    def compiled_formula(self) -> Formula:
-        return Formula(LOGISTIC)
+    def compiled_formula(self) -> CompiledFormula:
+        return CompiledFormula(LOGISTIC)
 
     def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         bound = builder.variables(len(u))
@@ -204,8 +204,8 @@ class Exp(Kernel):
     def conjugate(self, y: Array) -> Array:
         return _self_information(y) - y
 
-    def compiled_formula(self) -> Formula:
-        return Formula(EXP)
+    def compiled_formula(self) -> CompiledFormula:
+        return CompiledFormula(EXP)
 
     def symbolic(self, sympy: Any, argument: Any) -> Any:
         return sympy.exp(argument)

@@ -8,7 +8,7 @@ import numpy as np
 
 from polynewton.arrays import Array, Values
 from polynewton.smooth.conic import AffineRows, ConicBuilder
-from polynewton.smooth.formulas import ABSOLUTE_POWER, POSITIVE_POWER, Formula
+from polynewton.smooth.formulas import ABSOLUTE_POWER, POSITIVE_POWER, CompiledFormula
 from polynewton.smooth.kernels import Kernel, PiecewiseQuadratic
 
 _LEAST_SHARE = 1e-15
@@ -86,8 +86,8 @@ class AbsolutePower(_Power):
         sizes = np.abs(u)
         return super().curvature(np.maximum(sizes, _LEAST_SHARE * sizes.max() or 1.0))
 
-    def compiled_formula(self) -> Formula | None:
-        return Formula(ABSOLUTE_POWER, float(self.exponent)) if self.exponent >= 2 else None
+    def compiled_formula(self) -> CompiledFormula | None:
+        return CompiledFormula(ABSOLUTE_POWER, float(self.exponent)) if self.exponent >= 2 else None
 
     def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         return builder.above_power(u, self.exponent)
@@ -115,8 +115,8 @@ class PositivePower(AbsolutePower):
     def curvature(self, u: Array) -> Values:
         return super().curvature(u) * (u > 0)
 
-    def compiled_formula(self) -> Formula | None:
-        return Formula(POSITIVE_POWER, float(self.exponent)) if self.exponent >= 2 else None
+    def compiled_formula(self) -> CompiledFormula | None:
+        return CompiledFormula(POSITIVE_POWER, float(self.exponent)) if self.exponent >= 2 else None
 
     def conic_bound(self, builder: ConicBuilder, u: AffineRows) -> AffineRows:
         above = builder.variables(len(u))

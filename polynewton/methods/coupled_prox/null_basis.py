@@ -19,7 +19,10 @@ _DRIFT = 2e-14
 
 
 class NullBases:
-    """It keeps the last independent rows, their basis, and their dual rows: ``rows @ duals.T`` is the identity."""
+    """Finds a basis of the null space of some rows, by updating the last one where that is cheaper.
+
+    It keeps the last independent rows, their basis, and their dual rows: ``rows @ duals.T`` is the identity.
+    """
 
     def __init__(self) -> None:
         self._rows = self._basis = self._triangle = np.zeros((0, 0))

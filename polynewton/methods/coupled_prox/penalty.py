@@ -12,7 +12,7 @@ from polynewton.methods.coupled_prox.null_basis import NullBases
 from polynewton.methods.coupled_prox.preimage import preimage
 from polynewton.methods.coupled_prox.solver import Prox, ProxSolver
 from polynewton.operators.stored import wrap
-from polynewton.penalties.base import QUOTIENT_STEP, Proximable
+from polynewton.penalties.base import Proximable, quotient_step
 from polynewton.program.equilibration import Equilibration
 from polynewton.program.pairing import violation
 from polynewton.program.program import Coupled, Program
@@ -83,7 +83,7 @@ class CoupledPenalty(Proximable):
         return next((prox for prox in reversed(self._recent) if prox.x is x), self._recent[-1]).duals
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:
-        step = QUOTIENT_STEP * (largest(x) or 1.0) / (largest(z) or 1.0)
+        step = quotient_step(x, z)
         return (self._prober.solve(x + step * z, step).x - x) / step
 
     def project(self, x: Array) -> Array:

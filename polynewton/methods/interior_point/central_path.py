@@ -49,6 +49,8 @@ _CENTRAL_RANGE = 10.0
 """They push the products ``s*z`` to within this factor of their target."""
 _LAG, _ROUNDING = 2.0, 1e-15
 """A residual above rounding lags if it is this many times what the step should have left."""
+_DOMINANCE = 8.0
+"""If both residuals lag, one counts only if it is this many times the other."""
 _REBALANCING, _MOST_IMBALANCE = 10.0, 1e5
 """Each lag shifts the regularisation by the first factor, up to the second."""
 _MOST_CORRECTORS, _MOST_CORRECTORS_IF_CURVED = 2, 1
@@ -88,6 +90,8 @@ def _drift(before: Residuals, after: Residuals) -> float:
 
 
 class CentralPath:
+    """One run along the path. ``at`` is the current point with its residuals, and `advance` moves it."""
+
     def __init__(self, newton: Newton, units: Equilibration, state: State, is_embedded: bool) -> None:
         self.newton, self.units, self.is_embedded = newton, units, is_embedded
         self.lifted, self.cone = newton.lifted, newton.lifted.cone
@@ -96,6 +100,7 @@ class CentralPath:
         self.first, self.previous = self.at, state
         self.is_quadratic = self.lifted.smooth.quadratic and not self.lifted.has_nonlinear_rows
         self._lag = 1.0
+        """The part of `Newton.balance` that lagging residuals have built up."""
         self._is_iterative = not self.at.point.hessian.explicit
 
     @property
@@ -107,14 +112,7 @@ class CentralPath:
         """One predictor-corrector step."""
         at, state = self.at, self.at.state
         scaling = self.cone.scaling(state.s, state.z)
-        # A proof needs the residual on its own side to vanish, while the other one stays.
-        residual = min(at.primal_error, at.dual_error) if self.growth > DIVERGING else at.kkt_residual
-        if self.cone.rotation is None and at.kkt_residual < _HARMLESS_RESIDUAL * at.error:
-            residual = _HARMLESS_RESIDUAL * at.error
-        if self.cone.rotation is not None:
-            residual = max(residual, _ROUNDING / _SOLVE_SHARE)
-        reach = np.sqrt(at.primal_size * at.dual_size / (at.gap + TINY))
-        tolerance = min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * residual * reach, _TIGHTEST_SOLVE))
+        tolerance = self._solve_tolerance()
         # Nonsymmetric cones often have no strictly complementary solution for the polish to find, so the path itself
         # must reach the tolerance, which takes solves without the bias of a regularisation.
         is_consistent = not self.cone.is_symmetric and at.error < _NEAR_THE_END
@@ -151,21 +149,31 @@ class CentralPath:
             restored = Residuals(self.lifted, self.units, state.moved(direction, _RESTORING_SHARE * size))
             self.at = restored if restored.kkt_residual < at.kkt_residual else at
 
+    def _solve_tolerance(self) -> float:
+        """How accurately the next KKT systems must be solved, for the residuals to keep falling."""
+        at = self.at
+        # A proof needs the residual on its own side to vanish, while the other one stays.
+        residual = min(at.primal_error, at.dual_error) if self.growth > DIVERGING else at.kkt_residual
+        if self.cone.rotation is None and at.kkt_residual < _HARMLESS_RESIDUAL * at.error:
+            residual = _HARMLESS_RESIDUAL * at.error
+        if self.cone.rotation is not None:
+            residual = max(residual, _ROUNDING / _SOLVE_SHARE)
+        reach = np.sqrt(at.primal_size * at.dual_size / (at.gap + TINY))
+        return min(_LOOSEST_SOLVE, max(_SOLVE_SHARE * residual * reach, _TIGHTEST_SOLVE))
+
     def _rebalance(self, before: Residuals, expected: float) -> None:
         """Move regularisation away from the block in which it does harm.
 
         Its error in a residual is proportional to that block's move. Where the solution is not unique, the variables
-        keep drifting while the multipliers settle, which matters on curved cones, since no projection ends their
+        keep drifting while the multipliers converge, which matters on curved cones, since no projection ends their
         path early. And if only one residual fell as it should have, the other suffers.
         """
         at = self.at
         primal_lags = at.primal_error > _ROUNDING and largest(at.primal) > _LAG * expected * largest(before.primal)
         dual_lags = at.dual_error > _ROUNDING and largest(at.dual) > _LAG * expected * largest(before.dual)
         if primal_lags and dual_lags:
-            primal_lags, dual_lags = (
-                at.primal_error > _LAG**3 * at.dual_error,
-                at.dual_error > _LAG**3 * at.primal_error,
-            )
+            primal_lags = at.primal_error > _DOMINANCE * at.dual_error
+            dual_lags = at.dual_error > _DOMINANCE * at.primal_error
         factor = _REBALANCING ** (int(dual_lags) - int(primal_lags))
         self._lag = _within_imbalance(self._lag * factor)
         self.newton.balance = _within_imbalance(self._lag * (_drift(before, at) if self.cone.rotation else 1.0))
@@ -240,6 +248,7 @@ class CentralPath:
         return self.cone.is_central(s, z, dot(s, z) / self.cone.degree)
 
     def _model_test(self, direction: State) -> Callable[[float], bool]:
+        """A test of whether, at a distance, the objective and the curved rows are still near their Taylor models."""
         lifted, at, point = self.lifted, self.at, self.at.point
         move, change = lifted.point(direction.v), at.rows @ direction.v
         slope, curvature = float(point.gradient @ move), float(move @ point.damped(DAMPING).apply(move))

@@ -24,18 +24,20 @@ from polynewton.steps.coupled_newton import has_stored_coupling
 from polynewton.steps.stall import Stall
 
 _MOST_ITERATIONS = 250
+"""For one path, so that both fit in the method's default limit."""
 _PROJECTION_ERROR, _PROJECTION_GAIN = 1e-6, 10.0
 """The projection onto the face is tried below this error, and again whenever that has fallen by this factor."""
 _POLISH_ERROR, _POLISH_GAIN = 1e-10, 1e3
 """The same for the shared polish. Each of its steps costs a few iterations, and from this error one is often enough."""
 _SLOW, _SLOW_PATIENCE, _POLISH_ERROR_IF_SLOW = 0.5, 2, 1e-8
-"""Where this share of the error or more is left by so many iterations in a row, the polish comes from this error on."""
+"""An iteration is slow if it leaves more than this share of the error. After so many in a row, all below the third
+number, the polish is tried early."""
 _RESTORING_ERROR = 1e-9
 """Below this error the residuals are so small that a step which removes them stays inside non-polyhedral cones."""
 _RESTORING_PATIENCE = 3
-"""After so many slow ones in a row, the model is taken to have no interior, and they stop."""
-_ROWS_SETTLE = 1e-4
-"""Among many rows some are nearly degenerate and settle late, so the error must be below this over their number."""
+"""After so many slow steps towards feasibility in a row, the model is taken to have no interior, and they stop."""
+_ERROR_TIMES_ROWS = 1e-4
+"""Among many rows some are nearly degenerate, so the face shows only once the error is below this over their number."""
 _COLLAPSING = 0.1
 """While each iteration cuts the error to this share, another one is cheaper than an attempt that may fail."""
 _ROUNDING, _NEAR_ROUNDING = 1e-15, 1e-12
@@ -87,7 +89,7 @@ def _follow(path: CentralPath, tol: float) -> Generator[Iterate, None, tuple[flo
         if at.primal_size > _RAY_GROWTH * path.first.primal_size and not iterate.verdict:
             yield replace(_iterate(path.lifted, best), ray=at.point.x)
             return best.error, "the point ran away"
-        yield from attempts.at(iterate, previous_error)
+        yield from attempts.after(iterate, previous_error)
         at = path.at
         best = at if at.error < best.error else best
         stall.patience = _PATIENCE if best.error > _NEAR else _PATIENCE_NEAR
@@ -108,9 +110,9 @@ class _Attempts:
         self._is_polyhedral = path.cone.rotation is None and path.cone.pairs > 0
         self._restoring, self._slow = Stall(_RESTORING_PATIENCE), Stall(_SLOW_PATIENCE)
         first = _PROJECTION_ERROR if self._is_polyhedral else _POLISH_ERROR
-        self._threshold = min(first, _ROWS_SETTLE / max(path.cone.size, 1))
+        self._threshold = min(first, _ERROR_TIMES_ROWS / max(path.cone.size, 1))
 
-    def at(self, iterate: Iterate, previous_error: float) -> Iterator[Iterate]:
+    def after(self, iterate: Iterate, previous_error: float) -> Iterator[Iterate]:
         """The iterate, and what may follow from it without another step along the path."""
         error = iterate.error
         if self._is_polyhedral:

@@ -58,8 +58,8 @@ class Newton:
         rotation = with_entries(cone.rotation.pattern, cone.scaling(s, z).rotation_entries)
         weights, extra = inverse_weight[rotation.indices[rotation.indptr[:-1]]], np.zeros(cone.rotation.extra)
         solve = self._solver(at, self._rotated(rotation, at.rows), weights, unit, tolerance, False)
-        move, turned = solve(np.concatenate([-at.gradient, extra]), rotation @ np.concatenate([wanted, extra]))
-        return move[: self.lifted.width], turned
+        move, rotated_y = solve(np.concatenate([-at.gradient, extra]), rotation @ np.concatenate([wanted, extra]))
+        return move[: self.lifted.width], rotated_y
 
     def factor(self, at: Residuals, scaling: Scaling, tolerance: float, is_consistent: bool = True) -> Direction:
         cone, rows = self.lifted.cone, at.rows
@@ -74,12 +74,12 @@ class Newton:
                 dv, dy = solve(top, bottom)
                 return State(dv, dy, *scaling.changes(target, dy, dy))
             extra = np.zeros(cone.rotation.extra)
-            both, turned = solve(np.concatenate([top, extra]), rotation @ np.concatenate([bottom, extra]))
+            both, rotated_y = solve(np.concatenate([top, extra]), rotation @ np.concatenate([bottom, extra]))
             dv, moved = both[: len(top)], at.rows @ both[: len(top)]
             # The solve's error goes to the primal residual along stiff rows, and to the products along soft ones.
-            error = scaling.inverse_weight * turned - rotation @ np.concatenate([moved - bottom, both[len(top) :]])
+            error = scaling.inverse_weight * rotated_y - rotation @ np.concatenate([moved - bottom, both[len(top) :]])
             du = moved + share * residuals.primal + (back @ (error * (scaling.inverse_weight < at.unit)))[: cone.size]
-            dy = (back @ turned)[: cone.size]
+            dy = (back @ rotated_y)[: cone.size]
             return State(dv, dy, *scaling.changes(target, dy, du))
 
         return direction

@@ -13,9 +13,12 @@ from polynewton.program.equilibration import Equilibration, typical
 
 _FAR = 1e6
 """An inequality this many times further away than the data's scale stands for no bound, and is not fitted."""
+_LARGEST_INVERSE_WEIGHT = _FAR**5
+"""Stands for infinity on such a row, so that the KKT matrix stays finite."""
 _EQUALITY_WEIGHT = 1e6
 """How much more than other rows the equalities weigh in the least-squares point."""
 _FIT_TOLERANCE = 1e-6
+"""The least-squares point is only a start, so its solve may be rough."""
 _LEAST_MULTIPLIER = 1e-2
 """Where the fit needs no multipliers, they start at this share of the gradient."""
 _LEAST_MARGIN = 0.1
@@ -55,4 +58,4 @@ def _least_squares(newton: Newton, at: Residuals, units: Equilibration, unit: fl
             bounds = np.arange(rows.start + own.two_sided, rows.stop)
             far = bounds[u[bounds] < -_FAR * units.widest]
             inverse_weight[far], u[far] = np.inf, 0.0
-    return newton.fit(at, np.minimum(inverse_weight, unit * _FAR**5), -u, unit, _FIT_TOLERANCE)
+    return newton.fit(at, np.minimum(inverse_weight, unit * _LARGEST_INVERSE_WEIGHT), -u, unit, _FIT_TOLERANCE)

@@ -14,17 +14,20 @@ from polynewton.cones.intervals import Intervals
 from polynewton.methods.interior_point.central_path import CentralPath
 from polynewton.methods.interior_point.state import Residuals, State
 
-_SHARPENING = 1e4
+_WEIGHT_SPREAD = 1e4
 """The weights of the metric are moved this factor towards their limits, so that each solve gains that much."""
 _MOST_SOLVES, _SLOW_GAIN = 8, 0.3
 """The projection is repeated with one factor, while that cuts the residuals to this share."""
 _CONVERGED, _ON_FACE = 2e-16, 1e-11
 """Relative residuals at which the projection is complete, and above which the face was not the right one."""
 _MOST_GUESSES = 3
-_FEW_WRONG = 0.02
-"""If at most this share of the pairs (or a handful) come out with the wrong sign, they change sides for a new guess."""
+"""Each guess of the face costs a factorisation, as a step along the path does."""
+_WRONG_SHARE, _WRONG_COUNT = 0.02, 3
+"""If at most this share or this number of the pairs come out with the wrong sign, they change sides for a new guess."""
 _SIGN_NOISE = 1e-14
+"""A slack that is negative by less than this share of the point's size is zero but for rounding."""
 _TOLERANCE = 1e-10
+"""The accuracy of each KKT solve; the next solve removes what it leaves."""
 
 
 def project_onto_face(path: CentralPath) -> Residuals | None:
@@ -45,7 +48,7 @@ def project_onto_face(path: CentralPath) -> Residuals | None:
         is_wrong = (at.state.s < -_SIGN_NOISE * at.primal_size) | (at.state.z < -_SIGN_NOISE * at.dual_size)
         if not is_wrong.any():
             return at
-        if is_wrong.sum() > max(_FEW_WRONG * len(is_wrong), _MOST_GUESSES):
+        if is_wrong.sum() > max(_WRONG_SHARE * len(is_wrong), _WRONG_COUNT):
             break
         is_tight ^= is_wrong
     return None
@@ -58,7 +61,7 @@ def _project(path: CentralPath, cone: Intervals, is_tight: Array) -> Residuals:
 
     state, unit = path.at.state, path.at.unit
     ratios = state.s / state.z
-    ratios = np.where(is_tight, np.minimum(ratios, unit) / _SHARPENING, np.maximum(ratios, unit) * _SHARPENING)
+    ratios = np.where(is_tight, np.minimum(ratios, unit) / _WEIGHT_SPREAD, np.maximum(ratios, unit) * _WEIGHT_SPREAD)
     solve = path.newton.factor(path.at, path.cone.scaling(ratios * state.z, state.z), _TOLERANCE, is_consistent=False)
     at, no_target = on_face(state), np.zeros(len(is_tight))
     for _ in range(_MOST_SOLVES):

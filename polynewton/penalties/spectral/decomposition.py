@@ -21,7 +21,7 @@ _GRAM_RANGE = 500.0
 _NARROW_RANGE = 10.0
 """Within this range the images of the Gram matrix's eigenvectors are orthogonal to rounding as they are."""
 _FEW, _BLOCK = 0.1, 64
-"""Up to this share of the eigenvectors are quicker to find one by one. LAPACK gets room for blocks of that size."""
+"""Up to this share of the eigenvectors are quicker to find one by one. The second number is LAPACK's block size."""
 _SAFE_SIZES = (1e-50, 1e50)
 """Between these sizes the fourth powers of entries neither underflow nor overflow."""
 _HALF_ROOT = 0.5**0.5
