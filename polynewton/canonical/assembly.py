@@ -43,7 +43,7 @@ class Assembly:
         piece.rule = rule
         self.prox.append(piece)
 
-    def settle(self) -> None:
+    def drop_absorbed(self) -> None:
         """Drop the absorbed pieces from the waiting lists."""
         done = set(self.prox)
         self.losses = [piece for piece in self.losses if piece not in done]

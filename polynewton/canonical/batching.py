@@ -23,8 +23,8 @@ from polynewton.systems.factors import square_root
 
 MANY = 12
 """More items of one form than this are joined."""
-
 _LARGEST_FACTORED = 100
+"""Quadratic forms are joined through dense square roots of their matrices, so only up to this order."""
 
 Item = TypeVar("Item")
 
@@ -138,7 +138,11 @@ def _as_squares(forms: Sequence[functions.QuadForm], vectors: Expr) -> Expr:
 
 
 def stack_limits(limits: list[LimitPiece], width: int) -> list[LimitPiece]:
-    """Linear limits with routes as one or two on the same rows, so that opposite bounds still meet."""
+    """Stack linear limits that have dual targets into one limit.
+
+    Where two share their rows, as a lower and an upper bound do, the result is two limits on one stacked operator, so
+    that they are still intersected later.
+    """
     pairs: list[list[LimitPiece]] = []
     single: dict[Operator, list[LimitPiece]] = {}
     for piece in limits:

@@ -15,7 +15,7 @@ from polynewton.canonical.constraints import add_constraints
 from polynewton.canonical.designs import recognise_design
 from polynewton.canonical.epigraph import Epigraphs, why_not_convex
 from polynewton.canonical.idle_domains import keep_idle_domains
-from polynewton.canonical.pieces import LossPiece, PenaltyPiece, Pieces
+from polynewton.canonical.pieces import KNOWN_LOSS, LossPiece, PenaltyPiece, Pieces
 from polynewton.canonical.ratios import add_ratio, smoothed_quotient
 from polynewton.errors import ModelError, Span, locate
 from polynewton.language import algebra, functions, tree
@@ -125,15 +125,15 @@ class _Collector:
         loss: Loss
         if isinstance(node, functions.Apply) and isinstance(node.child, Affine):
             loss, operator = self._elementwise(node.kernel, node.child, weights, span), node.child.core
-            rule = "known loss"
+            rule = KNOWN_LOSS
         elif is_constant(weights, 0.0):
             return
         elif isinstance(node, functions.QuadForm) and isinstance(node.child, Affine):
             loss = QuadraticForm(node.matrix, float(np.sum(weights)), node.child.offset, _is_convex(node, weights))
-            operator, rule = node.child.operator, "known loss"
+            operator, rule = node.child.operator, KNOWN_LOSS
         elif isinstance(node, functions.Likelihood) and isinstance(node.child, Affine):
             loss = node.loss.placed(float(np.sum(weights)), node.child.offset)
-            operator, rule = node.child.operator, "known loss"
+            operator, rule = node.child.operator, KNOWN_LOSS
         elif _is_convex(node, weights) and self.epigraphs.needs_variables(node):
             self.add(self.epigraphs.smooth(node), weights, span)
             return

@@ -18,6 +18,7 @@ from polynewton.smooth.symbolic import Composition, Formula
 
 _MOST_SYMBOLIC_NODES = 40
 _MOST_SYMBOLIC_LEVELS = 10
+"""A tree with more nodes or more levels is differentiated by the chain rule, and not by SymPy."""
 _POINTWISE = Affine | functions.Apply | functions.EntryProduct | tree.Total | tree.Scaled
 _NAMES = {functions.LogSumExp: "log_sum_exp", functions.RelativeEntropy: "relative entropy"}
 

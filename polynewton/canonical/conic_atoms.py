@@ -13,7 +13,6 @@ from polynewton.cones.nonsymmetric import EXPONENTIAL
 from polynewton.errors import Span
 from polynewton.language import algebra
 from polynewton.language import conic_nodes as nodes
-from polynewton.language.functions import Norms
 from polynewton.language.tree import Affine, Expr, walk
 from polynewton.operators.structured import Totals
 from polynewton.penalties.base import Proximable
@@ -39,7 +38,7 @@ def lowered(epigraphs: AtomBuilder, node: nodes.OnRuns) -> Affine:
     if isinstance(node, nodes.PowerMeans):
         _below_means(epigraphs, bound, arguments[0], np.tile(node.weights, node.runs), node.order)
     elif isinstance(node, nodes.SquaresOverLinear):
-        _above_ratios(epigraphs, bound, arguments[0], arguments[1])
+        power_norms.squares_below_product(epigraphs, arguments[0], bound, arguments[1])
     else:
         epigraphs.constrain(algebra.subtract(arguments[0], bound), None)
         if node.length > 1:
@@ -85,15 +84,6 @@ def _below_means(
     triples = algebra.gather(algebra.concatenate(columns), algebra.positions((3, count)).T.ravel())
     target = target and target.rows(np.arange(count).repeat(3)).times(np.tile([0.0, 1.0, 0.0], count))
     _add_cones(epigraphs, NonsymmetricCones(np.full(count, exponent, float)), triples, target)
-
-
-def _above_ratios(epigraphs: AtomBuilder, bounds: Expr, numerators: Expr, denominators: Expr) -> None:
-    """``sum_squares(u) <= t*s`` with ``t, s >= 0`` is ``norm2([2*u, t - s]) <= t + s``."""
-    runs = np.arange(bounds.size)
-    owners = np.concatenate([runs.repeat(numerators.size // bounds.size), runs])
-    tails = algebra.concatenate([algebra.scale(numerators, 2.0), algebra.subtract(bounds, denominators)])
-    norms = Norms(bounds.shape, Totals(len(owners), owners, bounds.size), tails)
-    epigraphs.norms_below(norms, algebra.add([bounds, denominators]), None)
 
 
 def add_membership(epigraphs: AtomBuilder, node: nodes.Membership, target: DualTarget | None) -> None:

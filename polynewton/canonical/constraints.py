@@ -38,7 +38,7 @@ def add_constraints(model: Model, epigraphs: Epigraphs) -> None:
                 epigraphs.pieces.limits[-1].source = comparison
             elif difference.convex:
                 nonlinear.append(_Inequality(difference, target, constraint.span))
-            elif comparison.equality or not limit_nonzeros(epigraphs, difference):
+            elif not limit_nonzeros(epigraphs, difference):
                 raise locate(why_not_convex(difference), span=constraint.span)
     _stack_linear(epigraphs.pieces)
     for batch in batching.batches(nonlinear, _Inequality.form):

@@ -8,7 +8,7 @@ import numpy as np
 
 from polynewton import operators
 from polynewton.arrays import Array, take, uniform
-from polynewton.canonical.pieces import LossPiece
+from polynewton.canonical.pieces import KNOWN_LOSS, LossPiece
 from polynewton.operators import Operator, Product, Select, Sum
 from polynewton.operators.columnwise import columnwise
 from polynewton.operators.joined import joined, summands
@@ -33,7 +33,7 @@ def _transpose(piece: LossPiece) -> bool:
     """Write an elementwise loss of ``X @ A`` as one of its transpose, if it is one."""
     counts = [part.count for _, part, _ in summands(piece.operator) if isinstance(part, Along) and part.axis == 1]
     loss = piece.loss.as_elementwise()
-    if not counts or loss is None or piece.rule != "known loss":  # Other kernels hold data for each entry.
+    if not counts or loss is None or piece.rule != KNOWN_LOSS:  # Other kernels hold data for each entry.
         return False
     order = _transposition(loss.size, counts[0])
     if (product := columnwise(reordered(piece.operator, order))) is None:

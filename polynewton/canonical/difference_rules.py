@@ -71,8 +71,9 @@ def _along_chains(state: Assembly, found: list[Links]) -> tuple[Chains, Array, A
         return None
     down, up = np.concatenate([links.down for links in found]), np.concatenate([links.up for links in found])
     forward, count = chains.direction > 0, len(chains.order) - 1
-    down, up = (np.bincount(chains.link, np.where(forward, a, -b), count) for a, b in ((down, up), (up, down)))
-    return chains, down, up
+    # An edge against the chain's direction has the opposite difference, so its two slopes swap and change sign.
+    down, up = np.where(forward, down, -up), np.where(forward, up, -down)
+    return chains, np.bincount(chains.link, down, count), np.bincount(chains.link, up, count)
 
 
 def _leave(found: list[Links], obstacle: str) -> None:

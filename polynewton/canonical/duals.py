@@ -20,12 +20,16 @@ _DOMINANT = 2.0**100
 """Multipliers this large leave no trace of the slopes of penalties that share their entries."""
 
 Source = tuple[str, int]
-"""Which vector of multipliers: ("bounds", 0), ("block", i), ("coupled", j) or ("price", j)."""
+"""Which vector of multipliers: ("bounds", 0), ("block", i), ("coupled", j) or ("price", j).
+
+The price is one number: the multipliers of coupled term ``j`` times its argument. Over the radius of a ball or the
+limit of a budget, it is the multiplier of that constraint.
+"""
 
 
 @dataclass(frozen=True)
 class Claim:
-    """The rows of a source whose positive parts, negative parts or both belong to a route."""
+    """The rows of a source whose positive parts, negative parts or both belong to a target."""
 
     source: Source
     rows: Array | slice

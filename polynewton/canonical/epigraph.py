@@ -14,6 +14,7 @@ from polynewton.language import algebra, functions, tree
 from polynewton.language.conic_nodes import Membership, OnRuns
 from polynewton.language.curvature import known_cause
 from polynewton.language.floors import Floors
+from polynewton.language.nonlinear import unscale
 from polynewton.language.spectral import MatrixFraction, Spectral
 from polynewton.language.tree import Affine, Constant, Expr, is_affine, walk
 from polynewton.operators import Select
@@ -46,7 +47,7 @@ class Epigraphs:
     def __init__(self, pieces: Pieces, floors: Floors) -> None:
         self.pieces, self.floors = pieces, floors
         self.span: Span | None = None
-        self._bounds: dict[Expr, Expr] = {}
+        self._replacements: dict[Expr, Expr] = {}
 
     def variable(self, shape: tuple[int, ...], value: Expr | None) -> Affine:
         start = self.pieces.width
@@ -71,9 +72,9 @@ class Epigraphs:
         """The expression with each nonsmooth atom replaced by a variable above it."""
         if not self.needs_variables(node):
             return node
-        if node not in self._bounds:
-            self._bounds[node] = self._replace(node)
-        return self._bounds[node]
+        if node not in self._replacements:
+            self._replacements[node] = self._replace(node)
+        return self._replacements[node]
 
     def needs_variables(self, node: Expr) -> bool:
         return not node.smooth or (node.height > 2 and any(map(self._hides_domain, walk(node))))
@@ -197,7 +198,7 @@ class Epigraphs:
 
     def _constrain_directly(self, term: Expr, rest: Expr, target: DualTarget | None) -> bool:
         """Handle one atom below an affine bound without an auxiliary variable, if it is a known case."""
-        factor, node = (term.factor, term.child) if isinstance(term, tree.Scaled) else (1.0, term)
+        factor, node = unscale(term)
         if not everywhere(factor > 0):
             return False
         bound, target = algebra.scale(rest, -1.0 / factor), target and target.times(1.0 / factor)

@@ -101,7 +101,8 @@ def canonicalize(model: Model) -> Form:
         pieces = collect(model)
         state = _sort(model, pieces, RULES)
         if _needs_convex_models(state):
-            state = _sort(model, pieces := collect(model), SEPARABLE_RULES)
+            pieces = collect(model)  # The rules have written on the first ones.
+            state = _sort(model, pieces, SEPARABLE_RULES)
         if state.penalties or state.limits:
             couple(state)
         program = _program(pieces, state)
@@ -117,7 +118,7 @@ def _sort(model: Model, pieces: Pieces, rules: Sequence[Callable[[Assembly], Non
         done = len(state.prox)
         rule(state)
         if len(state.prox) > done:
-            state.settle()
+            state.drop_absorbed()
     return state
 
 

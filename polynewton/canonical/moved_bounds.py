@@ -25,7 +25,7 @@ from polynewton.penalties.separable import Separable
 
 
 def with_moved_bounds(form: Form, model: Model) -> Form | None:
-    """The form of a model that differs from the form's own in this way alone, or else None."""
+    """The form of the new model, if only constant sides of linear constraints have moved, or else None."""
     old = form.model
     if model.objective is not old.objective or old.floors.is_relied_on:
         return None
@@ -80,7 +80,8 @@ def _is_same(first: Operator, second: Operator) -> bool:
 def _with_box(form: Form, prox: list[Piece]) -> Form | None:
     # The rule writes on the pieces, which the old form still has.
     program, limits = form.program, [copy.copy(piece) for piece in prox if isinstance(piece, LimitPiece)]
-    bounds(state := Assembly(program.size, [], [], limits, DualRecovery(form.recovery.shapes)))
+    state = Assembly(program.size, [], [], limits, DualRecovery(form.recovery.shapes))
+    bounds(state)
     if len(state.prox) < len(limits):
         return None
     assert isinstance(program.penalty, Separable)
@@ -97,7 +98,8 @@ def _with_rows(form: Form, coupled: list[Piece]) -> Form | None:
     penalties = [piece for piece in coupled if isinstance(piece, PenaltyPiece)]
     limits = [piece for piece in coupled if isinstance(piece, LimitPiece)]
     recovery = replace(form.recovery, claims=[claim for claim in form.recovery.claims if claim.source[0] == "bounds"])
-    couple(state := Assembly(form.program.size, [], penalties, limits, recovery))
+    state = Assembly(form.program.size, [], penalties, limits, recovery)
+    couple(state)
     if len(state.terms) != len(form.program.coupled):  # A bound has become infinite, or is so no longer.
         return None
     return replace(form, program=replace(form.program, coupled=state.terms), coupled=coupled, recovery=recovery)

@@ -14,6 +14,9 @@ from polynewton.operators import Operator
 from polynewton.penalties.base import Proximable
 from polynewton.smooth.losses import Loss
 
+KNOWN_LOSS = "known loss"
+"""The rule of a loss that is one built-in function of an affine argument."""
+
 
 @dataclass(frozen=True)
 class DualTarget:
@@ -53,7 +56,7 @@ class LossPiece(Piece):
 
 @dataclass(eq=False)
 class PenaltyPiece(Piece):
-    """``penalty(argument)``. A route takes the price of a ball or a budget, or the heads of cones."""
+    """``penalty(argument)``. The target takes the one multiplier of a ball or a budget, or those of cones."""
 
     penalty: Proximable
     argument: Affine
@@ -75,7 +78,7 @@ class LimitPiece(Piece):
     """The user's linear comparison that the piece stands for, if it has just its rows."""
 
     def divided(self, gain: Values) -> LimitPiece:
-        """The bounds and the route for the rows divided by nonzero numbers."""
+        """The bounds and the dual target for the rows divided by nonzero numbers."""
         if is_constant(gain, 1.0):
             return self
         ends = [np.divide(end, gain) + 0.0 for end in (self.lower, self.upper)]

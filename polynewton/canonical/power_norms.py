@@ -84,8 +84,18 @@ def _tower(epigraphs: ConeBuilder, node: PowerNorms) -> Expr:
 
 def _geometric_mean(epigraphs: ConeBuilder, left: Expr, right: Expr) -> Expr:
     """A variable whose square is at most ``left * right``, which keeps both nonnegative."""
-    mean, count = epigraphs.variable(left.shape, None), left.size
-    tails = algebra.concatenate([algebra.scale(mean, 2.0), algebra.subtract(left, right)])
-    totals = Totals(2 * count, np.tile(np.arange(count), 2), count)
-    epigraphs.norms_below(functions.Norms((count,), totals, tails), algebra.add([left, right]), None)
+    mean = epigraphs.variable(left.shape, None)
+    squares_below_product(epigraphs, mean, left, right)
     return mean
+
+
+def squares_below_product(epigraphs: ConeBuilder, entries: Expr, left: Expr, right: Expr) -> None:
+    """Add a rotated cone for each run ``u`` of the entries, and its entries ``t`` and ``s`` of the two vectors.
+
+    ``sum_squares(u) <= t*s`` with ``t, s >= 0`` is ``norm2([2*u, t - s]) <= t + s``.
+    """
+    runs = np.arange(left.size)
+    owners = np.concatenate([runs.repeat(entries.size // left.size), runs])
+    tails = algebra.concatenate([algebra.scale(entries, 2.0), algebra.subtract(left, right)])
+    norms = functions.Norms(left.shape, Totals(len(owners), owners, left.size), tails)
+    epigraphs.norms_below(norms, algebra.add([left, right]), None)

@@ -123,9 +123,9 @@ def lowered(epigraphs: _Epigraphs, node: Expr) -> Expr:
     level = epigraphs.variable((), None)
     slack, total = algebra.subtract(_times_identity(level, rows), matrix), algebra.scale(level, node.terms)
     if node.terms > 1:
-        excess = _symmetric_variable(epigraphs, rows)
-        _semidefinite(epigraphs, excess)
-        slack, total = algebra.add([slack, excess]), algebra.add([total, trace(excess)])
+        positive_part = _symmetric_variable(epigraphs, rows)
+        _semidefinite(epigraphs, positive_part)
+        slack, total = algebra.add([slack, positive_part]), algebra.add([total, trace(positive_part)])
     _semidefinite(epigraphs, slack)
     return total
 

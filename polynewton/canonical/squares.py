@@ -23,15 +23,15 @@ _LARGEST_SPARSE_FORM = 200
 
 
 def curve_of(root: Expr, width: int) -> TreeCurve:
-    return (QuadraticCurve if _is_quadratic(root) else TreeCurve)(root, width)
+    return (QuadraticCurve if _is_weighted_squares(root) else TreeCurve)(root, width)
 
 
-def _is_quadratic(node: Expr) -> bool:
+def _is_weighted_squares(node: Expr) -> bool:
     """Whether the node is a linear combination of squares and quadratic forms of affine expressions."""
     if isinstance(node, tree.Total):
-        return not np.any(node.offset) and all(map(_is_quadratic, node.children))
+        return not np.any(node.offset) and all(map(_is_weighted_squares, node.children))
     if isinstance(node, tree.Scaled | tree.Mapped):
-        return (isinstance(node, tree.Scaled) or node.operator.explicit) and _is_quadratic(node.child)
+        return (isinstance(node, tree.Scaled) or node.operator.explicit) and _is_weighted_squares(node.child)
     if isinstance(node, functions.QuadForm):
         return node.matrix.explicit and isinstance(node.child, Affine)
     return isinstance(node, functions.Apply) and isinstance(node.kernel, Square) and isinstance(node.child, Affine)

@@ -19,6 +19,8 @@ _MOST_COUNTED = 1e6
 """The nonzeros of a dense matrix with more entries are not worth a pass to count."""
 _STENCIL_ROUNDING = 1e-12
 """Entries this close to a stencil's were meant to be it."""
+_WIDEST_STENCIL = 8
+"""Rows with more entries are not examined for higher differences."""
 
 
 @dataclass(frozen=True)
@@ -151,13 +153,12 @@ def note_on(operator: Operator) -> str:
     """What is worth saying about the operator of a coupled term."""
     if (edges := edges_of(operator)) is not None:
         return f"the incidence matrix of a {_kind_of_graph(edges, operator.shape[1])}"
-    rows = short_rows(operator, 8) if operator.explicit else None
+    rows = short_rows(operator, _WIDEST_STENCIL) if operator.explicit else None
     width = 0 if rows is None else rows.nnz // rows.shape[0]
     if rows is not None and width > 2 and (np.diff(rows.indptr) == width).all():
         entries, columns = rows.data.reshape(-1, width), rows.indices.reshape(-1, width)
         stencil = [(-1) ** i * math.comb(width - 1, i) for i in range(width)]
-        if (np.diff(columns) == 1).all() and np.allclose(
-            entries / entries[:, :1], stencil, rtol=_STENCIL_ROUNDING, atol=0
-        ):
+        are_neighbours = (np.diff(columns) == 1).all()
+        if are_neighbours and np.allclose(entries / entries[:, :1], stencil, rtol=_STENCIL_ROUNDING, atol=0):
             return f"differences of order {width - 1} (trend filtering)"
     return ""

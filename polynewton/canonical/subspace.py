@@ -12,7 +12,7 @@ from polynewton.program.local import Local
 from polynewton.systems.face import Face
 
 _LARGEST_DENSE = 10_000_000
-
+"""A sparse basis with more entries is not made dense."""
 _RANK_CUTOFF = 1e-10
 """Some rows of an orthonormal basis have a smaller singular value only by rounding."""
 

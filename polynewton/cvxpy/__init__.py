@@ -62,7 +62,8 @@ def translate(problem: Any) -> Problem:
     graph = ExpressionGraph(problem)
     roots = [graph.objective, *(side for _, sides in graph.constraints for side in sides)]
     # What could be written out as a model string keeps the user's variables alone, so that `result.x` is theirs.
-    if max(root.depth for root in roots) <= MAX_DEPTH and 2 * sum(root.weight for root in roots) <= MAX_LENGTH:
+    length = 2 * sum(root.operation_count for root in roots)  # About two characters for each operation.
+    if max(root.depth for root in roots) <= MAX_DEPTH and length <= MAX_LENGTH:
         with contextlib.suppress(Refusal):
             return Translation(graph, split=False).problem
     return Translation(graph).problem

@@ -17,14 +17,15 @@ from polynewton.cvxpy.graph_writer import name_of
 from polynewton.cvxpy.spectral import within_domain
 
 _LEAST_SLACK = 1e-6
+"""The relative error that the check allows, however small the tolerance of the solve."""
 _SLACK_OVER_TOL = 100.0
-"""Our tolerance is relative to an equilibrated model, so the relative slack here is wider, and at least the above."""
+"""Our tolerance is relative to an equilibrated model, so the check allows this many times as much."""
 _PROBES = 4
 """This many perturbed points show how much a condition moves when the variables move by the slack."""
 _HUGE = 1e100
 """It stands for the infinite value at the edge of a domain, so that a zero weight makes that zero and not NaN."""
 
-Point = dict[Vertex, Array]
+VariableValues = dict[Vertex, Array]
 
 
 class Checker:
@@ -50,7 +51,7 @@ class Checker:
                 violation = partial(CONSTRAINTS[type(constraint).__name__].violation, constraint)
                 self._conditions.append((partial("constraint {}".format, number), arguments, violation))
 
-    def objective(self, point: Point) -> float:
+    def objective(self, point: VariableValues) -> float:
         """The objective at a point. Every vertex is left with its value there."""
         for vertex, value in point.items():
             vertex.value = value
@@ -64,7 +65,7 @@ class Checker:
                     vertex.value = np.clip(dense(vertex.value), -_HUGE, _HUGE)
         return float(dense(self._graph.objective.value).item())
 
-    def confirm(self, point: Point, value: float, tol: float) -> float:
+    def confirm(self, point: VariableValues, value: float, tol: float) -> float:
         """CVXPY's objective at a point that we hold to be feasible and to have this value.
 
         Raises
@@ -96,7 +97,7 @@ class Checker:
             ]
         return [*violations, np.abs(value_error)]
 
-    def _allowances(self, point: Point, value: float, misses: list[Array], slack: float) -> list[float]:
+    def _allowances(self, point: VariableValues, value: float, misses: list[Array], slack: float) -> list[float]:
         """For each miss, the slack relative to the terms that it compares and to those that cancel within them."""
         sides = [arguments for _, arguments, _ in self._conditions] + [[self._graph.objective]]
         sizes = [max(_size(argument.value) for argument in arguments) for arguments in sides]

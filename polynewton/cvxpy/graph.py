@@ -36,7 +36,7 @@ class Vertex:
     """Whether it depends on a variable. An empty expression does not."""
     parametric: bool
     depth: int
-    weight: int
+    operation_count: int
     """The number of operations when it is written out, with each shared part repeated."""
     uses: int = 0
     value: Any = None
@@ -58,7 +58,7 @@ class Vertex:
         return value if sp.issparse(value) and self.ndim == 2 else dense(value).reshape(self.shape)
 
     def __str__(self) -> str:
-        if self.depth > _SHALLOW or self.weight > _PRINTABLE:
+        if self.depth > _SHALLOW or self.operation_count > _PRINTABLE:
             return f"{type(self.expression).__name__}(...) of shape {self.shape}"
         return " ".join(str(self.expression).split())[:_PRINTABLE]
 
@@ -128,7 +128,7 @@ class ExpressionGraph:
             varies=size > 0 and (is_variable or any(argument.varies for argument in arguments)),
             parametric=size > 0 and (is_parameter or any(argument.parametric for argument in arguments)),
             depth=1 + max((argument.depth for argument in arguments), default=0),
-            weight=1 + sum(argument.weight for argument in arguments),
+            operation_count=1 + sum(argument.operation_count for argument in arguments),
         )
         if is_variable or is_parameter:
             self._by_id[expression.id] = vertex

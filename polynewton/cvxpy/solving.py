@@ -15,7 +15,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from polynewton.arrays import Array
-from polynewton.cvxpy.checking import Checker, Point
+from polynewton.cvxpy.checking import Checker, VariableValues
 from polynewton.cvxpy.errors import NotDPP, Refusal
 from polynewton.cvxpy.graph import ExpressionGraph
 from polynewton.cvxpy.translation import Translation
@@ -86,7 +86,7 @@ def _start(translation: Translation, x0: Any) -> Any:
     return {names[0]: x0} if is_alone and not isinstance(x0, Mapping) else x0
 
 
-def _point(translation: Translation, result: Result) -> Point:
+def _point(translation: Translation, result: Result) -> VariableValues:
     return {
         vertex: result[translation.names[vertex]].reshape(vertex.shape) if vertex.size else np.zeros(vertex.shape)
         for vertex in translation.graph.variables

@@ -24,6 +24,8 @@ _DEEPEST = 24
 _MOST_REPEATED = 8
 """So does a shared expression that holds more shared ones than this, if they are built on each other as in a
 recurrence. Substituting them all would cost the square of the number of steps, or two to that power."""
+_MOST_FIXED_OPERATIONS = _DEEPEST**2
+"""A longer expression of parameters is evaluated by CVXPY, and passed as one datum."""
 
 
 class Translation(GraphWriter):
@@ -31,7 +33,7 @@ class Translation(GraphWriter):
 
     Parameters
     ----------
-    graph : Graph
+    graph : ExpressionGraph
     split : bool
         Whether deep expressions and the states of recurrences get variables of their own.
     """
@@ -76,7 +78,7 @@ class Translation(GraphWriter):
             cause, (start, end) = error.args[0], error._span or (-1, -1)
             around = [vertex for vertex, node in self._written.items() if node.span[0] <= start < end <= node.span[1]]
             if around:
-                place = min(around, key=lambda vertex: (not vertex.varies, vertex.weight))
+                place = min(around, key=lambda vertex: (not vertex.varies, vertex.operation_count))
                 cause += f" It stands in CVXPY's expression {place}."
             raise Refusal(cause) from None
 
@@ -117,7 +119,8 @@ class Translation(GraphWriter):
 
     def _fixed(self, vertex: Vertex) -> Node:
         """An expression without variables. If we have its atom, the parameters in it stay data of their own."""
-        if vertex.parametric and vertex.arguments and vertex.depth <= _DEEPEST and vertex.weight <= _DEEPEST**2:
+        is_short = vertex.depth <= _DEEPEST and vertex.operation_count <= _MOST_FIXED_OPERATIONS
+        if vertex.parametric and vertex.arguments and is_short:
             with contextlib.suppress(Unsupported):
                 for argument in vertex.arguments:
                     _check_supported(argument)

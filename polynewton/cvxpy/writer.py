@@ -22,7 +22,7 @@ _OPERATIONS = ("sum", "*", "/", "@")
 MOST_DIMENSIONS = 2
 """The language has no more. An array with more is written as the vector of its entries, in row-major order."""
 
-Pieces = Sequence[Node | str]
+Fragments = Sequence[Node | str]
 
 
 class Writer:
@@ -38,20 +38,20 @@ class Writer:
         self._indices: dict[tuple[Shape, bytes], Node] = {}
         self._numbers = itertools.count()
 
-    def _node(self, kind: str, value: Any, pieces: Pieces) -> Node:
-        children = tuple(piece for piece in pieces if isinstance(piece, Node))
+    def _node(self, kind: str, value: Any, fragments: Fragments) -> Node:
+        children = tuple(part for part in fragments if isinstance(part, Node))
         if (node := self._nodes.get((kind, value, children))) is None:
             depth = 1 + max((child.depth for child in children), default=0)
             node = Node(kind, value, children, _UNPLACED, depth, len(self._nodes))
             self._nodes[kind, value, children] = node
-            self._texts[node], self._offsets[node] = self._lay_out(pieces)
+            self._texts[node], self._offsets[node] = self._lay_out(fragments)
         return node
 
-    def _lay_out(self, pieces: Pieces) -> tuple[str, list[tuple[Node, int]]]:
-        """The text of the pieces, and where each node starts in it."""
-        texts = [piece if isinstance(piece, str) else self._texts[piece] for piece in pieces]
+    def _lay_out(self, fragments: Fragments) -> tuple[str, list[tuple[Node, int]]]:
+        """The text of the fragments, and where each node starts in it."""
+        texts = [part if isinstance(part, str) else self._texts[part] for part in fragments]
         starts = itertools.accumulate(map(len, texts), initial=0)
-        return "".join(texts), [(piece, start) for piece, start in zip(pieces, starts) if isinstance(piece, Node)]
+        return "".join(texts), [(part, start) for part, start in zip(fragments, starts) if isinstance(part, Node)]
 
     def _name(self, wish: str, prefix: str) -> Node:
         usable = re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", wish) and not _RESERVED.fullmatch(wish)
@@ -149,9 +149,9 @@ def written_value(value: Any) -> Any:
     return value if np.ndim(value) <= MOST_DIMENSIONS else dense(value).ravel()
 
 
-def _operand(node: Node, bracketed: tuple[str, ...] = _OPERATIONS) -> Pieces:
+def _operand(node: Node, bracketed: tuple[str, ...] = _OPERATIONS) -> Fragments:
     return ["(", node, ")"] if node.kind in bracketed else [node]
 
 
-def _joined(nodes: Sequence[Node], separator: str) -> Pieces:
-    return [piece for node in nodes for piece in (separator, node)][1:]
+def _joined(nodes: Sequence[Node], separator: str) -> Fragments:
+    return [part for node in nodes for part in (separator, node)][1:]

@@ -20,6 +20,8 @@ from polynewton.operators.transposed import Transposed
 
 LARGE = 100_000
 """Matrices with more entries are not copied to fold a scalar factor, and their products stay lazy."""
+_MOST_DENSE_ENTRIES = 10 * LARGE
+"""A larger matrix is not copied into a new dense array to add it, stack it, or scale its rows or columns."""
 
 
 def common_shape(expressions: list[Expr]) -> Shape:
@@ -133,7 +135,9 @@ def _is_large(constant: Constant) -> bool:
 
 def must_stay_lazy(constant: Constant) -> bool:
     """Whether a dense array of the constant's shape would be a large copy, or far larger than the constant."""
-    return len(constant.shape) == 2 and min(constant.shape) > 1 and (constant.lazy or constant.size > 10 * LARGE)
+    return (
+        len(constant.shape) == 2 and min(constant.shape) > 1 and (constant.lazy or constant.size > _MOST_DENSE_ENTRIES)
+    )
 
 
 def scale(expression: Expr, factor: Values) -> Expr:

@@ -15,6 +15,7 @@ from polynewton.language.data import infinity_error
 from polynewton.language.tree import MAX_HEIGHT, Affine, Constant, Expr, Scaled, Total
 
 _NODES_A_CHARACTER = 20
+"""The most nodes for each character of an expression's text. Atoms that repeat an argument can grow exponentially."""
 
 
 def is_finite(values: Values) -> bool:

@@ -1,4 +1,4 @@
-"""The one door through which data enters: it is converted to float64 and checked before any arithmetic."""
+"""All data enters here: it is converted to float64 and checked before any arithmetic."""
 
 from __future__ import annotations
 
@@ -151,11 +151,11 @@ def _floats(name: str, array: Array) -> Array:
         raise ModelError(f"'{name}' has a complex number{_place(position)}. Only real data is supported.")
     if array.dtype.kind not in "fiub":
         for position, item in np.ndenumerate(array):
-            real = isinstance(item, numbers.Number | np.bool_) and not isinstance(item, complex | np.timedelta64)
-            if not real or not abs(item) < 10**308:
-                found = f"text ({str(item)[:20]!r})" if isinstance(item, str | bytes) else f"{str(item)[:20]}"
-                if not (real and abs(item) == np.inf):
-                    raise ModelError(f"'{name}' has {found}{_place(position)}, where a real number is needed.")
+            is_real = isinstance(item, numbers.Number | np.bool_) and not isinstance(item, complex | np.timedelta64)
+            fits_a_float = is_real and (abs(item) < 10**308 or abs(item) == np.inf)
+            if not fits_a_float:
+                found = f"text ({str(item)[:20]!r})" if isinstance(item, str | bytes) else str(item)[:20]
+                raise ModelError(f"'{name}' has {found}{_place(position)}, where a real number is needed.")
     if array.dtype != np.float64 or array.ndim < 2 or array.size <= _COPIED_ENTRIES or not array.flags.aligned:
         return np.array(array, float, order="K")
     # BLAS can work on rows or columns with gaps between them, but not on gaps within both.
@@ -174,7 +174,8 @@ def _check_entries(name: str, array: Array, where: Any = None) -> str | None:
     for test in (np.isnan, np.isinf):
         for block in blocks(len(flat), flat[0].size):
             if len(bad := np.argwhere(test(flat[block]))):
-                position = (bad[0] + np.eye(1, flat.ndim, dtype=int)[0] * block.start)[: array.ndim]
+                row, *others = bad[0]
+                position = [block.start + row, *others][: array.ndim]
                 found[test] = _place(position if where is None else where(position[0]))
                 break
     if np.isnan in found:

@@ -12,7 +12,7 @@ from polynewton.operators.matrices import blocks, dense, diagonal_matrix, is_den
 from polynewton.runtime import checkpoint, sharing_the_machine
 from polynewton.systems import factors
 
-_ROUNDING = 1e-10
+_EIGENVALUE_ROUNDING = 1e-10
 """Eigenvalues down to minus this, with the diagonal scaled to one, count as zero in double precision."""
 _SKEW = 1e-8
 """Asymmetry up to this share of the largest entry is rounding in double precision, as after an inversion."""
@@ -75,7 +75,7 @@ def semidefinite(matrix: Matrix, given: Matrix) -> tuple[int, Matrix]:
     if diagonal.min() < 0:
         return 0, matrix
     empty = np.flatnonzero(diagonal == 0)
-    rounding = _ROUNDING * np.where(diagonal > 0, diagonal, diagonal.max())
+    rounding = _EIGENVALUE_ROUNDING * np.where(diagonal > 0, diagonal, diagonal.max())
     if not abs(matrix[empty]).sum() and _is_definite(matrix, sign, rounding):
         return sign, matrix
     precision = precision_of(given)

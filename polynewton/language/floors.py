@@ -8,7 +8,7 @@ from polynewton.arrays import Array, everywhere, spread
 from polynewton.language.tree import Affine, Expr
 from polynewton.operators import Select
 
-_ROUNDING = 1e-14
+_SUM_ROUNDING = 1e-14
 """The relative difference that two orders of summation can make."""
 
 
@@ -51,7 +51,7 @@ class Floors:
         lower = np.full(operator.shape[1], -np.inf)
         lower[: self.size] = own
         ones, free = np.ones(len(lower)), np.isinf(lower)
-        has_negative_entry = (operator.magnitude(ones) > operator.apply(ones) * (1 + _ROUNDING)).any()
+        has_negative_entry = (operator.magnitude(ones) > operator.apply(ones) * (1 + _SUM_ROUNDING)).any()
         if has_negative_entry or operator.apply(1.0 * free).any():
             return False
         return everywhere(operator.apply(np.where(free, 0.0, lower)) + expression.offset >= floor)

@@ -29,7 +29,9 @@ class _Trailing(tuple[int | None, ...]):
 
 
 _MOST_CANDIDATES = 8
+"""The model is built with each candidate shape in turn, so only this many are tried."""
 _MOST_HINTS = 50
+"""Hints are combined in pairs, so only this many are read."""
 _OF_SQUARE_MATRICES = {"trace", "diag", "lambda_max", "lambda_min", "lambda_sum_largest", "log_det", "matrix_frac"}
 
 
@@ -162,7 +164,7 @@ class _Hints:
             return
         else:
             try:
-                inner = self._argument_shape(node, want or ())
+                inner = self._shape_inside(node, want or ())
             except ModelError:  # Building the model reports it, with its place.
                 inner = None
         self.reduced = True
@@ -170,7 +172,7 @@ class _Hints:
             self.push(child, inner)
 
     def _stack(self, node: Node, want: Partial) -> None:
-        """The one part with the variable takes the room that the others leave."""
+        """The one part with the variable has the length that the others leave."""
         self.reduced = True
         parts = node.children[0].children if node.children[0].kind == "sequence" else node.children
         varying = [part for part in parts if self.contains(part)]
@@ -185,7 +187,8 @@ class _Hints:
         for part in varying:
             self.push(part, inner)
 
-    def _argument_shape(self, node: Node, want: Partial) -> Partial | None:
+    def _shape_inside(self, node: Node, want: Partial) -> Partial | None:
+        """What a call of an atom implies for the shape of its argument with the variable, if anything."""
         if len(node.children) == 1 and node.value == "diag" and want:
             return want[:1] if len(want) == 2 else want * 2
         if (len(node.children) == 1 and node.value != "diff") or node.value == "tv":

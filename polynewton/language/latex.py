@@ -43,15 +43,11 @@ def _parts(node: Node) -> tuple[str, int]:
         case "string":
             return rf"\mathrm{{{_text(node.value)}}}", _ATOM
         case "sum":
-            return " ".join(f"{s} {_render(c, _PRODUCT)}" for s, c in zip(node.value, children)).removeprefix(
-                "+ "
-            ), _SUM
+            terms = [f"{sign} {_render(term, _PRODUCT)}" for sign, term in zip(node.value, children)]
+            return " ".join(terms).removeprefix("+ "), _SUM
         case "*" | "@":
-            sign = (
-                r"\,"
-                if node.kind == "@" or (children[0].kind == "number" and children[1].kind != "number")
-                else r"\cdot"
-            )
+            has_coefficient = children[0].kind == "number" and children[1].kind != "number"
+            sign = r"\," if node.kind == "@" or has_coefficient else r"\cdot"
             return f"{_render(children[0], _PRODUCT)} {sign} {_render(children[1], _POWER)}", _PRODUCT
         case "/":
             return rf"\frac{{{_render(children[0])}}}{{{_render(children[1])}}}", _POWER
@@ -68,9 +64,8 @@ def _parts(node: Node) -> tuple[str, int]:
         case "sequence":
             return rf"\left[{_listed(children)}\right]", _ATOM
         case "constraint":
-            return _render(children[0]) + "".join(
-                f" {_RELATIONS[r]} {_render(c)}" for r, c in zip(node.value, children[1:])
-            ), _SUM
+            later = [f" {_RELATIONS[relation]} {_render(side)}" for relation, side in zip(node.value, children[1:])]
+            return _render(children[0]) + "".join(later), _SUM
     if node.value in _NORMS and len(children) == 1:
         return rf"\left\|{_render(children[0])}\right\|{_NORMS[node.value]}", _POWER
     if node.value == "abs":

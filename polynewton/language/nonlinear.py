@@ -21,8 +21,8 @@ from polynewton.smooth.kernels import Kernel
 
 _MAX_EXPONENT = 1000
 _MOST_FACTORED = 2000
-
-_ROUNDING = 1e-15
+"""The largest order of a quadratic form that is decomposed, as a dense matrix, to write it as a sum of squares."""
+_QUOTIENT_ROUNDING = 1e-15
 """The relative error of a quotient and a product."""
 
 
@@ -53,7 +53,7 @@ def relation(left: Expr, right: Expr) -> tuple[Values, Values] | None:
     factor = np.where((left.scale == 0) & (right.scale == 0), 0.0, np.divide(left.scale, right.scale))[()]
     if not everywhere(np.isfinite(factor)):
         return None
-    related = everywhere(np.isclose(left.offset, factor * right.offset, _ROUNDING, 0.0))
+    related = everywhere(np.isclose(left.offset, factor * right.offset, _QUOTIENT_ROUNDING, 0.0))
     return factor, 0.0 if related else left.offset - factor * right.offset
 
 

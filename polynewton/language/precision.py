@@ -10,7 +10,7 @@ from polynewton.arrays import Array, Matrix
 from polynewton.operators.matrices import is_dense
 
 _SAMPLE = 500
-"""Entries read from the diagonal, and from the whole matrix. That so many end early by chance is beyond belief."""
+"""Entries read from the diagonal, and from the whole matrix. So many do not all have few digits by chance."""
 _SINGLE = 4 * float(np.finfo(np.float32).eps)
 """The relative error of an entry that took a few operations in single precision."""
 _EXACT_INTEGERS = 2.0**24

@@ -13,6 +13,9 @@ from polynewton.operators import matrices, stored
 from polynewton.operators.structured import Along
 from polynewton.operators.transposed import Transposed
 
+_MOST_MULTIPLICATIONS = 100 * LARGE
+"""A product of two stored matrices that would take more, or have more entries, stays lazy."""
+
 
 def times_constant(expression: Expr, constant: Constant) -> Expr:
     shape = common_shape([expression, constant])
@@ -62,7 +65,7 @@ def matrix_product(left: Expr, right: Expr) -> Expr:
 
 def _product_of_matrices(left: Constant, right: Constant) -> Constant:
     if not (left.lazy or right.lazy):
-        if max(matrices.stored(left.value), left.shape[0]) * right.shape[1] <= 100 * LARGE:
+        if max(matrices.stored(left.value), left.shape[0]) * right.shape[1] <= _MOST_MULTIPLICATIONS:
             return Constant(left.value @ right.value)
     if not right.lazy and right.shape[1] == 1:
         return Constant(left.operator.apply(right.array))

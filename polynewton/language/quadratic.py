@@ -22,6 +22,7 @@ _OPERATOR_SKEW = 1e-5
 _NO_SKEW = 1e-8
 """Below this relative asymmetry an operator is used as it is, which saves a second product."""
 _MOST_EXPANDED = 2000
+"""With up to this many unknowns, the matrix of an inner product is formed even if it is dense."""
 
 
 def quadratic_form(vector: Expr, matrix: Constant, symmetrise: bool = False, assumed_sign: int = 0) -> Expr:

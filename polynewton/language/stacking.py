@@ -13,8 +13,14 @@ from polynewton.operators import Operator, Select, widen
 from polynewton.operators.stacked import stack
 from polynewton.operators.stored import wrap
 
-_FEW = 8
+_MOST_LAZY_TERMS = 8
+"""Up to this many small operators are applied one by one. More are joined into a stored matrix."""
+_MOST_PROBED_ROWS = 8
+"""Up to this many rows are read by one product each."""
 _SMALL_COST = 1e5
+"""An operator is small if a product with it takes fewer operations."""
+_DENSE_FILL = 3
+"""A joined matrix is stored dense if more than one entry in this many is nonzero."""
 
 _stacks: weakref.WeakKeyDictionary[Operator, tuple[list[weakref.ref[Operator]], Operator]] = weakref.WeakKeyDictionary()
 """For an operator, the parts of the last stack that it headed, and that stack. An update that keeps them reuses it."""
@@ -25,7 +31,7 @@ def is_small(operator: Operator) -> bool:
 
 
 def _worth_storing(parts: list[Operator]) -> bool:
-    return sum(map(_summands, parts)) > _FEW and all(map(is_small, parts))
+    return sum(map(_summands, parts)) > _MOST_LAZY_TERMS and all(map(is_small, parts))
 
 
 def _summands(operator: Operator) -> int:
@@ -67,13 +73,13 @@ def _assemble(parts: list[Operator], tops: Array, lefts: Array, shape: tuple[int
     ]
     rows, columns, values = map(np.concatenate, zip(*placed))
     matrix = sp.csr_array((values, (rows, columns)), shape=shape)
-    return wrap(matrix.toarray() if 3 * matrix.nnz > shape[0] * shape[1] else matrix)
+    return wrap(matrix.toarray() if _DENSE_FILL * matrix.nnz > shape[0] * shape[1] else matrix)
 
 
 def _entries(operator: Operator) -> list[tuple[Array, Array, Array]]:
     """Rows, columns and values of the nonzeros. For a few rows, products are quicker than sparse arithmetic."""
     count, width = operator.shape
-    if count > _FEW or count * width > _SMALL_COST:
+    if count > _MOST_PROBED_ROWS or count * width > _SMALL_COST:
         entries = operator.sparse().tocoo()
         return [(entries.row, entries.col, entries.data)]
     rows = [operator.adjoint(unit) for unit in np.eye(count)]

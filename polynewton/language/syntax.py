@@ -209,8 +209,9 @@ def _parse(raw: str) -> Syntax:
             names.setdefault(node.value, node.span)
         elif node.kind == "call":
             called.add(node.value)
-        if node.value in ("group_norm", "groups") and len(groups := node.children[node.kind == "call" :]):
-            labels.update(group.value for group in groups[:1] if group.kind == "name")
+        if node.value in ("group_norm", "groups"):  # The call's second argument, or the keyword's value.
+            groups = node.children[1:2] if node.kind == "call" else node.children[:1]
+            labels.update(group.value for group in groups if group.kind == "name")
         node.key = keys.setdefault((node.kind, node.value, *map(visit, node.children)), len(keys))
         return node.key
 

@@ -21,7 +21,7 @@ from polynewton.operators.image_gradient import ImageGradient
 from polynewton.operators.structured import Totals
 
 _FINEST_ORDER = 1000
-
+"""The limit on an order and on its denominator. The cones of a norm grow in number with the digits of both."""
 _ORDER_ROUNDING = 1e-14
 """An order this close to a fraction was typed as that fraction."""
 

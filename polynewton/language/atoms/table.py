@@ -15,13 +15,13 @@ from polynewton.errors import ModelError
 from polynewton.language import algebra
 from polynewton.language.tree import Constant, Expr
 
-Builder = Callable[..., Expr]
+AtomFunction = Callable[..., Expr]
 
 
 @dataclass(frozen=True)
 class Atom:
     name: str
-    build: Builder
+    build: AtomFunction
     signature: inspect.Signature
     elementwise: bool
     """Whether the result has the shape of the arguments."""
@@ -55,10 +55,12 @@ class Atom:
 ATOMS: dict[str, Atom] = {}
 
 
-def atom(name: str, *, elementwise: bool = False, unpaired: tuple[str, ...] = ()) -> Callable[[Builder], Builder]:
+def atom(
+    name: str, *, elementwise: bool = False, unpaired: tuple[str, ...] = ()
+) -> Callable[[AtomFunction], AtomFunction]:
     """Register a function from expressions to an expression as an atom."""
 
-    def register(build: Builder) -> Builder:
+    def register(build: AtomFunction) -> AtomFunction:
         ATOMS[name] = Atom(name, build, inspect.signature(build), elementwise, unpaired)
         return build
 
