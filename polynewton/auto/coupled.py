@@ -18,6 +18,7 @@ _WARM_STEPS = 3
 _NEAR = 1e-3
 """From a point with this error, the method of multipliers can begin with a stiff penalty."""
 _SOFT_PENALTY, _STIFF_PENALTY = 10.0, 1e3
+"""Its first penalty parameter: from a fresh start, and from such a point."""
 _LARGE = 2000
 """Below this many variables the active set method on a dense factor is quick enough."""
 _STENCIL = 60
@@ -42,7 +43,7 @@ def has_duals(start: Iterate) -> bool:
 
 
 def needs_interior_point(start: Iterate) -> bool:
-    """With an exact prox it is the fallback, unless it has had its turn already."""
+    """Whether the interior point method can take the program, and has not already run on it as a stiff one."""
     return obstacle(start.program) is None and not start.program.remembered(_is_stiff_and_sparse)
 
 

@@ -23,7 +23,7 @@ from polynewton.runtime import checkpoint
 from polynewton.steps.pairwise import add_rows, descend_in_pairs, principal_block
 from polynewton.steps.quadratic.coordinate import KNOT, LOWER, UPPER, table_of, with_one_kink
 from polynewton.steps.stall import Stall
-from polynewton.systems.chooser import dense_cost
+from polynewton.systems.chooser import LARGEST_DENSE, dense_cost
 from polynewton.systems.factors import cholesky
 
 _LEAST_ORDER = 300
@@ -53,15 +53,16 @@ class _Constraints:
     level: float
 
     def prices(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        """The objective's derivative as each ``normal[i] * x[i]`` rises, and as it falls."""
+        """The objective's derivative as each ``normal[i] * x[i]`` rises (buying), and as it falls (selling)."""
         left, right = ((gradient + slope) / self.normal for slope in self.penalty.subdifferential(x))
         return np.maximum(left, right), np.minimum(left, right)
 
 
 def _constraints(program: Program) -> _Constraints | None:
     if not program.coupled:
-        parts = program.penalty.hyperplane()
-        penalty, normal, level = parts or (program.penalty, np.zeros(1), 0.0)
+        if not (parts := program.penalty.hyperplane()):
+            return None
+        penalty, normal, level = parts
     else:
         term, penalty = program.coupled[0], program.penalty
         if len(program.coupled) > 1 or term.penalty.size > 1 or term.curve or not term.penalty.entrywise:
@@ -102,24 +103,26 @@ def descend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
     gradient = linear.copy()
     add_rows(gram, np.arange(program.size), x, gradient)
     work, stall, yielded_at = 0.0, Stall(_PATIENCE), np.inf
-    while work < _BUDGET * dense_cost(min(program.size, 6000)) * max(1.0, program.size / 6000) ** 3:
+    # `dense_cost` is infinite beyond the largest order, so there it is extrapolated by the cube.
+    most_work = _BUDGET * dense_cost(min(program.size, LARGEST_DENSE)) * max(1.0, program.size / LARGEST_DENSE) ** 3
+    while work < most_work:
         checkpoint()
         buying, selling = constraints.prices(x, gradient)
         violation = max(selling.max() - buying.min(), 0.0)
         error = violation / (largest(linear / normal) + largest((gradient - linear) / normal) + violation + TINY)
         value = 0.5 * x @ (gradient + linear) + constraints.penalty.value(x)
         is_stalled = stall.record_descent(value, error)
-        is_off = buying == selling
-        price = np.median(buying[is_off]) if is_off.any() else _between(selling.max(), buying.min())
+        is_free = buying == selling
+        multiplier = np.median(buying[is_free]) if is_free.any() else _between(selling.max(), buying.min())
         if error <= _EXACT or is_stalled or error < _ROUND_REDUCTION * yielded_at:
             is_final = error <= _EXACT or (tol >= LOOSE_TOLERANCE and error <= tol)
-            duals, yielded_at = [np.array([-price])] * len(program.coupled), error
+            duals, yielded_at = [np.array([-multiplier])] * len(program.coupled), error
             point = program.smooth.at(program.penalty.project(x.copy()))
             yield Iterate(program, point, duals, provisional_error=None if is_final else error, has_exact_face=True)
         if error <= _EXACT or is_stalled:
             return "it could make no more progress"
-        index = _working_set(buying, selling, is_off)
-        block, inner, inner_gradient = principal_block(gram, index), x[index], (gradient - price * normal)[index]
+        index = _working_set(buying, selling, is_free)
+        block, inner, inner_gradient = principal_block(gram, index), x[index], (gradient - multiplier * normal)[index]
         inner_table, limit = np.ascontiguousarray(table[:, index]), _MOST_STEPS_PER_ENTRY * len(index)
         steps = descend_in_pairs(
             block, inner_table, normal[index], inner, inner_gradient, _ROUND_REDUCTION * violation, limit
@@ -141,38 +144,38 @@ def _feasible(constraints: _Constraints, x: Array) -> Array | None:
     """Mend the equality by moving entries to their bounds in turn, which leaves few of them off their bounds."""
     normal, penalty = constraints.normal, constraints.penalty
     x = penalty.project(x).copy()
-    lack = constraints.level - normal @ x
-    if abs(lack) <= _EXACT * (np.abs(normal) @ np.abs(x)):
+    shortfall = constraints.level - normal @ x
+    if abs(shortfall) <= _EXACT * (np.abs(normal) @ np.abs(x)):
         return x
-    ends = np.where(lack * normal > 0, penalty.upper, penalty.lower)
-    room = np.cumsum(np.abs((ends - x) * normal))
-    if room[-1] < abs(lack):
+    ends = np.where(shortfall * normal > 0, penalty.upper, penalty.lower)
+    capacity = np.cumsum(np.abs((ends - x) * normal))
+    if capacity[-1] < abs(shortfall):
         return None
-    last = int(np.searchsorted(room, abs(lack)))
+    last = int(np.searchsorted(capacity, abs(shortfall)))
     x[:last] = ends[:last]
     x[last] += (constraints.level - normal @ x) / normal[last]
     return penalty.project(x)
 
 
-def _working_set(buying: Array, selling: Array, is_off: Array) -> Array:
+def _working_set(buying: Array, selling: Array, is_free: Array) -> Array:
     """The entries off their bounds, and the cheapest and dearest of the others."""
-    chosen, count = is_off.copy(), max(_LEAST_ENTRANTS, int(is_off.sum()) // 2) // 2
+    chosen, count = is_free.copy(), max(_LEAST_ENTRANTS, int(is_free.sum()) // 2) // 2
     for prices in (buying, -selling):
-        chosen[np.argsort(np.where(is_off, np.inf, prices))[:count]] = True
+        chosen[np.argsort(np.where(is_free, np.inf, prices))[:count]] = True
     return np.flatnonzero(chosen)
 
 
 def _newton_step(gram: Array, penalty: Separable, normal: Array, x: Array, gradient: Array) -> float:
     """Move the entries that are off their bounds towards their minimum, as far as their pieces go. Returns the work."""
     left, right = penalty.subdifferential(x)
-    off = np.flatnonzero(left == right)
-    if len(off) < 2:
+    free = np.flatnonzero(left == right)
+    if len(free) < 2:
         return 0.0
-    solve = cholesky(principal_block(gram, off))
-    downhill, along_normal = solve(-(gradient + left)[off]), solve(normal[off])
-    move = downhill - along_normal * (normal[off] @ downhill) / (normal[off] @ along_normal)
-    move -= normal[off] * (normal[off] @ move) / (normal[off] @ normal[off])
-    table, start = table_of(penalty)[:, off], x[off]
+    solve = cholesky(principal_block(gram, free))
+    downhill, along_normal = solve(-(gradient + left)[free]), solve(normal[free])
+    move = downhill - along_normal * (normal[free] @ downhill) / (normal[free] @ along_normal)
+    move -= normal[free] * (normal[free] @ move) / (normal[free] @ normal[free])
+    table, start = table_of(penalty)[:, free], x[free]
     ends = np.where(move > 0, table[UPPER], table[LOWER])
     if penalty.kinks:
         is_nearer = ((table[KNOT] - start) * move > 0) & (np.abs(table[KNOT] - start) < np.abs(ends - start))
@@ -180,5 +183,5 @@ def _newton_step(gram: Array, penalty: Separable, normal: Array, x: Array, gradi
     reach = np.where(move != 0, np.abs(ends - start) / (np.abs(move) + TINY), np.inf)
     size = min(reach.min(), 1.0)
     if np.isfinite(move).all():
-        x[off] = np.where(reach <= size, ends, start + size * move)
-    return dense_cost(len(off))
+        x[free] = np.where(reach <= size, ends, start + size * move)
+    return dense_cost(len(free))

@@ -1,6 +1,7 @@
 """Newton's method on `program.entropy_dual`: calibration, raking, entropic transport, maximum entropy fits.
 
-Where the rest of the objective outweighs the entropy, it is brought in by stages.
+Where the rest of the objective outweighs the entropy, it is brought in by stages: a point's ``share``
+is the factor on that rest, and grows to one.
 """
 
 from __future__ import annotations
@@ -89,8 +90,8 @@ def _solved(at: DualPoint, goal: float, most_steps: int = _MOST_STEPS) -> DualPo
 def _newton_step(at: DualPoint) -> DualPoint | None:
     direction = _direction(at)
     rise = -at.dual.rows.adjoint(direction) / at.dual.weights
-    room = np.maximum(np.log(at.x.max()) - at.logarithm, _MOST_RISE)  # A tiny entry may rise to the largest.
-    direction /= np.max(rise / room, where=at.x < at.dual.program.penalty.box()[1], initial=1.0)
+    most_rise = np.maximum(np.log(at.x.max()) - at.logarithm, _MOST_RISE)  # A tiny entry may rise to the largest.
+    direction /= np.max(rise / most_rise, where=at.x < at.dual.program.penalty.box()[1], initial=1.0)
 
     def accepts(trial: DualPoint, size: float) -> bool:
         promised = dot(at.gradient, trial.y - at.y)

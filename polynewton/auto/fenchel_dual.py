@@ -74,7 +74,7 @@ def _curvature(start: Iterate) -> Array:
 
 
 def ascend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
-    """It hands over once a factorisation on the rows near their kinks would cost less."""
+    """Rounds of sweeps. The stage hands over once a factorisation on the rows near their kinks would cost less."""
     program = start.program
     ascent, scale = _scaled(start)
     ends = np.cumsum([term.penalty.size for term in program.coupled])[:-1]
@@ -99,9 +99,8 @@ def ascend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
         if tol >= LOOSE_TOLERANCE and estimate < _NEAR:
             terms = zip(program.coupled, np.split(u, ends))
             size = abs(point.value) + sum(abs(term.penalty.value(part)) for term, part in terms)
-            iterate = (
-                replace(iterate, provisional_error=None, by_gap=True) if losses.gap(u, y) <= tol * size else iterate
-            )
+            if losses.gap(u, y) <= tol * size:
+                iterate = replace(iterate, provisional_error=None, by_gap=True)
         in_doubt = len(rows) if estimate > _NEAR else min(len(rows), 2 * int(np.count_nonzero(slack <= 0)))
         cost = interior_point_cost(in_doubt, program.size, ascent.sweep_work * in_doubt / len(u))
         is_too_slow = _SWEEP_PACE * ascent.work > cost * (_FAR_BUDGET_SHARE if estimate > _NEAR else _BUDGET_SHARE)

@@ -52,17 +52,20 @@ _INWARD_SHARE, _INWARD_STEP = 0.5, 1e-8
 
 
 def may_save_time(start: Iterate) -> bool:
-    """Whether the steps are worth a try for someone who asks for a rough answer."""
+    """Whether primal-dual steps are worth a try at a loose tolerance."""
     return not start.by_gap and start.program.remembered(_newton_cost) > 0
 
 
 def saves_time_on_grid(start: Iterate) -> bool:
-    """The same where the steps are fused, which no other route matches."""
+    """Whether `may_save_time` holds and a term is a grid, on which the fused steps beat every other route."""
     return _is_eligible(start.program) and any(start.program.remembered(grids)) and may_save_time(start)
 
 
 def has_costly_newton_steps(start: Iterate) -> bool:
-    """Whether they are worth a try at any tolerance. On stored polyhedral rows, Newton steps give exact structure."""
+    """Whether primal-dual steps are worth a try at any tolerance.
+
+    On stored polyhedral rows they seldom are, since Newton steps give exact structure there.
+    """
     program = start.program
     if start.by_gap or not _is_eligible(program):  # A point that has only a gap comes from these steps.
         return False
@@ -121,9 +124,9 @@ def primal_dual(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
             if not np.isfinite(state.x.sum()):
                 return "a gradient step left the domain of the loss"
             iterate = state.iterate()
-            excess = _excess(iterate, tol) if np.isfinite(iterate.objective) else np.inf
-            forecast.record(count, excess)
-            is_due = forecast.least_error <= _WITHIN_REACH and excess < np.inf and forecast.steps >= next_polish
+            error_ratio = _error_ratio(iterate, tol) if np.isfinite(iterate.objective) else np.inf
+            forecast.record(count, error_ratio)
+            is_due = forecast.least_error <= _WITHIN_REACH and error_ratio < np.inf and forecast.steps >= next_polish
             if is_due and not (state.convexity or iterate.passes(tol)):
                 iterate, spent = _polish_duals(state, iterate, tol)
                 next_polish = forecast.steps + spent
@@ -134,7 +137,7 @@ def primal_dual(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
             yield iterate
             if forecast.is_hopeless:
                 return "Newton steps promise to be cheaper"
-            state.rebalance(count, excess)
+            state.rebalance(count, error_ratio)
             count = max(_FIRST_RUN, int(_GROWTH * forecast.steps))
 
 
@@ -154,7 +157,7 @@ def _relative_gap(iterate: Iterate) -> float:
     return np.inf if certificate.gap is None else certificate.gap / (certificate.scale + TINY)
 
 
-def _excess(iterate: Iterate, tol: float) -> float:
+def _error_ratio(iterate: Iterate, tol: float) -> float:
     """By what factor the gap or the violation of the constraints is too large."""
     return max(_relative_gap(iterate) / allowed_gap(tol), iterate.certificate.infeasibility / tol)
 
@@ -165,19 +168,19 @@ def _polish_duals(state: PrimalDual, iterate: Iterate, tol: float) -> tuple[Iter
     Feasible duals are found slowly at the edge of their sets. So once the gap has slack, some of it is spent on
     shrinking them into the interior, where the equations that remain are linear.
     """
-    twin, steps, is_inside = state.for_duals(), 0, False
-    stall = Stall(1, _POLISH_GAIN, best_error=_excess(iterate, tol))
+    dual_state, steps, is_inside = state.for_duals(), 0, False
+    stall = Stall(1, _POLISH_GAIN, best_error=_error_ratio(iterate, tol))
     while not iterate.passes(tol):
-        twin.advance(_POLISH_RUN)
+        dual_state.advance(_POLISH_RUN)
         count_inner_iterations(_POLISH_RUN)
         steps += _POLISH_RUN
-        trial = twin.iterate(iterate.point)
-        excess = _excess(trial, tol)
-        iterate = trial if excess <= max(_excess(iterate, tol), 1.0) else iterate
-        if excess < 1 and not is_inside:
-            twin.shrink(1 - _INWARD_SHARE * (1 - excess) * allowed_gap(tol), _INWARD_STEP)
+        trial = dual_state.iterate(iterate.point)
+        error_ratio = _error_ratio(trial, tol)
+        iterate = trial if error_ratio <= max(_error_ratio(iterate, tol), 1.0) else iterate
+        if error_ratio < 1 and not is_inside:
+            dual_state.shrink(1 - _INWARD_SHARE * (1 - error_ratio) * allowed_gap(tol), _INWARD_STEP)
             is_inside, stall = True, Stall(_POLISH_PATIENCE, _POLISH_GAIN)
-        elif stall.record_error(_dual_error(trial) if is_inside else excess):
+        elif stall.record_error(_dual_error(trial) if is_inside else error_ratio):
             break
     return iterate, steps
 

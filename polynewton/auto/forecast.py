@@ -7,13 +7,16 @@ import math
 from polynewton.steps.stall import DIVERGED
 
 _TRIAL_SHARE = 0.25
-"""Progress is judged after this share of that cost, since the first steps go into finding the step sizes."""
+"""Progress is judged after this share of the budget, since the first steps go into finding the step sizes."""
 _LEAST_ORDER = 2.0
 """The forecast takes the error to fall at least as fast as this power of the number of steps."""
 
 
 class Forecast:
-    """Extrapolates the fall of an error, as a power of the number of steps, to where it would reach one."""
+    """Extrapolates the fall of an error, as a power of the number of steps, to where it would reach one.
+
+    Errors are given as multiples of the goal. The ``budget`` is the cost of a solve by Newton steps, counted in steps.
+    """
 
     def __init__(self, budget: int) -> None:
         self.budget, self.steps, self.least_error = budget, 0, DIVERGED
@@ -30,6 +33,7 @@ class Forecast:
         earlier = [entry for entry in self._history if 2 * entry[0] <= self.steps]
         if not earlier or self.steps < _TRIAL_SHARE * self.budget:
             return False
-        (then, before), error = earlier[-1], max(self.least_error, 1.0)
-        order = max(math.log(max(before / error, 1.0)) / math.log(self.steps / then), _LEAST_ORDER)
-        return self.steps * (error ** (1 / order) - 1) > self.budget or self.steps > 2 * self.budget
+        (earlier_steps, earlier_error), error = earlier[-1], max(self.least_error, 1.0)
+        observed_order = math.log(max(earlier_error / error, 1.0)) / math.log(self.steps / earlier_steps)
+        steps_left = self.steps * (error ** (1 / max(observed_order, _LEAST_ORDER)) - 1)
+        return steps_left > self.budget or self.steps > 2 * self.budget

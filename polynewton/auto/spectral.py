@@ -15,7 +15,7 @@ from polynewton.arrays import TINY
 from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
-from polynewton.steps.spectral.accelerated import Progress, accelerated_steps
+from polynewton.steps.spectral.accelerated import LazyIterate, accelerated_steps
 from polynewton.steps.spectral.splitting import splitting_steps
 from polynewton.steps.stall import Stall
 
@@ -24,13 +24,15 @@ _REPORT_PERIOD = 10
 _SMALL = 400
 """With no more entries than this in a matrix, a Newton step costs about as much as the short window of steps."""
 _SHORT_WINDOW, _LONG_WINDOW = 20, 100
+"""The steps between two tests for a stall, on small matrices and on others."""
 _PATIENCE, _SHORT_GAIN, _LONG_GAIN = 2, 0.2, 0.7
 """The steps end after this many windows in a row that have not cut the error to that share."""
 _LEAST_GAIN, _MOST_GAIN = 2.0, 1e3
 """After a point has failed the certificate, the error must fall by a factor in this range before the next is tried."""
 _ROUNDING, _WORTH_POLISHING = 1e-15, 1e-5
+"""The steps end at the first error. If none was certified, a point below the second goes to the polish."""
 _EXACTNESS_GAIN = 30.0
-"""A certified point is about this factor or two of them short of exact structure."""
+"""A certified point that lacks exact structure is tried again once the error has fallen by this factor."""
 
 
 def _has_spectral_terms(program: Program) -> bool:
@@ -58,7 +60,7 @@ def split(start: Iterate, tol: float) -> Iterator[Iterate]:
     return _until_certified(splitting_steps(start), start.program, tol)
 
 
-def _until_certified(steps: Iterator[Progress], program: Program, tol: float) -> Generator[Iterate, None, str]:
+def _until_certified(steps: Iterator[LazyIterate], program: Program, tol: float) -> Generator[Iterate, None, str]:
     """A certificate costs several steps, so each one that fails tells how far the error must fall before the next."""
     window, gain = (_SHORT_WINDOW, _SHORT_GAIN) if _is_small(program) else (_LONG_WINDOW, _LONG_GAIN)
     stall, threshold, least = Stall(_PATIENCE, gain), tol, np.inf

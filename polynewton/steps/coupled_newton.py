@@ -26,15 +26,16 @@ from polynewton.systems.turned_face import LARGEST_STORED_FRAME
 _MOST_PROBES, _MOST_PROBED_ENTRIES = 1000, 2_000_000
 """A matrix-free term gives its columns on a face by products, up to this many columns and entries."""
 _TOLERANCE = 1e-12
-_SETTLED_MOVE = 1e-6
-"""After a move this small the subspace is settled, and what remains is the bias of the regularisation."""
+"""The accuracy to which the KKT system is solved."""
+_FINAL_FACE_MOVE = 1e-6
+"""After a move this small the face is final, and what remains is the bias of the regularisation."""
 _WILD_MOVE = 10.0
 """A move of this many times the point's size shows that the face is wrong."""
 _PATIENCE, _CONVERGING = 2, 0.5
 """The steps end after this many in a row that are not below that share of the shortest."""
 _SPOILT, _CLEARLY_BETTER, _LARGE = 1e-9, 1e-2, 10_000
 """Snapping may have spoilt a point with a residual above the first. The point as it was replaces it if its residual is
-below the second share of that. On large programs this is tried only once the subspace is settled."""
+below the second share of that. On large programs this is tried only once the face is final."""
 
 
 def has_stored_coupling(program: Program) -> bool:
@@ -94,14 +95,14 @@ def coupled_newton_steps(iterate: Iterate, limit: int = 6, last: LastSystem | No
     program, units, stall = iterate.program, equilibration_at(iterate), Stall(_PATIENCE, _CONVERGING)
     last = last or LastSystem()
     for _ in range(limit):
-        is_settled = stall.best_error < _SETTLED_MOVE
-        if not (found := coupled_newton_step(iterate, units, is_settled, last.system)):
+        is_face_final = stall.best_error < _FINAL_FACE_MOVE
+        if not (found := coupled_newton_step(iterate, units, is_face_final, last.system)):
             return
         raw, face, last.system = found
         if not np.isfinite(raw.point.value + sum(y.sum() for y in raw.duals)):
             return
         candidate = snap_coupled(raw, iterate, face)
-        if candidate.certificate.residual > _SPOILT and (program.size < _LARGE or is_settled):
+        if candidate.certificate.residual > _SPOILT and (program.size < _LARGE or is_face_final):
             plain = Iterate(program, program.smooth.at(program.penalty.project(raw.x)), raw.duals, has_exact_face=True)
             if plain.certificate.residual < _CLEARLY_BETTER * candidate.certificate.residual:
                 candidate = plain

@@ -46,13 +46,15 @@ def as_graph(program: Program) -> GraphDenoising | None:
 def denoise(start: Iterate, graph: GraphDenoising) -> Iterator[Iterate]:
     program, duals = start.program, np.clip(start.duals[0], graph.down, graph.up)
 
-    def iterate(x: Array, **flags: bool | float) -> Iterate:
+    def iterate(x: Array, duals: Array, **flags: bool | float) -> Iterate:
         x = program.penalty.prox(x, 1.0 / graph.weights)
         return Iterate(program, program.smooth.at(x), [duals.copy()], **flags)  # type: ignore[arg-type]
 
-    for x, duals, change in _split_into_chains(graph, duals):  # noqa: B007, B020
-        yield iterate(x, provisional_error=change)
-    yield iterate(solve_plateaus(graph, duals), has_exact_face=True)
+    rough_solutions = _split_into_chains(graph, duals)
+    for x, duals, change in rough_solutions:
+        yield iterate(x, duals, provisional_error=change)
+    x = solve_plateaus(graph, duals)  # It starts from the latest duals, and corrects them in place.
+    yield iterate(x, duals, has_exact_face=True)
 
 
 class _Chains:

@@ -75,14 +75,10 @@ def rough_solutions(start: Iterate) -> Iterator[Iterate]:
         primal_error, dual_error = length(move - along), length(along) / step
         primal_error, dual_error = primal_error / (length(near) + TINY), dual_error / (length(dual) + TINY)
         duals = [dual[part] / scale[part] for part in parts]
-        yield Iterate(
-            program, program.smooth.at(exact[:size]), duals, provisional_error=min(max(primal_error, dual_error), 1.0)
-        )
-        change = np.clip(
-            np.sqrt(_PRIMAL_SHARE * (dual_error + TINY) / (primal_error + TINY)),
-            1 / _MOST_STEP_CHANGE,
-            _MOST_STEP_CHANGE,
-        )
+        error = min(max(primal_error, dual_error), 1.0)
+        yield Iterate(program, program.smooth.at(exact[:size]), duals, provisional_error=error)
+        imbalance = np.sqrt(_PRIMAL_SHARE * (dual_error + TINY) / (primal_error + TINY))
+        change = np.clip(imbalance, 1 / _MOST_STEP_CHANGE, _MOST_STEP_CHANGE)
         v, step = near + change * (v - near), change * step
 
 

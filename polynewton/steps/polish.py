@@ -22,7 +22,7 @@ from polynewton.systems.reduced import ReducedSystem
 _MOST_STEPS = 3
 """On the right face Newton's method converges quadratically, so more steps would mean that the face is wrong."""
 _MOST_CAUCHY_STEPS = 20
-"""Each of them is another draw of the rounding errors."""
+"""Each gradient step rounds differently, and so is another chance to pass the certificate."""
 _CONVERGED = 1e-14
 """A residual at the level of rounding."""
 _SOLVE_ROUNDING, _CLEAR_GAIN = 1e-12, 0.1
@@ -156,10 +156,8 @@ def _cauchy_steps(iterate: Iterate) -> Iterator[Iterate]:
     for _ in range(_MOST_CAUCHY_STEPS):
         point = iterate.point
         face = penalty.face(point.x, -point.gradient)
-        system, rhs = (
-            ReducedSystem(point.hessian, face),
-            face.reduce(penalty.subgradient_residual(point.x, -point.gradient)),
-        )
+        system = ReducedSystem(point.hessian, face)
+        rhs = face.reduce(penalty.subgradient_residual(point.x, -point.gradient))
         direction = face.project(rhs * unit_scale(system.diagonal) ** 2)
         if not (curvature := direction @ system.apply(direction)) > 0:
             return

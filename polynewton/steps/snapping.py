@@ -33,7 +33,7 @@ def snap_rounding(x: Array, penalty: Proximable, units: Array, origin: Array) ->
 def snap_coupled(
     iterate: Iterate, origin: Iterate, face: Face | None = None, noise: float = _COUPLED_ROUNDING
 ) -> Iterate:
-    """The same with coupled terms, for the duals too. The noise is relative to the iterate or its origin."""
+    """As `snap_rounding`, with coupled terms and for the duals too. The noise is relative to the iterate or origin."""
     program, units = iterate.program, equilibration_at(origin)
     radius = noise * max(units.primal(iterate.x), units.primal(origin.x)) * units.scale
     anchored = np.ones(program.size, bool)
@@ -45,7 +45,7 @@ def snap_coupled(
 
 
 def snap_point(program: Program, x: Array, origin: Array, is_fixed: Array, scale: Values = 1.0) -> Array:
-    """The same for the point alone, whose variables have this scale. The fixed entries are exact already."""
+    """As `snap_coupled` for the point alone, whose variables have this scale. The fixed entries are exact already."""
     radius = _COUPLED_ROUNDING * max(largest(x / scale), largest(origin / scale)) * spread(scale, len(x))
     return _snap(program, x, radius, is_fixed.copy(), _COUPLED_ROUNDING)
 

@@ -37,21 +37,20 @@ def dinkelbach(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterat
     loss, accuracy = term.loss, min(tol, max(_MARGIN * tol, _TIGHTEST))
     assert isinstance(loss, Ratio)
 
-    def step(origin: Iterate, level: float, centre: float, stiffness: float) -> Outcome:
+    def step(origin: Iterate, level: float, centre: float, proximal_weight: float) -> Outcome:
         linear = SmoothTerm(Linear(np.array([1.0, -level])), term.operator)
-        square = Elementwise(1, Square(), 0.5 * stiffness, 1.0, loss.offset[1] - centre)
+        square = Elementwise(1, Square(), 0.5 * proximal_weight, 1.0, loss.offset[1] - centre)
         smooth = SmoothSum(program.size, [linear, SmoothTerm(square, Select(slice(1, 2), 2).after(term.operator))])
-        return solve(
-            Iterate.at(replace(program, smooth=smooth, domains=program.domains[:-1]), origin.x, origin.duals), accuracy
-        )
+        convex = replace(program, smooth=smooth, domains=program.domains[:-1])
+        return solve(Iterate.at(convex, origin.x, origin.duals), accuracy)
 
     numerator, denominator = term.argument(start.x) + loss.offset
     # The start may be infeasible, so its ratio is no bound. A convex denominator is drawn down, and any other up.
-    level, centre = 0.0, 0.0 if loss.sign < 0 else denominator
-    stiffness, damping, current = (abs(numerator) or denominator) / denominator**2, 1.0, start
-    level = stiffness * denominator if loss.sign > 0 else level
+    centre = 0.0 if loss.sign < 0 else denominator
+    proximal_weight, damping, current = (abs(numerator) or denominator) / denominator**2, 1.0, start
+    level = proximal_weight * denominator if loss.sign > 0 else 0.0
     for steps in range(_MOST_STEPS):
-        outcome = step(current, level, centre, stiffness)
+        outcome = step(current, level, centre, proximal_weight)
         if outcome.verdict and outcome.verdict.status == "infeasible":
             yield replace(start, provisional_error=1.0, verdict=outcome.verdict)
         current = outcome.best
@@ -62,9 +61,9 @@ def dinkelbach(start: Iterate, tol: float, solve: Subsolver) -> Generator[Iterat
             duals = [dual / denominator for dual in current.certificate.duals]
             yield Iterate(program, program.smooth.at(current.x), duals, has_exact_face=True, by_gap=current.by_gap)
             level, centre, damping = numerator / denominator, denominator, max(_FADING * damping, _LEAST_DAMPING)
-            stiffness = damping * abs(level) / denominator or stiffness
+            proximal_weight = damping * abs(level) / denominator or proximal_weight
         elif steps < _MOST_FIRST_STEPS:
-            level, stiffness = level / _FADING, stiffness * _FADING
+            level, proximal_weight = level / _FADING, proximal_weight * _FADING
         else:
             return "no point was found at which the ratio has the sign that makes it quasiconvex"
     return "it could make no more progress"

@@ -61,13 +61,13 @@ class Majorants:
                 self.variable[place], self.gain[place] = select.index, select.scale
         self.solves = 0
         self.verdict: Verdict | None = None
-        """That of the latest model."""
+        """The proof that the latest model has no solution, if there is one."""
 
     def rows(self, x: Array) -> Array:
         return np.concatenate([term.argument(x) for term in self.terms])
 
     def weights(self, rows: Array) -> Array:
-        """Those of the model that lies above the program, and touches it where the rows have these values."""
+        """The l1 weights of the model that lies above the program, and touches it where the rows have these values."""
         return np.concatenate([term.penalty.majorant_weights(rows[at]) for term, at in zip(self.terms, self.places)])
 
     def values(self, index: Array, rows: Array) -> Array:
@@ -129,7 +129,8 @@ class Majorants:
             duals[index] = own
         x = found.x if certificate.subgradient_point is None else certificate.subgradient_point
         left_over, merged = certificate.subgradient.copy(), [at for at in self.places if self.variable[at.start] >= 0]
-        for place in merged * min(len(merged), 2):  # A second pass settles terms that share their variables.
+        passes = min(len(merged), 2)  # A second pass reconciles terms that share their variables.
+        for place in merged * passes:
             index, gain = self.variable[place], self.gain[place]
             wanted = duals[place] + self.base.subgradient_residual(x, left_over)[index] / gain
             allowed = wanted - pinned_l1(weights[place]).subgradient_residual(rows[place], wanted)

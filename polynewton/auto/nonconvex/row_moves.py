@@ -42,6 +42,7 @@ class Moves:
         self.pin_gains = self.savings - 0.5 * values**2 / self.mobility
 
     def _fall(self, targets: Array) -> Array:
+        """How far the quadratic model falls if each pinned row is released to its target."""
         return targets * (self.slopes - 0.5 * self.response.stiffness * targets)
 
     def proposals(self, count: int, least: float) -> Iterator[Array]:
@@ -49,10 +50,10 @@ class Moves:
         free, pinned = self.response.free, self.response.pinned
         releases = _ranked(np.where(self.spare[pinned] > 0, self.release_gains, -np.inf), least)
         pins = _ranked(np.where(np.isinf(self.spare[free]), self.pin_gains, -np.inf), least)
-        room = min(self.spare[pinned[releases]].min(initial=np.inf), 1 + len(free) // _SUPPORT_PER_RELEASE)
+        most_releases = min(self.spare[pinned[releases]].min(initial=np.inf), 1 + len(free) // _SUPPORT_PER_RELEASE)
         for batch in batches(pins[self.pin_gains[pins] > 0]):
             yield self._moved(free[batch], 0.0)
-        for batch in batches(releases[self.release_gains[releases] > 0][: int(room)]):
+        for batch in batches(releases[self.release_gains[releases] > 0][: int(most_releases)]):
             yield self._moved(pinned[batch], self._nonzero(self.targets[batch]))
         singles = [(self.pin_gains[j], free[[j]], np.zeros(1)) for j in pins[:count]]
         singles += [(self.release_gains[i], pinned[[i]], self._nonzero(self.targets[[i]])) for i in releases[:count]]
@@ -63,21 +64,19 @@ class Moves:
             yield self._moved(index, values)
 
     def _swaps(self, count: int, least: float) -> list[tuple[float, Array, Array]]:
+        """The best pairs of a free row to pin and a pinned row to release: the gain, both rows, and their values."""
         response, values, mobility = self.response, self.rows[self.response.free, None], self.mobility[:, None]
         if not response.transfer.size:
             return []
         slopes = self.slopes * mobility - response.transfer * values
         curvatures = response.stiffness * mobility + response.transfer**2 + TINY
         targets = np.clip(slopes / curvatures, self.lower, self.upper)
-        gains = (
-            self._fall(targets) + self.savings[:, None] - 0.5 * (values + response.transfer * targets) ** 2 / mobility
-        )
+        pin_costs = 0.5 * (values + response.transfer * targets) ** 2 / mobility
+        gains = self._fall(targets) + self.savings[:, None] - pin_costs
         count = min(count, gains.size)
         leaving, entering = np.unravel_index(np.argpartition(-gains, count - 1, axis=None)[:count], gains.shape)
-        targets, pairs = (
-            targets[leaving, entering],
-            np.column_stack([response.free[leaving], response.pinned[entering]]),
-        )
+        targets = targets[leaving, entering]
+        pairs = np.column_stack([response.free[leaving], response.pinned[entering]])
         gains = gains[leaving, entering] - self.models.values(pairs[:, 1], targets)
         moved = np.column_stack([np.zeros(count), self._nonzero(targets)])
         return [move for move in zip(gains, pairs, moved) if move[0] > least]

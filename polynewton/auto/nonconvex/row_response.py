@@ -61,10 +61,10 @@ def respond(models: Majorants, solution: Solution, slopes: Array) -> Response:
         return _without_refit(models, hessian, free, pinned)
 
     matrix = sp.vstack([term.operator.sparse() for term in models.terms], format="csr")
-    constraints, readings = sp.vstack([matrix[tied], *active], format="csr"), matrix[free]
+    constraints, free_rows = sp.vstack([matrix[tied], *active], format="csr"), matrix[free]
     solve = _factor(hessian.on(Face(program.size, members)).matrix, constraints[:, members])
-    loads = np.zeros((order, len(free)))
-    loads[: len(members)] = readings[:, members].T.toarray()
+    multiplier_terms = np.zeros((order, len(free)))
+    multiplier_terms[: len(members)] = free_rows[:, members].T.toarray()
 
     # A pinned variable acts on the others through its columns, and any other pinned row through its own constraint.
     columns, own, entries = np.zeros((order, len(pinned))), np.zeros(len(pinned)), np.flatnonzero(is_entry[pinned])
@@ -75,14 +75,13 @@ def respond(models: Majorants, solution: Solution, slopes: Array) -> Response:
         variables, gain = models.variable[pinned[entries]], models.gain[pinned[entries]]
         cross = _block(hessian, members, variables)
         columns[:, entries] = np.vstack([cross, constraints[:, variables].toarray()]) / gain
-        own[entries], direct[:, entries] = (
-            hessian.diagonal[variables] / gain**2,
-            readings[:, variables].toarray() / gain,
-        )
-    under_loads, under_moves = solve(loads), solve(columns)
-    stiffness = np.maximum(own - np.einsum("ij,ij->j", columns, under_moves), _PRIMAL_SHIFT * own + TINY)
-    reading = readings[:, members]
-    mobility, transfer = reading @ under_loads[: len(members)], direct - reading @ under_moves[: len(members)]
+        own[entries] = hessian.diagonal[variables] / gain**2
+        direct[:, entries] = free_rows[:, variables].toarray() / gain
+    by_multipliers, by_moves = solve(multiplier_terms), solve(columns)
+    stiffness = np.maximum(own - np.einsum("ij,ij->j", columns, by_moves), _PRIMAL_SHIFT * own + TINY)
+    on_members = free_rows[:, members]
+    mobility = on_members @ by_multipliers[: len(members)]
+    transfer = direct - on_members @ by_moves[: len(members)]
     return Response(free, pinned, mobility, stiffness, transfer)
 
 
@@ -104,21 +103,22 @@ def _quadratic_model(models: Majorants, solution: Solution) -> tuple[Hessian, li
     hessian = models.program.lagrangian_hessian(iterate.point.hessian, x, iterate.duals).clipped()
     if not models.program.smooth.convex:
         hessian = Hessian(len(x), [term for term in hessian.terms if term.factored])
-    active, springs = [], []
+    active, grams = [], []
     for term, dual in zip(models.convex, iterate.duals):
         if term.penalty.constrained and term.penalty.entrywise:
             lower, upper = term.penalty.box()
             binding = np.flatnonzero((dual != 0) | (lower == upper))
             active += [term.jacobian(x).sparse()[binding]] if term.explicit else []
         else:
-            springs.append(_spring(term, x, np.abs(dual)))
+            grams.append(_reweighted_gram(term, x, np.abs(dual)))
     for kink in models.base.kinks:
         slope = spread(0.5 * (kink.right - kink.left), len(x))
-        springs.append(_spring(Coupled(models.base, identity(len(x)), -kink.at), x, slope))
-    return hessian.plus(springs), active
+        grams.append(_reweighted_gram(Coupled(models.base, identity(len(x)), -kink.at), x, slope))
+    return hessian.plus(grams), active
 
 
-def _spring(term: Coupled, x: Array, slopes: Array) -> WeightedGram:
+def _reweighted_gram(term: Coupled, x: Array, slopes: Array) -> WeightedGram:
+    """The Hessian of the weighted squares that stand in for a nonsmooth term with these slopes."""
     sizes = np.abs(term.argument(x))
     if not term.penalty.polyhedral:  # The curvature of a norm across its argument.
         return WeightedGram(term.operator, length(slopes) / (length(sizes) or 1.0))

@@ -51,12 +51,12 @@ def search_rows(start: Iterate, tol: float, solve: Subsolver) -> Generator[Itera
         yield search.unbounded
     if best is None:
         return "no support was found on which the model has a solution"
-    yield from search.settle(best, tol)
+    yield from search.reweight(best, tol)
     return "reweighting did not settle"
 
 
 def _provisional(solution: Solution, tol: float) -> Iterate:
-    """All get the same estimate, so that a limit ends the solve with the latest."""
+    """The solution as a provisional iterate. All get the same error, so a limit ends the solve with the latest."""
     return replace(solution.iterate, provisional_error=tol)
 
 
@@ -69,9 +69,8 @@ class _Search:
     def __init__(self, models: Majorants) -> None:
         self.models, program = models, models.program
         rows = sum(term.penalty.size for term in models.convex) + np.count_nonzero(models.variable < 0)
-        size = (
-            rows + _VARIABLE_SHARE * program.size + _PRODUCT_SHARE * sum(t.operator.cost for t in program.smooth.terms)
-        )
+        product_cost = sum(term.operator.cost for term in program.smooth.terms)
+        size = rows + _VARIABLE_SHARE * program.size + _PRODUCT_SHARE * product_cost
         self.allowance = int(np.clip(_WORK / size, _LEAST_SOLVES, _MOST_SOLVES))
         if not (program.smooth.quadratic and all(term.penalty.polyhedral and not term.curve for term in models.convex)):
             self.allowance = min(self.allowance, _MOST_CURVED_SOLVES if program.smooth.convex else _LEAST_SOLVES)
@@ -145,7 +144,7 @@ class _Search:
             else:
                 return
 
-    def settle(self, current: Solution, tol: float) -> Iterator[Iterate]:
+    def reweight(self, current: Solution, tol: float) -> Iterator[Iterate]:
         """Reweight until the weights are those of their own solution, with Anderson's acceleration."""
         models = self.models
         history: list[tuple[Array, Array]] = []

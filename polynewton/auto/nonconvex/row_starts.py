@@ -26,7 +26,7 @@ def relaxed_starts(models: Majorants, start: Iterate, pinned: Solution | None) -
     """Solutions of reweighted l1 models, from sparse to dense. ``pinned`` is the one with all rows zero, if any."""
     units = _units(models, start)
     plain = None if pinned else models.minimise(np.zeros(len(units)), start)
-    if pinned:
+    if pinned:  # ``full`` is about the l1 weight that makes every row zero.
         full = largest(pinned.duals / units)
     elif plain:
         full = plain.iterate.certificate.scale / (units @ np.abs(plain.rows) or 1.0)
@@ -37,7 +37,8 @@ def relaxed_starts(models: Majorants, start: Iterate, pinned: Solution | None) -
     full = full or 1.0
     program = models.program
     is_underdetermined = program.size > max(_SMALL, sum(term.loss.size for term in program.smooth.terms))
-    for share in _SHARES[: -1 if is_underdetermined and (pinned or plain) else None]:
+    skips_unpenalised = is_underdetermined and (pinned or plain)
+    for share in _SHARES[:-1] if skips_unpenalised else _SHARES:
         found = plain if plain and not share else models.minimise(share * full * units, start)
         if found:
             start = found.iterate

@@ -18,11 +18,13 @@ from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
 
 _MOST_STEPS, _PERIOD = 2000, 20
-"""Groups that are strictly inside their balls settle at a linear rate. The test is made once a period."""
+"""Groups that are strictly inside their balls converge at a linear rate. The test is made once a period."""
 _ROUNDING = 1e-14
 """A remainder below this share of the gradient is none."""
-_SETTLED = 1e-2
+_STALLED = 1e-2
 """A remainder that a period changes by less than this share will not vanish."""
+_MOMENTUM_DELAY = 3
+"""The extrapolation weight ``k`` steps after a restart is Nesterov's ``k / (k + 3)``."""
 
 
 def overlapping_term(program: Program) -> int | None:
@@ -41,17 +43,17 @@ def share_gradient(iterate: Iterate, number: int, z: Array) -> tuple[Iterate, Ar
     step = 1.0 / select.column_squares().max()
     y = ahead = first = np.where(is_zero, first, first - term.penalty.subgradient_residual(u, first))
     z = z + select.adjoint(iterate.duals[number])
-    momentum, last = 0, np.inf
+    age, last = 0, np.inf
     for count in range(_MOST_STEPS):
         remainder = program.penalty.subgradient_residual(iterate.x, z - select.adjoint(ahead))
         trial = ahead + step * select.apply(remainder)
         trial = np.where(is_zero, trial - term.penalty.prox(trial, 1.0), first)
-        momentum = 0 if (ahead - trial) @ (trial - y) > 0 else momentum + 1
-        y, ahead = trial, trial + momentum / (momentum + 3) * (trial - y)
+        age = 0 if (ahead - trial) @ (trial - y) > 0 else age + 1
+        y, ahead = trial, trial + age / (age + _MOMENTUM_DELAY) * (trial - y)
         if count % _PERIOD == 0:
             checkpoint()
             left = largest(select.apply(remainder)[is_zero])
-            if left <= _ROUNDING * largest(z) or abs(left - last) <= _SETTLED * left:
+            if left <= _ROUNDING * largest(z) or abs(left - last) <= _STALLED * left:
                 break
             last = left
     duals = [y if own == number else dual for own, dual in enumerate(iterate.duals)]

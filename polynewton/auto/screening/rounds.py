@@ -44,7 +44,7 @@ _LEAST_PERIODS, _MOST_PERIODS = 3, 30
 
 
 def _cost(program: Program) -> float:
-    """That of the interior point method, which treats the rows of a smooth loss much as it does coupled ones."""
+    """The cost of the interior point method, which treats the rows of a smooth loss much as it does coupled ones."""
     operators = [term.operator for term in program.coupled] + _design(program)
     rows = sum(operator.shape[0] for operator in operators)
     return interior_point_cost(rows, program.size, sum(operator.cost for operator in operators))
@@ -84,7 +84,8 @@ def applies(start: Iterate) -> bool:
     if screened >= aspect * program.size:
         return True
     rest = Iterate.at(program).x
-    if 2 * np.count_nonzero(program.penalty.dual_slack(rest, np.zeros(program.size)) > -np.inf) < program.size:
+    can_be_held = program.penalty.dual_slack(rest, np.zeros(program.size)) > -np.inf
+    if 2 * np.count_nonzero(can_be_held) < program.size:
         return False
     is_sparsifying = bool(np.any(program.penalty.steepness()))
     if not graph_projection.fits(start):
@@ -96,17 +97,17 @@ def solve_screened(start: Iterate, tol: float, solve: Subsolver) -> Generator[It
     """One iterate for the rough solution, unless the start has duals, and one a round."""
     reason, periods = "a rough solution would cost too much", _rough_periods(start)
     if any(dual.any() for dual in start.duals) and (start.provisional_error or 0.0) <= _USABLE_ERROR:
-        reason = yield from _rounds(start, tol, solve, True)
+        reason = yield from _rounds(start, tol, solve, screens_rows=True)
     elif not graph_projection.fits(start) or overlapping_term(start.program) is not None:
         is_constraints = all(term.penalty.unboxed().penalty.is_zero for term in start.program.coupled)
-        return (yield from _rounds(start, tol, solve, is_constraints))
+        return (yield from _rounds(start, tol, solve, screens_rows=is_constraints))
     if periods and overlapping_term(start.program) is None:
         for rough in itertools.islice(graph_projection.rough_solutions(Iterate.at(start.program)), periods):
             count_inner_iterations(graph_projection.PERIOD)
             if not rough.error > _ROUGH_ERROR:
                 break
         if np.isfinite(rough.error):
-            reason = yield from _rounds(rough, tol, solve, True)
+            reason = yield from _rounds(rough, tol, solve, screens_rows=True)
     return reason
 
 

@@ -30,6 +30,7 @@ _ACCELERATION = 0.5
 _SPENT = 1e-2
 """Acceleration shortens the primal step. Below this share of the reciprocal curvature, restarts take over."""
 _STEP_SAFETY = 0.99
+"""The primal step is this share of the longest one with which the iteration converges."""
 _MOST_RELAXATION, _MOST_RELAXATION_WITH_GRADIENTS = 2.0, 1.5
 """Steps that are stretched by up to these factors stay nonexpansive."""
 _DAMPING = 0.95
@@ -47,6 +48,7 @@ _MOST_CHANGE = 100.0
 _RUNAWAY, _TELLING_RUN = 12.0, 300
 """Steps that differ by this factor from those of a better run are given up. Runs of fewer steps are too erratic."""
 _NO_GRID = (np.zeros((0, 0)), np.zeros((0, 2), np.intp), 0.0)
+"""The duals, offsets and gain that `primal_pass` is given if no grid is fused with it."""
 
 
 def grids(program: Program) -> list[GridDifferences | None]:
@@ -111,8 +113,10 @@ class PrimalDual:
         else:
             gradient = length(start.point.gradient)
             curvature = length(start.point.hessian.apply(start.point.gradient)) / (gradient + TINY)
-            knots = length(spread(collapse(self._function[4]), len(self.x)))
-            primal = max(length(self.x), knots, gradient / curvature if curvature > 0 else 0.0) or np.sqrt(len(self.x))
+            *_, knots, _lower, _upper = self._function
+            to_knots = length(spread(collapse(knots), len(self.x)))
+            cauchy_step = gradient / curvature if curvature > 0 else 0.0
+            primal = max(length(self.x), to_knots, cauchy_step) or np.sqrt(len(self.x))
             dual = max(block.dual_length() * np.sqrt(block.squared_norm) for block in self.blocks) or gradient or primal
             for block in self.blocks:
                 block.step = float(_FIRST_BALANCE * dual / (primal * block.squared_norm))
@@ -134,13 +138,13 @@ class PrimalDual:
         del self._ahead
 
     def _restarted_run(self, count: int) -> None:
-        self._origin = self._drop_anchor()
+        self._origin = self._set_anchor()
         relaxed = 0 if self._circles else int(count * (1 - _ANCHORED_SHARE))
         most = _MOST_RELAXATION_WITH_GRADIENTS if self.lipschitz else _MOST_RELAXATION
         for _ in range(relaxed):
             self._step((_DAMPING * most, 1 - _DAMPING * most, 0.0))
         if relaxed:
-            self._drop_anchor()
+            self._set_anchor()
         for done in range(count - relaxed - 1):
             anchored = 1 / (done + 2)
             self._step(((1 - anchored) * most, (1 - anchored) * (1 - most), anchored))
@@ -170,7 +174,8 @@ class PrimalDual:
     def blocks(self) -> list[Block]:
         return [*self.terms, *self.losses.values()]
 
-    def _drop_anchor(self) -> list[Array]:
+    def _set_anchor(self) -> list[Array]:
+        """Make the current point and duals the anchor of Halpern's iteration, and return them."""
         self.anchor = self.x.copy()
         for block in self.blocks:
             block.anchor = block.duals.copy()

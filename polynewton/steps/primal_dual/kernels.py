@@ -67,19 +67,20 @@ def primal_pass(
     """
     x, ahead, anchor = points
     duals, offsets, gain = grid
+    curvatures, linears, lefts, rights, knots, lowers, uppers = function
     buffer = np.empty(CHUNK)
     for start in range(first, last, CHUNK):
         stop = min(start + CHUNK, last)
         new, old, extrapolated = buffer[: stop - start], x[start:stop], ahead[start:stop]
-        slope, linear = _window(gradient, start, stop), _window(function[1], start, stop)
+        slope, linear = _window(gradient, start, stop), _window(linears, start, stop)
         for i in range(len(new)):
             new[i] = old[i] - step * (slope[i] + linear[i])
         for plane in range(len(offsets)):
             _add_shifted(new, duals[plane], start - offsets[plane, 0], step * gain)
             _add_shifted(new, duals[plane], start - offsets[plane, 1], -step * gain)
-        curvature, knot = _window(function[0], start, stop), _window(function[4], start, stop)
-        left, right = _window(function[2], start, stop), _window(function[3], start, stop)
-        lower, upper = _window(function[5], start, stop), _window(function[6], start, stop)
+        curvature, knot = _window(curvatures, start, stop), _window(knots, start, stop)
+        left, right = _window(lefts, start, stop), _window(rights, start, stop)
+        lower, upper = _window(lowers, start, stop), _window(uppers, start, stop)
         for i in range(len(new)):
             shrink = 1.0 / (1.0 + step * curvature[i])
             free = max(min((new[i] - step * left[i]) * shrink, knot[i]), (new[i] - step * right[i]) * shrink)
@@ -151,13 +152,14 @@ def loss_pass(
 
     The kernel's slope is ``clip(curvature * a, lower, upper)``. A curvature of zero stands for minus the logarithm.
     """
+    weights, scales, offsets, tilts = loss
     lower, upper, curvature = shape
     buffer = np.empty(CHUNK)
     for start in range(first, last, CHUNK):
         stop = min(start + CHUNK, last)
         new, old, argument = buffer[: stop - start], duals[start:stop], u[start:stop]
-        weight, scale = _window(loss[0], start, stop), _window(loss[1], start, stop)
-        offset, tilt = _window(loss[2], start, stop), _window(loss[3], start, stop)
+        weight, scale = _window(weights, start, stop), _window(scales, start, stop)
+        offset, tilt = _window(offsets, start, stop), _window(tilts, start, stop)
         for i in range(len(new)):
             new[i] = scale[i] * (argument[i] + (old[i] - tilt[i]) * (1.0 / step)) + offset[i]
         if curvature > 0:

@@ -68,7 +68,7 @@ def least_squares_path(squares: LeastSquares, penalties: Sequence[Separable], to
 
 
 class _Columns:
-    """Those that have been needed so far, with their Gram matrix and the factor of the support's."""
+    """The columns that have been needed so far, with their Gram matrix and the Cholesky factor of the support."""
 
     def __init__(self, squares: LeastSquares, size: int) -> None:
         self.squares, self.size = squares, size
@@ -81,11 +81,11 @@ class _Columns:
         old = len(self.index)
         if old == self.size:
             return True
-        urge = np.abs(penalty.subgradient_residual(x, -_ANTICIPATION * gradient))
-        urge[x != 0], urge[self.index] = np.inf, 0.0
-        new = np.arange(self.size) if self.squares.is_whole else np.flatnonzero(urge)
-        if len(new) > (room := max(old, _LEAST_ENTRANTS)) and not self.squares.is_whole:
-            new = new[np.argsort(-urge[new])[:room]]
+        violation = np.abs(penalty.subgradient_residual(x, -_ANTICIPATION * gradient))
+        violation[x != 0], violation[self.index] = np.inf, 0.0
+        new = np.arange(self.size) if self.squares.is_whole else np.flatnonzero(violation)
+        if len(new) > (most_entrants := max(old, _LEAST_ENTRANTS)) and not self.squares.is_whole:
+            new = new[np.argsort(-violation[new])[:most_entrants]]
         if (count := old + len(new)) > self.most:
             return False
         if count > len(self.gram):

@@ -128,9 +128,8 @@ def _fits_gram(hessian: Hessian) -> bool:
 def _by_linear_solve(model: Quadratic, goal: float) -> Array:
     face = model.penalty.face(model.origin, model.gradient)
     reduction = goal / (model.first_error + TINY)
-    tolerance = min(
-        max(reduction if reduction > _ROUGH_SOLVE else _SOLVE_MARGIN * reduction, _TIGHTEST_SOLVE), _LOOSEST_SOLVE
-    )
+    wanted = reduction if reduction > _ROUGH_SOLVE else _SOLVE_MARGIN * reduction
+    tolerance = min(max(wanted, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
     return model.origin - newton_direction(model.hessian, face, model.gradient, _ROUNDING * model.metric, tolerance)
 
 

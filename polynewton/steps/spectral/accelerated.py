@@ -10,23 +10,24 @@ from functools import partial
 
 import numpy as np
 
-from polynewton.arrays import TINY, dot, length
+from polynewton.arrays import EPS, TINY, dot, length
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import checkpoint
 
-Progress = tuple[float, Callable[[], Iterate]]
+LazyIterate = tuple[float, Callable[[], Iterate]]
 """An estimate of the relative error, and how to make the iterate that has it."""
 
 _GROWTH, _SAFETY = 1.3, 0.9
-"""A step grows by at most the first factor, and stays this share below the reciprocal of the latest curvature."""
+"""A step grows by at most the first factor, and is at most the second over the latest curvature."""
 _MOST_OVERSHOOT = 1.3
 """A step times its curvature may be this large. Up to two it descends, and up to 4/3 it is stable with momentum."""
 _MOST_BACKTRACKS = 60
+"""Each at least halves the step, so after this many it is below rounding."""
 _POWER_STEPS = 4
 """The first step needs only the order of magnitude of the curvature."""
 
 
-def accelerated_steps(start: Iterate) -> Iterator[Progress]:
+def accelerated_steps(start: Iterate) -> Iterator[LazyIterate]:
     program, point = start.program, start.point
     curvature = point.hessian.norm(iterations=_POWER_STEPS)
     step = 1.0 / curvature if curvature > 0 else (length(point.x) or 1.0) / (length(point.gradient) or 1.0)
@@ -45,7 +46,7 @@ def accelerated_steps(start: Iterate) -> Iterator[Progress]:
             step = min(0.5 * step, 1.0 / curvature)
         else:
             return
-        error = length(change - move / step) / (max(length(trial.gradient), np.finfo(float).eps * first_size) + TINY)
+        error = length(change - move / step) / (max(length(trial.gradient), EPS * first_size) + TINY)
         yield error, partial(Iterate, program, trial, has_exact_face=True)
         advance = trial.x - point.x
         age = 0 if dot(move, advance) < 0 else age + 1

@@ -16,17 +16,18 @@ from polynewton.operators import Select
 from polynewton.program.equilibration import equilibration_at, row_sizes
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import checkpoint
-from polynewton.steps.spectral.accelerated import Progress
+from polynewton.steps.spectral.accelerated import LazyIterate
 from polynewton.steps.spectral.anderson import Anderson
 from polynewton.systems.face import Face
 from polynewton.systems.hessian import Hessian, WeightedGram
 from polynewton.systems.reduced import ReducedSystem
 
 _MEMORY = 10
+"""The number of past steps that Anderson acceleration combines."""
 _MOST_RISE = 2.0
 """An extrapolation that multiplies the residual by more is undone. A plain step never lengthens it."""
 _FIRST_PERIOD, _PERIOD_GROWTH = 3.0, 1.2
-"""The step is reviewed after this many iterations, and more rarely after each change, so that it settles."""
+"""The step is reviewed after this many iterations, and more rarely after each change, so that it converges."""
 _QUICK = 0.65
 """While each iteration cuts the residual to this share, the step is left alone."""
 _WORTH_CHANGING, _MOST_CHANGE = 2.0, 30.0
@@ -136,7 +137,7 @@ class _Splitting:
         return Iterate(program, program.smooth.at(x), duals[: len(program.coupled)], has_exact_face=True)
 
 
-def splitting_steps(start: Iterate) -> Iterator[Progress]:
+def splitting_steps(start: Iterate) -> Iterator[LazyIterate]:
     splitting = _Splitting(start)
     arguments, multipliers = splitting.arguments(start.x), splitting.stacked_duals(start)
     splitting.set_step(splitting.dual_curvature() if splitting.is_dual else _first_step(start, arguments, multipliers))
