@@ -20,7 +20,13 @@ EPS = float(np.finfo(float).eps)
 ROUNDING = 8 * EPS
 """The relative error of a sum of a few rounded products."""
 TINY = 1e-300
+"""Added to a size that may be zero, so that it can be divided by."""
 _PIECE = 1 << 15
+"""A temporary of this many entries stays in the cache."""
+_LONG_FOR_COPY = 20_000
+"""From this size, two passes over an array cost less than a copy of its absolute values."""
+_LONG_FOR_BLAS = 10_000
+"""From this length, BLAS would wake its threads for an inner product, which costs more than it saves."""
 
 
 def uniform(values: Values) -> bool:
@@ -59,11 +65,9 @@ def largest(values: Values) -> float:
     """The largest absolute value, or zero for an empty array."""
     if uniform(values):
         return np.float64(abs(values))
-    return (
-        np.maximum.reduce(np.abs(values), None, initial=0.0)
-        if values.size < 20_000
-        else max(values.max(), -values.min())
-    )
+    if values.size < _LONG_FOR_COPY:
+        return np.maximum.reduce(np.abs(values), None, initial=0.0)
+    return max(values.max(), -values.min())
 
 
 def mean_size(vector: Array) -> float:
@@ -72,8 +76,8 @@ def mean_size(vector: Array) -> float:
 
 
 def dot(a: Array, b: Array) -> float:
-    """``a @ b`` for vectors. BLAS would wake its threads for long ones, which costs more than it saves."""
-    return a @ b if len(b) < 10_000 else np.einsum("i,i", a, b)  # type: ignore[return-value]
+    """``a @ b`` for vectors, in one thread."""
+    return a @ b if len(b) < _LONG_FOR_BLAS else np.einsum("i,i", a, b)  # type: ignore[return-value]
 
 
 def inner(a: Values, b: Array) -> float:

@@ -5,12 +5,13 @@ from __future__ import annotations
 Span = tuple[int, int]
 
 _WINDOW = 100
+"""This many characters of a long line are shown, and of a long name are compared."""
 
 
 class ModelError(ValueError):
     """A fault in a model or its data.
 
-    The message shows the model's line with a caret, the cause and, where one is known, the mend.
+    The message shows the model's line with a caret, the cause and, where one is known, the remedy.
 
     Examples
     --------

@@ -25,9 +25,15 @@ with needs("plot"):
 __all__ = ["convergence", "path", "solution", "validation"]
 
 _FLOOR = 1e-16
+"""Smaller residuals are drawn at this height, since a logarithmic axis has no zero."""
 _MOST_MARKS = 300
+"""With more entries the marks are smaller, and with more knots these get none."""
 _MOST_LABELS = 10
+"""This many entries of a path get a colour and a name."""
 _MOST_TICKS, _SPARSE_TICKS, _SLANT = 25, 7, 40
+"""With more labels than the first number, an axis shows the second number of them. The third is their angle."""
+_MOST_ROW_COST, _WIDEST_STENCIL = 50, 4
+"""A row marks a knot only if it costs at most this much, and its entries are at most this far apart."""
 
 _TYPED: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 """The lines whose labels a user chose, with those labels. A later plot on the same axes draws them as typed too."""
@@ -91,7 +97,16 @@ def convergence(
 ) -> Axes:
     """The residual of one or several solves, ``against`` ``"iteration"`` or ``"time"``.
 
-    Curves are named by their methods, or by the keys of a mapping.
+    Parameters
+    ----------
+    results : Result, or an iterable or a mapping of them
+        Curves are named by their methods, or by the keys of a mapping.
+    against : str
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------
@@ -121,7 +136,20 @@ def convergence(
 def path(
     path: Path, variable: str | None = None, *, labels: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each entry of a variable against the weight. The ten that grow largest get ``labels``, or those of the data.
+    """Each entry of a variable against the weight.
+
+    Parameters
+    ----------
+    path : Path
+    variable : str, optional
+        By default the largest.
+    labels : sequence of str, optional
+        A name for each entry; by default those of the data. The legend shows the ten that grow largest.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------
@@ -153,6 +181,15 @@ def path(
 
 def validation(outcome: CrossValidation | Criteria, *, ax: Axes | None = None) -> Axes:
     """The held-out loss with its standard error, or AIC and BIC, against the weight, with the chosen weights marked.
+
+    Parameters
+    ----------
+    outcome : CrossValidation or Criteria
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------
@@ -196,6 +233,11 @@ def solution(
         Values to draw behind a vector, such as the noisy signal.
     shape : tuple, optional
         Draws a vector as an image of this shape. A matrix is always an image, with its zeros blank.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------
@@ -250,9 +292,9 @@ def _draw_vector(ax: Axes, result: Result, name: str) -> None:
             ax.plot(knots, np.interp(knots, np.arange(len(x)), x), "o", color="C3", markersize=5, label="knots")
     else:
         ax.vlines(np.flatnonzero(x), 0.0, x[x != 0], color="0.7", linewidth=0.8)
-    kinds = {"held": (sizes == 0, "0.3")} | (
-        {} if is_signal else {"free": (sizes == 1, "C0"), "tied": (sizes > 1, "C1")}
-    )
+    kinds = {"held": (sizes == 0, "0.3")}
+    if not is_signal:
+        kinds |= {"free": (sizes == 1, "C0"), "tied": (sizes > 1, "C1")}
     for label, (chosen, color) in kinds.items():
         if chosen.any():
             size = (2 if label == "held" else 4) + few
@@ -265,11 +307,11 @@ def _knots(result: Result, where: Array) -> Array:
     """The places of the free rows of coupled penalties on neighbouring entries, as in trend filtering."""
     local, found = result._local, [np.zeros(0)]
     for term, face in zip(local.program.coupled, local.faces):
-        if term.penalty.constrained or not term.explicit or term.operator.cost > 50 * term.penalty.size:
+        if term.penalty.constrained or not term.explicit or term.operator.cost > _MOST_ROW_COST * term.penalty.size:
             continue
         rows = term.operator.sparse()[face.members].sorted_indices()
         filled = np.flatnonzero(np.diff(rows.indptr) > 1)
         first, last = rows.indices[rows.indptr[filled]], rows.indices[rows.indptr[filled + 1] - 1]
-        neighbours = (last - first <= 4) & (first >= where[0]) & (last <= where[-1])
+        neighbours = (last - first <= _WIDEST_STENCIL) & (first >= where[0]) & (last <= where[-1])
         found.append((first + last)[neighbours] / 2 - where[0])
     return np.concatenate(found)

@@ -88,6 +88,13 @@ class Problem:
 
         The next solve starts from the last solution if the variables keep their shapes. After an error the
         problem is as it was.
+
+        Parameters
+        ----------
+        data : mapping, optional
+            New data by name, for names that cannot be keywords.
+        **values
+            New data by name.
         """
         old = self._instance
         with located(old.syntax):
@@ -125,7 +132,7 @@ class Problem:
         max_iter, time_limit : optional
             Limits on the iterations and the seconds. At a limit the best point so far is returned.
         polish : bool
-            With False the method runs alone: no shared Newton steps finish its point, or rescue it.
+            With False the method runs alone: no shared Newton steps polish its point, or rescue it.
         verbose : bool
             Whether to show progress, and print the result with its stages.
         callback : callable, optional
@@ -133,6 +140,11 @@ class Problem:
             ``time``, and gives variables by name. Returning True stops the solve.
         **method_options
             The options of the method; see docs/options.md.
+
+        Returns
+        -------
+        Result
+            The best point found, with its status and certificate.
 
         Warns
         -----
@@ -172,6 +184,11 @@ class Problem:
             Whether to show a progress bar. By default it appears after two seconds.
         **solve_options
             As for `solve`. The limits apply to each point, and ``x0`` to the first.
+
+        Returns
+        -------
+        Path
+            The solutions, with one `Result` for each value.
 
         Raises
         ------
@@ -226,6 +243,11 @@ class Problem:
             An expression to minimise on the held-out rows in place of the loss, such as ``"mean(abs(A@x - b))"``.
         jobs : int, optional
             How many folds joblib solves at once; -1 means one a core.
+
+        Returns
+        -------
+        CrossValidation
+            The held-out losses, the chosen weights, and the solutions on all the data.
 
         Examples
         --------

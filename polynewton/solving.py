@@ -76,6 +76,7 @@ class Solver:
     """Solves instances that have the same variables, each from where the last one ended, even by an interrupt."""
 
     last: tuple[Array, list[Array]] | None = None
+    """The point and the duals to start from."""
 
     def solve(self, instance: Instance, settings: Settings) -> Result:
         started, form = time.perf_counter(), instance.form
@@ -105,8 +106,11 @@ class Solver:
         if x0 is not None or last is None:
             default = np.zeros(size) if last is None else last[0][:size]
             return form.extend(default if x0 is None else form.pack(x0, "x0", default)), None
-        fits = [len(y) for y in last[1]] == [term.penalty.size for term in form.program.coupled]
-        return last[0] if len(last[0]) == form.program.size else form.extend(last[0][:size]), last[1] if fits else None
+        x, duals = last  # Other data may have given another canonical form, with other auxiliaries and coupled terms.
+        if len(x) != form.program.size:
+            x = form.extend(x[:size])
+        duals_fit = [len(y) for y in duals] == [term.penalty.size for term in form.program.coupled]
+        return x, duals if duals_fit else None
 
 
 def complaint(result: Result) -> str:

@@ -14,7 +14,7 @@ from polynewton.program.iterate import Iterate
 from polynewton.steps.polish import Polish, promised_decrease
 
 _LEAST_MARGIN = 1e-9
-"""However small the tolerance, the objective is not asked to be settled to a smaller share of its terms than this."""
+"""However small the tolerance, the objective is not asked to be accurate to a smaller share of its terms than this."""
 _NOISE_MULTIPLE = 2.0
 """A promised decrease counts only if it is this many times the rounding of the objective."""
 _COSTLY_PRODUCT, _SMALL_GAIN = 1e6, 1e-3
@@ -25,11 +25,15 @@ _MOST_FAILED_IF_CURVED = 2
 """A non-polyhedral face gets this many in all: each takes several Newton steps, and later ones seldom succeed."""
 _FAST_FALL = 0.4
 """An error that one iteration cuts to this share is likely to fall further."""
-_SETTLED = 1e-11
+_ROUNDING_RESIDUAL = 1e-11
 """With coupled terms, what a Newton step leaves below this residual is the rounding of its solve."""
+_RETRY_SHARE = 0.5
+"""After a point is refused, another is looked at only if its residual is at most this share of that one's."""
 
 
 class Acceptance:
+    """Judges the iterates of one solve, and remembers its refusals and failed polishes."""
+
     def __init__(self, tol: float, polishes: bool, journal: Journal) -> None:
         self.tol, self.polishes, self.journal = tol, polishes, journal
         self.by_gap: Iterate | None = None
@@ -66,7 +70,8 @@ class Acceptance:
 
     def last_try(self, best: Iterate) -> Iterate | None:
         """The certified point, if any, that the best one leads to after every stage has given up."""
-        program, final = best.program, best if best.provisional_error is None else replace(best, provisional_error=None)
+        program = best.program
+        final = best if best.provisional_error is None else replace(best, provisional_error=None)
         if self.polishes and program.convex and not program.coupled and not final.passes(self.tol):
             final = self._polish(final, Polish.until_certified)
         return self._confirm(final) if final is not best and final.passes(self.tol) else None
@@ -80,7 +85,7 @@ class Acceptance:
         return result
 
     def _confirm(self, iterate: Iterate) -> Iterate | None:
-        """A point that passes the certificate, after a last Newton step has settled its structure.
+        """A point that passes the certificate, after a last Newton step has made its structure exact.
 
         On an ill-conditioned model a small residual can hide a large error. Unless the duality gap rules that
         out, a Newton step must have nothing left to promise; if it has, the point is refused.
@@ -92,7 +97,7 @@ class Acceptance:
             return iterate
         if self.polishes and not program.coupled and Polish.has_near_kinks(iterate):
             iterate = self._polish(iterate, Polish.onto_near_kinks)
-        if _is_settled(iterate, margin) or (self.tol >= LOOSE_TOLERANCE and _has_little_to_gain(iterate, margin)):
+        if _needs_no_polish(iterate, margin) or (self.tol >= LOOSE_TOLERANCE and _has_little_to_gain(iterate, margin)):
             return iterate
         refined = self._polish(iterate, Polish.refine) if self.polishes else iterate
         if refined.passes(self.tol) and refined.objective <= iterate.objective + margin:
@@ -102,19 +107,19 @@ class Acceptance:
         decrease = max(iterate.objective - refined.objective, promised_decrease(iterate))
         if decrease <= margin or decrease <= _NOISE_MULTIPLE * iterate.point.value_noise():
             return iterate
-        self._refused_above = 0.5 * max(iterate.certificate.residual, ROUNDING)
+        self._refused_above = _RETRY_SHARE * max(iterate.certificate.residual, ROUNDING)
         self.doubt = "the residual is small, but the model is so ill-conditioned that it proves little"
         return None
 
 
-def _is_settled(iterate: Iterate, margin: float) -> bool:
+def _needs_no_polish(iterate: Iterate, margin: float) -> bool:
     """Whether another Newton step has nothing to add."""
     program = iterate.program
     if not (iterate.has_exact_face and iterate.certificate.exact):
         return False
     if program.coupled and program.polyhedral and program.smooth.quadratic:  # One Newton step solves such a face.
         return True
-    if program.coupled and iterate.certificate.residual <= _SETTLED:
+    if program.coupled and iterate.certificate.residual <= _ROUNDING_RESIDUAL:
         return True
     if program.coupled and any(term.penalty.spectral for term in program.terms):  # A dense step, for the last digits.
         return True

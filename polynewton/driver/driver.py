@@ -25,6 +25,8 @@ _PATIENCE, _FAR_OFF = 300, 0.1
 """A stage whose error is still this large after this many iterations may chase a solution that does not exist."""
 _COUPLED_PATIENCE, _NO_PROGRESS = 20, 0.99
 """The same where coupled terms make iterations costly, for a stage that shows no progress at all."""
+_RECENT = 5
+"""The lack of progress must show in this many iterations in a row."""
 _EARLY_DIAGNOSIS_SECONDS, _LAST_DIAGNOSIS_SECONDS = 0.5, 20.0
 """How much longer than the solve itself the search for a proof may take: during a stage, and after the last.
 
@@ -35,6 +37,7 @@ _FLAT = 1e-11
 _ESTIMATE_HANDICAP = 1e-6
 """Added to a method's provisional error, so that a point whose certificate has a small residual ranks above it."""
 _RUNAWAY = -1e100
+"""Without a proof, an objective below this is reported as probably unbounded."""
 
 
 @dataclass(frozen=True)
@@ -157,10 +160,9 @@ class Driver:
         if self._stop_requested:
             raise Stop("the callback asked to stop")
         if not self._has_iterations_left():
-            default = f"the method's default of {self.plan.default_max_iter:,} iterations"
-            raise (
-                _DefaultLimit(f"{default} was reached") if self.plan.max_iter is None else Stop("max_iter was reached")
-            )
+            if self.plan.max_iter is None:
+                raise _DefaultLimit(f"the method's default of {self.plan.default_max_iter:,} iterations was reached")
+            raise Stop("max_iter was reached")
         checkpoint()
 
     def _accept(self, iterate: Iterate | None, stage: str, is_recorded: bool = False) -> bool:
@@ -183,9 +185,10 @@ class Driver:
         self.verdict, self.status, self.reason = verdict, verdict.status, verdict.reason
 
     def _is_lost(self, iterations: int) -> bool:
+        """Whether to interrupt a stage that is still far off, and look for a proof that there is no solution."""
         history = self.journal.history
         if iterations == _COUPLED_PATIENCE and self.program.coupled:
-            return all(record.residual > _NO_PROGRESS for record in history[-5:])
+            return all(record.residual > _NO_PROGRESS for record in history[-_RECENT:])
         return iterations == _PATIENCE and history[-1].residual > _FAR_OFF
 
     def _diagnose(self, iterate: Iterate, patience: float | None) -> bool:
@@ -212,14 +215,16 @@ class Driver:
         """The `Subsolver` that stages, the diagnosis and the search for a start are given."""
         stages = [stage for stage in STAGES if not stage.is_last_resort] if may_give_up else STAGES
         plan = Plan(stages, tol=tol, polish=recover is None or self.plan.polish)
-        inner = _InnerDriver(start, plan) if recover is None else _StandIn(start, plan, self, recover)
-        try:
-            with contextlib.suppress(_DefaultLimit) if recover is None else contextlib.nullcontext():
-                inner.run_stages()
-        finally:
-            if recover is None:
+        if recover is None:
+            inner = _InnerDriver(start, plan)
+            try:
+                with contextlib.suppress(_DefaultLimit):
+                    inner.run_stages()
+            finally:
                 count_inner_iterations(len(inner.journal.history))
-        if recover is not None:
+        else:
+            inner = _StandIn(start, plan, self, recover)
+            inner.run_stages()
             self._check_limits()  # The stage is about to yield one more iterate.
         return Outcome(inner.best, inner.certified, inner.verdict)
 
@@ -229,7 +234,7 @@ class _DefaultLimit(Stop):
 
 
 class _InnerDriver(Driver):
-    """The solve of a program that serves another one. Whether there is a solution at all is that one's question."""
+    """The solve of a program that serves another one. It never looks for a proof because progress is slow."""
 
     def _is_lost(self, iterations: int) -> bool:
         return False

@@ -1,4 +1,4 @@
-"""What the reductions that add variables share: a factor of an operator gives way to variables for its values."""
+"""The base of the reductions that replace a factor of an operator by new variables, tied to it by equalities."""
 
 from __future__ import annotations
 

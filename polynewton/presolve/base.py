@@ -23,7 +23,7 @@ class PointAndDuals:
     x: Array
     y: Array
     is_farkas: bool = False
-    """Whether the duals prove infeasibility, so that the objective has no part in their balance."""
+    """Whether the duals prove infeasibility, so that the objective has no part in the stationarity condition."""
 
     def at(self, x: Array, y: Array) -> PointAndDuals:
         return replace(self, x=x, y=y)
@@ -62,7 +62,7 @@ class Reduction(ABC):
 
 
 def row_slices(program: Program) -> list[slice]:
-    """Where each coupled term's duals lie in `Pair.y`."""
+    """Where each coupled term's duals lie in `PointAndDuals.y`."""
     slices, start = [], 0
     for term in program.coupled:
         slices.append(slice(start, start + term.penalty.size))

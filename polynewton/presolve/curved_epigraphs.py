@@ -61,13 +61,13 @@ class CurvedEpigraphs(Reduction):
                 continue
             if isinstance(penalty, Cones):
                 heads, tails = (_part(term, rows) for rows in np.split(np.arange(penalty.size), [penalty.count]))
-                if _are_pressed(program, number, heads.operator, [tails.operator]):
+                if _are_epigraph_variables(program, number, heads.operator, [tails.operator]):
                     return cls(program, number, heads, tails, penalty.labels)
                 continue
             assert isinstance(term.curve, OffersSquares) and isinstance(penalty, Separable)
             heads = Coupled(penalty, scaled(term.operator, -1.0), penalty.upper - term.offset)
             inputs = [widen(own, program.size) for own in term.curve.inputs]
-            if np.isfinite(heads.offset).all() and _are_pressed(program, number, heads.operator, inputs):
+            if np.isfinite(heads.offset).all() and _are_epigraph_variables(program, number, heads.operator, inputs):
                 if squares := term.curve.squares():
                     operator = widen(squares.operator, program.size)
                     tails = Coupled(Separable(len(squares.labels)), operator, squares.offset)
@@ -75,10 +75,8 @@ class CurvedEpigraphs(Reduction):
         return None
 
     def recover_point(self, x: Array) -> Array:
-        full, norms = (
-            self._substitution.expand(x),
-            group_norms(self._labels, self._tails.argument(x), len(self._prices)),
-        )
+        full = self._substitution.expand(x)
+        norms = group_norms(self._labels, self._tails.argument(x), len(self._prices))
         full[self._substitution.removed] = ((norms**2 if self._is_squared else norms) - self._offset) / self._gain + 0.0
         return full
 
@@ -100,8 +98,8 @@ def _part(term: Coupled, rows: Array) -> Coupled:
     return Coupled(Separable(len(rows)), take_rows(term.operator, rows), take(term.offset, rows))
 
 
-def _are_pressed(program: Program, number: int, heads: Operator, tails: list[Operator]) -> bool:
-    """Whether each head is a free variable of its own, which only its cost reads, and presses down."""
+def _are_epigraph_variables(program: Program, number: int, heads: Operator, tails: list[Operator]) -> bool:
+    """Whether each head is a free variable of its own, read only by a cost that minimises the head."""
     variables, cost = variables_of(program), linear_cost(program)
     eligible = (cost != 0) & variables.only_bounded & ~variables.is_bounded
     if not eligible.any() or not (select := as_select(heads)) or not select.distinct or heads.shape[0] >= program.size:

@@ -18,10 +18,10 @@ from polynewton.presolve.base import (
     scattered,
     subgradient,
 )
-from polynewton.presolve.rows import Rows, has_limits, keep_rows, rows_of, select_rows
+from polynewton.presolve.rows import Rows, has_linear_constraints, keep_rows, rows_of, select_rows
 from polynewton.presolve.structure import reads, scaled_rest, take_rows
 from polynewton.presolve.substitution import Substitution, can_substitute
-from polynewton.presolve.variables import has_kink, nonlinear_operators, tidied, variables_of
+from polynewton.presolve.variables import has_kink, nonlinear_operators, simplified, variables_of
 from polynewton.program.program import Coupled, Program
 from polynewton.smooth.losses import Elementwise, Linear
 
@@ -47,7 +47,7 @@ class DefinedVariables(Reduction):
         reduced = self._substitution.apply(keep_rows(program, keep))
         groups = [np.flatnonzero(has_kink(own)), np.flatnonzero(variables_of(program).is_bounded[columns])]
         moved = [
-            Coupled(tidied(own.restrict(group)), take_rows(definition, group), collapse(values[group]))
+            Coupled(simplified(own.restrict(group)), take_rows(definition, group), collapse(values[group]))
             for group in groups
             if len(group)
         ]
@@ -57,7 +57,7 @@ class DefinedVariables(Reduction):
 
     @staticmethod
     def applies(program: Program) -> bool:
-        return has_limits(program) and can_substitute(program)
+        return has_linear_constraints(program) and can_substitute(program)
 
     @classmethod
     def apply(cls, program: Program) -> Reduction | None:
@@ -109,6 +109,7 @@ def _pivots(program: Program, table: Rows) -> Array:
     if not (in_pair.any() or (usable & private[columns]).any()):
         return np.zeros(0, np.intp)
     is_free = variables.only_bounded & ~variables.is_bounded
+    # The weights rank pivots: a variable in no other row first, then a free one, a coefficient of 1, a large one.
     score = 8.0 * private[columns] + 4.0 * is_free[columns] + 2.0 * (sizes == 1) + sizes / largest[table.owner]
     losses = [reads(operator) for operator in nonlinear_operators(program)]
     frees_all_rows = (table.sum_by_row(usable & (private & is_free)[columns]) > 0).all()
@@ -129,7 +130,7 @@ def _pivots(program: Program, table: Rows) -> Array:
 
 
 def _independent(table: Rows, entries: Array) -> Array:
-    """Those of the pivots whose rows hold no other pivot's variable. Clashes are settled by a random rank."""
+    """Those of the pivots whose rows hold no other pivot's variable. Clashes are decided by a random rank."""
     columns, rows = table.matrix.indices, table.owner[entries]
     rank = np.full(len(table.lower) + 1, np.inf)
     rank[rows] = normals(len(rows))

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dpstrf
 from polynewton.arrays import Array, Matrix, normals
 from polynewton.operators.matrices import dense, gram, row_norms, scale_columns, scale_rows
 from polynewton.presolve.base import NEGLIGIBLE, PointAndDuals, Reduction, counted
-from polynewton.presolve.rows import RowRemoval, Rows, has_limits, rows_of
+from polynewton.presolve.rows import RowRemoval, Rows, has_linear_constraints, rows_of
 from polynewton.program.program import Program
 
 _PEELING_ROUNDS = 20
@@ -24,7 +24,7 @@ _MOST_WEIGHT = 1e3
 
 class DependentRows(RowRemoval):
     name = "dependent rows"
-    applies = staticmethod(has_limits)
+    applies = staticmethod(has_linear_constraints)
 
     def __init__(self, program: Program, dependent: Array, basis: Array, weights: Array) -> None:
         super().__init__(program, dependent)

@@ -6,13 +6,13 @@ import numpy as np
 
 from polynewton.arrays import ROUNDING, Array
 from polynewton.presolve.base import PointAndDuals, Reduction, counted
-from polynewton.presolve.rows import Intersection, RowRemoval, Rows, has_limits, rows_of
+from polynewton.presolve.rows import Intersection, RowRemoval, Rows, has_linear_constraints, rows_of
 from polynewton.program.program import Program
 
 
 class DuplicateRows(RowRemoval):
     name = "duplicate rows"
-    applies = staticmethod(has_limits)
+    applies = staticmethod(has_linear_constraints)
 
     def __init__(self, program: Program, merged: Intersection) -> None:
         table, is_leader = rows_of(program), merged.rows == merged.labels

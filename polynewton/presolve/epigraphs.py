@@ -1,4 +1,7 @@
-"""What the reductions of hand-written epigraphs share: variables that their cost presses onto inequalities."""
+"""What the reductions of hand-written epigraphs share: variables that are minimised above inequalities.
+
+A *floor* of such a variable is a lower bound on it that one row gives, as an affine function of the other variables.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ import numpy as np
 
 from polynewton.arrays import Array
 from polynewton.operators import Operator
-from polynewton.presolve.rows import has_limits, rows_of, select_rows
+from polynewton.presolve.rows import has_linear_constraints, rows_of, select_rows
 from polynewton.presolve.structure import scaled_rest
 from polynewton.presolve.substitution import can_substitute
 from polynewton.presolve.variables import linear_cost, read_nonlinearly, variables_of
@@ -36,7 +39,7 @@ class EpigraphRows:
 
 
 def may_have_floors(program: Program) -> bool:
-    return has_limits(program) and can_substitute(program)
+    return has_linear_constraints(program) and can_substitute(program)
 
 
 def own_floor(program: Program, columns: Array, sign: Array) -> Array:
@@ -46,6 +49,7 @@ def own_floor(program: Program, columns: Array, sign: Array) -> Array:
 
 
 def find_floors(program: Program) -> EpigraphRows | None:
+    """The rows of the variables that have a linear cost, and that nothing but floors keeps from lowering it."""
     table, variables, cost = rows_of(program), variables_of(program), linear_cost(program)
     has_no_ceiling = np.isinf(np.where(cost > 0, variables.upper, variables.lower))
     eligible = (cost != 0) & has_no_ceiling & variables.only_bounded & ~table.hidden

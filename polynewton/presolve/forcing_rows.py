@@ -11,7 +11,7 @@ import numpy as np
 from polynewton.arrays import Array
 from polynewton.penalties.separable import box
 from polynewton.presolve.base import PointAndDuals, Reduction, counted, subgradient
-from polynewton.presolve.rows import RowRemoval, activity_range, has_limits, rows_of
+from polynewton.presolve.rows import RowRemoval, activity_range, has_linear_constraints, rows_of
 from polynewton.presolve.variables import variables_of
 from polynewton.program.program import Program
 
@@ -32,16 +32,14 @@ class ForcingRows(RowRemoval):
 
     @staticmethod
     def applies(program: Program) -> bool:
-        return has_limits(program) and program.penalty.constrained and not program.domains
+        return has_linear_constraints(program) and program.penalty.constrained and not program.domains
 
     @classmethod
     def apply(cls, program: Program) -> Reduction | None:
         table, variables = rows_of(program), variables_of(program)
         least, greatest, least_error, greatest_error = program.remembered(activity_range)
-        by_upper, by_lower = (
-            np.abs(least - table.upper) <= least_error,
-            np.abs(greatest - table.lower) <= greatest_error,
-        )
+        by_upper = np.abs(least - table.upper) <= least_error
+        by_lower = np.abs(greatest - table.lower) <= greatest_error
         side = np.where(by_upper, 1.0, -1.0 * by_lower) * (table.complete & (table.lengths > 0))
         if not side.any():
             return None

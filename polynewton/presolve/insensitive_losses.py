@@ -14,7 +14,7 @@ from polynewton.operators import identity
 from polynewton.penalties.separable import Kink, Separable
 from polynewton.presolve.base import ON_KINK, PointAndDuals, Reduction, counted, row_count, scattered
 from polynewton.presolve.slacks import Slacks
-from polynewton.presolve.variables import linear_cost, tidied, variables_of
+from polynewton.presolve.variables import linear_cost, simplified, variables_of
 from polynewton.program.program import Program
 from polynewton.smooth.function import SmoothSum, SmoothTerm
 from polynewton.smooth.losses import Linear
@@ -30,9 +30,8 @@ class InsensitiveLosses(Slacks):
         kinks = variables.separable.kinks
         if not kinks:
             return None
-        left, right, at = np.array(
-            [[spread(part, program.size) for part in (k.left, k.right, k.at)] for k in kinks]
-        ).swapaxes(0, 1)
+        layers = [[spread(part, program.size) for part in (kink.left, kink.right, kink.at)] for kink in kinks]
+        left, right, at = np.array(layers).swapaxes(0, 1)
         is_hinge = ((right != 0).sum(axis=0) == 1) & ~left.any(axis=0) & (variables.separable.ridge == 0)
         is_hinge &= variables.plain & ~variables.is_bounded & (linear_cost(program) == 0)
         if not is_hinge.any():
@@ -51,7 +50,7 @@ class InsensitiveLosses(Slacks):
         if not ((width > 0) & (ratio < 0)).all():
             return False
         loss = Separable(len(price), (Kink(0.0, price, width), Kink(price * ratio, 0.0, width / ratio)))
-        self._term, self._onset, self.original = replace(self._term, penalty=tidied(loss)), onset, program
+        self._term, self._onset, self.original = replace(self._term, penalty=simplified(loss)), onset, program
         constant = self.reduced.constant - float(price @ self._height)
         self.reduced = replace(self.reduced, coupled=[*self.reduced.coupled[:-1], self._term], constant=constant)
         self.sentence = f"Folded {counted(len(price), 'auxiliary variable')} into insensitive losses."

@@ -24,11 +24,8 @@ class Maximum(Reduction):
 
     def __init__(self, program: Program, floors: EpigraphRows) -> None:
         count, cost = len(floors.rows), linear_cost(program)[floors.columns[0]]
-        self._floors, self._sign, self._substitution = (
-            floors,
-            np.sign(cost),
-            Substitution(program.size, floors.columns[:1]),
-        )
+        self._floors, self._sign = floors, np.sign(cost)
+        self._substitution = Substitution(program.size, floors.columns[:1])
         penalty = SortedSum(scattered(np.abs([cost]), np.zeros(1, np.intp), count), "maximum")
         self._term = Coupled(penalty, floors.operator(program, self._substitution.embedding), floors.offset)
         reduced = self._substitution.apply(keep_rows(program, np.zeros(count, bool)))

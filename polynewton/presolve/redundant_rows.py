@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.presolve.base import Reduction, counted
-from polynewton.presolve.rows import RowRemoval, activity_range, has_limits, rows_of
+from polynewton.presolve.rows import RowRemoval, activity_range, has_linear_constraints, rows_of
 from polynewton.program.program import Program
 
 
 class RedundantRows(RowRemoval):
     name = "redundant rows"
-    applies = staticmethod(has_limits)
+    applies = staticmethod(has_linear_constraints)
 
     @classmethod
     def apply(cls, program: Program) -> Reduction | None:

@@ -26,19 +26,19 @@ from polynewton.program.program import Coupled, Program
 from polynewton.runtime import cached_property
 
 
-def is_limit(term: Coupled) -> bool:
+def is_linear_constraint(term: Coupled) -> bool:
     """Whether the term is nothing but bounds on linear rows."""
     penalty = term.penalty
-    return isinstance(penalty, Separable) and not penalty.kinks and penalty.polyhedral and term.curve is None
+    return isinstance(penalty, Separable) and penalty.is_indicator and term.curve is None
 
 
-def has_limits(program: Program) -> bool:
-    return any(map(is_limit, program.coupled))
+def has_linear_constraints(program: Program) -> bool:
+    return any(map(is_linear_constraint, program.coupled))
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """``lower <= matrix @ x <= upper``, with a row for each entry of `Pair.y`. Rows of other terms are empty."""
+    """``lower <= matrix @ x <= upper``, with a row for each dual. Rows of other terms are empty."""
 
     matrix: Matrix
     lower: Array
@@ -77,7 +77,7 @@ def _read_rows(program: Program) -> Rows:
     complete, hidden = np.zeros(count, bool), np.zeros(program.size, bool)
     for term, rows in zip(program.coupled, row_slices(program)):
         readable, opaque = [], [term.operator, *(term.curve.inputs if term.curve else ())]
-        if isinstance(term.penalty, Separable) and is_limit(term):
+        if isinstance(term.penalty, Separable) and is_linear_constraint(term):
             parts = summands(term.operator) if is_opaque(term.operator) else [term.operator]
             readable, opaque = [p.sparse() for p in parts if not is_opaque(p)], [p for p in parts if is_opaque(p)]
             lower[rows], upper[rows], offset[rows] = term.penalty.lower, term.penalty.upper, term.offset
@@ -97,7 +97,7 @@ def _read_rows(program: Program) -> Rows:
 
 
 def select_rows(program: Program, rows: Array) -> Operator:
-    """The operator of some rows of `Pair.y`, which are in increasing order."""
+    """The operator of some rows of `PointAndDuals.y`, which are in increasing order."""
     table = rows_of(program)
     if table.complete[rows].all():
         return simplest(table.matrix[rows])
@@ -122,7 +122,7 @@ def keep_rows(program: Program, keep: Array, bounds: tuple[Array, Array] | None 
     """The program with the rows of a mask. New ``bounds`` on the linear constraints are as in `Rows`."""
     terms = []
     for term, rows in zip(program.coupled, row_slices(program)):
-        if bounds and is_limit(term):
+        if bounds and is_linear_constraint(term):
             term = Coupled(box(term.penalty.size, *(collapse(end[rows]) for end in bounds)), term.operator)
         index = np.flatnonzero(keep[rows])
         if len(index) == term.penalty.size:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from polynewton.presolve.base import PointAndDuals, Reduction, counted, subgradient
-from polynewton.presolve.rows import Intersection, RowRemoval, has_limits, rows_of
+from polynewton.presolve.rows import Intersection, RowRemoval, has_linear_constraints, rows_of
 from polynewton.presolve.variables import variables_of
 from polynewton.program.program import Program
 
 
 class SingletonRows(RowRemoval):
     name = "singleton rows"
-    applies = staticmethod(has_limits)
+    applies = staticmethod(has_linear_constraints)
 
     def __init__(self, program: Program, bounds: Intersection) -> None:
         super().__init__(program, bounds.rows)

@@ -16,7 +16,7 @@ from polynewton.presolve.base import NEGLIGIBLE, ON_KINK, PointAndDuals, Reducti
 from polynewton.presolve.epigraphs import EpigraphRows, find_floors, may_have_floors, own_floor
 from polynewton.presolve.rows import keep_rows
 from polynewton.presolve.substitution import Substitution
-from polynewton.presolve.variables import linear_cost, tidied
+from polynewton.presolve.variables import linear_cost, simplified
 from polynewton.program.program import Coupled, Program
 
 
@@ -31,16 +31,14 @@ class Slacks(Reduction):
         self._first, self._second, self._substitution = first, second, Substitution(program.size, first.columns)
         self._floor = own_floor(program, first.columns, self._sign)
         crossing, self._height = _crossing(first, second, ratio)
-        penalty = tidied(Separable(len(cost), (Kink(self._price * ratio, self._price),)))
+        penalty = simplified(Separable(len(cost), (Kink(self._price * ratio, self._price),)))
         self._term = Coupled(penalty, first.operator(program, self._substitution.embedding), collapse(-crossing + 0.0))
         keep = np.ones(row_count(program), bool)
         keep[first.rows] = keep[second.rows[second.rows >= 0]] = False
         reduced, self._kept = self._substitution.apply(keep_rows(program, keep)), np.flatnonzero(keep)
         constant = reduced.constant + float(self._price @ self._height)
-        self.original, self.reduced = (
-            program,
-            replace(reduced, coupled=[*reduced.coupled, self._term], constant=constant),
-        )
+        self.original = program
+        self.reduced = replace(reduced, coupled=[*reduced.coupled, self._term], constant=constant)
         self.sentence = f"Folded {counted(len(cost), 'slack')} into hinges or absolute values."
 
     @classmethod

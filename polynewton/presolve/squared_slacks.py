@@ -67,10 +67,8 @@ class SquaredSlacks(Reduction):
             if not len(np.unique(rows)) == len(rows) == loss.size < program.size:
                 continue
             has_lower = np.isfinite(table.lower[rows])
-            sign, bound = (
-                np.sign(pivots) * (2.0 * has_lower - 1.0),
-                np.where(has_lower, table.lower[rows], table.upper[rows]),
-            )
+            sign = np.sign(pivots) * (2.0 * has_lower - 1.0)
+            bound = np.where(has_lower, table.lower[rows], table.upper[rows])
             if (own_floor(program, columns, sign) <= 0).all() and np.isinf(own_floor(program, columns, -sign)).all():
                 floors = EpigraphRows(rows, columns, -sign / pivots, sign * bound / pivots + 0.0)
                 return cls(program, floors, sign, weight[columns])

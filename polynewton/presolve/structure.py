@@ -91,11 +91,11 @@ def reads(operator: Operator, rows: Array | None = None) -> Array:
 def simplest(matrix: Matrix) -> Operator:
     """A sparse matrix as a selection, a dense operator or a sparse one."""
     if matrix.nnz <= matrix.shape[0] and (select := as_select(Sparse(matrix))):
-        return _tidy(select)
+        return _as_slice(select)
     return wrap(matrix.toarray() if matrix.nnz > _DENSE_FILL * matrix.shape[0] * matrix.shape[1] else matrix)
 
 
-def _tidy(select: Select) -> Select:
+def _as_slice(select: Select) -> Select:
     """The selection with a run of entries as a slice, by which an identity is recognised."""
     index, scale = select.index, collapse(select.scale)
     is_run = index[-1] - index[0] == len(index) - 1 and bool((np.diff(index) == 1).all())
@@ -117,7 +117,7 @@ def compose(operator: Operator, inner: Operator) -> Operator | None:
         case Select() if isinstance(inner, Select):
             select = operator.after(inner)
             assert isinstance(select, Select)
-            return None if everywhere(select.scale == 0) else _tidy(select)
+            return None if everywhere(select.scale == 0) else _as_slice(select)
         case Product() if is_opaque(operator) or is_opaque(inner):
             right = compose(operator.right, inner)
             return right and compose(operator.left, right)
@@ -145,12 +145,12 @@ def scaled_rest(operator: Operator, embedding: Operator, gain: Array) -> Operato
     matrix = rest.sparse()
     if (np.diff(matrix.indptr) == 2).all() and (np.sort(matrix.data.reshape(-1, 2)) == [-1.0, 1.0]).all():
         heads, tails = (matrix.indices[matrix.data == sign].astype(np.intp) for sign in (1.0, -1.0))
-        return Differences(*(_tidy(Select(ends, matrix.shape[1])) for ends in (heads, tails)))
+        return Differences(*(_as_slice(Select(ends, matrix.shape[1])) for ends in (heads, tails)))
     return simplest(matrix)
 
 
 def take_rows(operator: Operator, rows: Array) -> Operator:
-    select = _tidy(Select(rows, operator.shape[0]))
+    select = _as_slice(Select(rows, operator.shape[0]))
     if operators.is_identity(select):
         return operator
     if is_opaque(operator) or isinstance(operator, Select):

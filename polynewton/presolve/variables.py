@@ -68,11 +68,11 @@ class VariableTerms:
 
     def install(self, program: Program) -> Program:
         """The program with this penalty."""
-        separable = tidied(self.separable)
+        separable = simplified(self.separable)
         penalty: Proximable = separable
         if self.blocks:
             plain = np.flatnonzero(self.plain)
-            rest = [(plain, tidied(separable.restrict(plain)))] if len(plain) else []
+            rest = [(plain, simplified(separable.restrict(plain)))] if len(plain) else []
             is_one_block = not rest and len(self.blocks) == 1 and bool((np.diff(self.blocks[0][0]) == 1).all())
             penalty = self.blocks[0][1] if is_one_block else Blocks(self.size, [*self.blocks, *rest])
         # A part is a penalty or a constraint, never both: the search for a feasible point reads only the latter.
@@ -81,7 +81,7 @@ class VariableTerms:
         return replace(program, penalty=penalty, parts=[*self.block_parts, *own])
 
 
-def tidied(function: Separable) -> Separable:
+def simplified(function: Separable) -> Separable:
     """The function with equal values collapsed and idle kinks dropped, which the quick routes look for."""
     kinks = [Kink(collapse(kink.left), collapse(kink.right), collapse(kink.at)) for kink in function.kinks]
     active = tuple(kink for kink in kinks if not everywhere((kink.left == 0) & (kink.right == 0)))

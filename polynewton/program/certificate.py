@@ -37,6 +37,8 @@ _STEP_SAFETY = 1.05
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
+    """Three relative errors in the KKT conditions, whose largest is the `residual`, and the duals that give them."""
+
     stationarity: float
     infeasibility: float
     """How far the coupled terms' arguments are from points that have the duals as subgradients."""
@@ -141,11 +143,12 @@ def _is_finite(point: Point) -> bool:
 
 
 def _refusal(point: Point, duals: list[Array]) -> Certificate:
+    """The certificate of a point that cannot be measured. It passes no tolerance."""
     return Certificate(np.inf, np.inf, np.inf, np.inf, duals, [y.copy for y in duals], np.zeros(len(point.x)))
 
 
 def _stricter(measure: float, factor: float) -> float:
-    """A measure of the gap test, raised by a factor below `LOOSE_TOLERANCE`."""
+    """The measure times a factor, except that the factor never takes it above `LOOSE_TOLERANCE`."""
     return max(measure, min(factor * measure, LOOSE_TOLERANCE))
 
 
@@ -160,7 +163,7 @@ def _complementarity(pairs: list[Pair], errors: float, gaps: float, scale: float
 def _measure(
     program: Program, point: Point, pairs: list[Pair], step: Values | None, below: Minorant | None = None
 ) -> Certificate:
-    """``below`` is given for a point that is judged by its gap."""
+    """The certificate for these pairs of the coupled terms. ``below`` is given if the point is judged by its gap."""
     x, penalty, multipliers = point.x, program.penalty, [pair.multiplier for pair in pairs]
     subgradient = -sum((multiplier.net for multiplier in multipliers), point.gradient)
     scale = sum(map(abs, point.values)) + abs(penalty.value(x)) + sum(abs(pair.value) for pair in pairs)

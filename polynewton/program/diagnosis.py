@@ -32,12 +32,16 @@ _ROUNDING = 1e-13
 """A relative violation or rate that counts as zero."""
 _FEASIBLE, _CLEAR = 1e-11, 1e-9
 """A relative violation below the first is feasible. A violation, a rate or a motion above the second is no rounding."""
+_DIRECTION_NOISE = 1e-11
+"""Entries of a proposed ray below this share of the largest are set to zero."""
 _LARGEST_GRAM, _DEFINITE = 2000, 1e-10
 """Up to this order, the rows that are off a loss's tail are tested for holding every direction by this margin."""
 _FADED, _LEAST_PEAK = 1e-6, 1e-2
 """A row is on the tail if its curvature is this share of the largest, or of the second number if all have faded."""
 _HUGE = 1e100
 """A probe of this size, under a step of its square, keeps only the entries that no penalty holds."""
+_SURVIVING = _HUGE**0.8
+"""An entry of that probe is kept if its prox is larger than this."""
 _SMALL_REWARD = 1e-6
 """Sliding down a tail is rewarded by this share of the least slope, too little to outweigh any true growth."""
 _NO_MINIMISER = (
@@ -66,7 +70,7 @@ def diagnose(best: Iterate, certified: bool, solve: Subsolver) -> Verdict | None
 
 
 def _feasibility(program: Program, x: Array, solve: Subsolver) -> Verdict | bool:
-    """Minimise the l1 norm of shifts that make the constraints consistent. False if that settles nothing."""
+    """Minimise the l1 norm of shifts that make the constraints consistent. False if that proves nothing."""
     terms = [t for t in program.parts + program.coupled + program.domains if t.penalty.constrained and t.penalty.convex]
     if all(violation(term, x) <= _ROUNDING for term in terms):
         return True
@@ -98,7 +102,7 @@ def _growth(program: Program) -> list[tuple[SmoothTerm, Growth]]:
 
 
 def may_be_escaping(iterate: Iterate) -> bool:
-    """Whether rows on a loss's flat tail are all that holds some unpenalised direction."""
+    """Whether a minimiser may not exist: some unpenalised direction moves only rows on a loss's flat tail."""
     program, terms = iterate.program, iterate.program.smooth.terms
     fading = [_fading_rows(term.loss, u) for term, u in zip(terms, iterate.point.arguments)]
     if not any(mask is not None and mask.any() for mask in fading):
@@ -134,7 +138,7 @@ def _unpenalised(program: Program) -> Array:
     probe = _HUGE * np.linspace(1.0, 2.0, program.size)
     far = [np.abs(program.penalty.prox(side * probe, _HUGE**2)) for side in (1.0, -1.0)]
     costs = SmoothSum(program.size, list(filter(is_linear, program.smooth.terms))).at(probe).gradient
-    return np.flatnonzero((np.maximum(*far) > _HUGE**0.8) | (costs != 0))
+    return np.flatnonzero((np.maximum(*far) > _SURVIVING) | (costs != 0))
 
 
 class _Rays:
@@ -195,11 +199,12 @@ class _Rays:
         if direction is None:
             return False
         scaled = np.abs(direction / self.scale)
-        direction = np.where(scaled > _FEASIBLE * scaled.max(), direction / scaled.max(), 0.0)
+        direction = np.where(scaled > _DIRECTION_NOISE * scaled.max(), direction / scaled.max(), 0.0)
         is_feasible = all(violation(term, direction) <= _ROUNDING for term in self.terms if term.penalty.constrained)
         return is_feasible and self._rate(direction) < -_CLEAR
 
     def falls(self, solve: Subsolver) -> bool:
+        """Whether the objective falls at a linear rate along some feasible direction."""
         if all(map(_never_falls, self.terms)):
             return False
         direction = self._steepest(np.zeros(self.size), solve)

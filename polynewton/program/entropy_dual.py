@@ -82,8 +82,7 @@ def _reads_entries(operator: Operator) -> bool:
 
 
 def _is_linear_box(term: Coupled) -> bool:
-    penalty = term.penalty
-    is_box = isinstance(penalty, Separable) and not penalty.kinks and penalty.polyhedral
+    is_box = isinstance(term.penalty, Separable) and term.penalty.is_indicator
     return is_box and term.explicit and not term.curve
 
 
@@ -122,18 +121,15 @@ class DualPoint:
         self.logarithm = -(share * dual.cost + dual.rows.adjoint(y)) / dual.weights if logarithm is None else logarithm
         self.x = dual.program.penalty.project(free := _exponential(self.logarithm))
         self.mobility = np.where(self.x == free, free / dual.weights, 0.0)
-        u, signs = dual.rows.apply(self.x), y[:count]
-        bounds = np.where(
-            signs > 0, dual.upper, np.where(signs < 0, dual.lower, np.clip(u[:count], dual.lower, dual.upper))
-        )
+        u, multipliers = dual.rows.apply(self.x), y[:count]
+        nearest = np.clip(u[:count], dual.lower, dual.upper)
+        bounds = np.where(multipliers > 0, dual.upper, np.where(multipliers < 0, dual.lower, nearest))
         level = (y[count:] / share - dual.slopes) / dual.curvatures
         fitted = np.where(dual.is_entropy, _exponential(level), level)
-        self.inverse_weight = np.append(
-            np.zeros(count), np.where(dual.is_entropy, fitted, 1.0) / (share * dual.curvatures)
-        )
-        self._conjugate = dot(signs, bounds) + share * dot(
-            dual.curvatures, np.where(dual.is_entropy, fitted, level**2 / 2)
-        )
+        fitted_rates = np.where(dual.is_entropy, fitted, 1.0) / (share * dual.curvatures)
+        self.inverse_weight = np.append(np.zeros(count), fitted_rates)
+        conjugate_of_losses = dot(dual.curvatures, np.where(dual.is_entropy, fitted, level**2 / 2))
+        self._conjugate = dot(multipliers, bounds) + share * conjugate_of_losses
         self.gradient = u - (targets := np.append(bounds, fitted))
         sizes = floored_sums(dual.rows.magnitude, self.x)
         self.error = largest(self.gradient / (sizes + np.abs(targets) + TINY))

@@ -13,7 +13,7 @@ from polynewton.program.program import Coupled, Program
 from polynewton.smooth.function import Point
 from polynewton.systems.hessian import Hessian
 
-_MOST_SWEEPS, _SETTLED_EXPONENT = 30, 0.1
+_MOST_SWEEPS, _FIT_TOLERANCE = 30, 0.1
 """The fit of the logarithms ends when no scale changes by more than a tenth."""
 _HARMLESS_SPREAD = 30.0
 """Scales within this factor of each other are left at one, which keeps the data's own zeros and ties comparable."""
@@ -109,7 +109,7 @@ def _fit(logs: list[Matrix], patterns: list[Matrix], size: int) -> Array:
     for _ in range(_MOST_SWEEPS):
         row_means = (row_sums + pattern @ exponents) / row_counts
         exponents, previous = (transposed @ row_means - column_sums) / column_counts, exponents
-        if largest(exponents - previous) < _SETTLED_EXPONENT:
+        if largest(exponents - previous) < _FIT_TOLERANCE:
             break
     return exponents
 

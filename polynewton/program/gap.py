@@ -17,6 +17,8 @@ _NO_NORM = 1e100
 
 @dataclass(frozen=True)
 class KnownGap:
+    """A gap that was carried over from a reformulation."""
+
     value: float
 
     def gap(self) -> float:
@@ -25,6 +27,8 @@ class KnownGap:
 
 @dataclass(frozen=True, eq=False)
 class DualBound:
+    """What is needed to compute the gap. ``error`` is the absolute subgradient residual at the entries ``index``."""
+
     program: Program
     point: Point
     subgradient: Array
@@ -34,6 +38,7 @@ class DualBound:
     feasible: bool
     """Whether the multipliers satisfy the dual constraints up to rounding."""
     own_gap: float
+    """The share of the smooth part and the penalty."""
 
     def gap(self) -> float | None:
         """The duality gap at the point's own multipliers, shrunk to be dual feasible if they are not."""

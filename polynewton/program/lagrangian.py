@@ -30,7 +30,7 @@ class Minimum:
     """Minus the gradient there of all but the penalty."""
     gap: float
     residual: Array
-    """The part of that which the penalty cannot balance anywhere: how far the duals are from feasible."""
+    """The subgradient residual that no point removes: how far the duals are from feasible."""
 
 
 def minimise(below: Minorant, penalty: Proximable, z: Array, multipliers: list[MultiplierTerm]) -> Minimum:

@@ -105,9 +105,8 @@ class Local:
             reduced = face.matrix.T @ term.jacobian(iterate.x).apply(basis)
             matrix += reduced.T @ face.apply_curvature(reduced)
             size += (scale_rows(reduced, face.curvature) * reduced).sum(axis=0)
-        return bool((matrix.diagonal() > _DIAGONAL_ROUNDING * size).all()) and factors.exceeds(
-            matrix, _LEAST_EIGENVALUE
-        )
+        has_positive_diagonal = bool((matrix.diagonal() > _DIAGONAL_ROUNDING * size).all())
+        return has_positive_diagonal and factors.exceeds(matrix, _LEAST_EIGENVALUE)
 
 
 def _is_flattening(iterate: Iterate) -> bool:

@@ -30,6 +30,8 @@ _MOST_STEEPNESS = 1e6
 """A penalty's slopes add rounding only if the gradient is within this factor of them."""
 _NEGLIGIBLE, _NEGLIGIBLE_IF_SMOOTH = 1e-11, 1e-13
 """Relative errors below which the costly bound on the gradient's rounding is not needed, with and without kinks."""
+_OBJECTIVE_MARGIN = 10
+"""What those errors add to the objective may be this many times larger, relative to its scale."""
 _BELOW_PENALTY = 1e-9
 """Errors this far below a penalty's slope leave the multipliers dual feasible for the purpose of the gap."""
 _MOST_ABOVE_PENALTY = 1e4
@@ -80,7 +82,11 @@ class StationarityScales:
 def stationarity_scales(
     program: Program, point: Point, multipliers: list[MultiplierTerm], index: Array, error: Array, scale: float
 ) -> StationarityScales:
-    """Below, ``lasting`` is the part of the sizes that does not vanish as the fit improves: the penalties' slopes."""
+    """The scales for the entries ``index`` of the stationarity condition, whose absolute residuals are ``error``.
+
+    ``scale`` is the size of the objective's terms. Below, ``lasting`` is the part of the sizes that does not vanish as
+    the fit improves: the penalties' slopes.
+    """
     if not len(index):
         return StationarityScales(error, error, True)
     penalty = program.penalty
@@ -97,7 +103,8 @@ def stationarity_scales(
     lasting = lasting + steepness
     negligible = _NEGLIGIBLE if lasting.any() else _NEGLIGIBLE_IF_SMOOTH
     rounded = True
-    if (error > negligible * sizes).any() or dot(error, np.abs(point.x[index])) > 10 * negligible * scale:
+    most_in_objective = _OBJECTIVE_MARGIN * negligible * scale
+    if (error > negligible * sizes).any() or dot(error, np.abs(point.x[index])) > most_in_objective:
         noise += _gradient_noise(program, point, multipliers, index, sizes, lasting)
         rounded = bool((error <= np.maximum(noise, negligible * sizes)).all())
     rounded = rounded and bool(((error <= _BELOW_PENALTY * lasting) | (lasting == 0)).all())

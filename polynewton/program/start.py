@@ -23,6 +23,7 @@ _ROUGH = 1e-4
 _DISTANCES = (1e-1, 1e1, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8)
 """Where nothing is known of the domain, as with a user's function, points this far from the start are tried."""
 _RESCALING, _MOST_RESCALINGS = 4.0, 20
+"""A made-up point is multiplied or divided by this factor, at most this many times."""
 
 
 def inside_domain(start: Iterate, solve: Subsolver) -> Iterate:

@@ -64,8 +64,8 @@ class LinearModel(BaseEstimator):
         """The loss of these samples, and their targets as it takes them."""
         raise NotImplementedError
 
-    def _finished(self, samples: Samples, coefficients: Array, intercepts: Array) -> Fit:
-        """A solution as the attributes have it."""
+    def _as_attributes(self, samples: Samples, coefficients: Array, intercepts: Array) -> Fit:
+        """A solution in the form of ``coef_`` and ``intercept_``."""
         raise NotImplementedError
 
     def _problems(self, samples: Samples, alpha: float) -> list[Problem]:
@@ -91,7 +91,7 @@ class LinearModel(BaseEstimator):
         return Problem(penalised(text, vars(self)["penalty"], outputs), data, variables=variables)
 
     def _fit(self, samples: Samples, alpha: float, dtype: Any) -> None:
-        samples = samples.counted()
+        samples = samples.with_weight()
         self._keep(self._solved(samples, self._problems(samples, alpha)), dtype)
 
     def _solved(self, samples: Samples, problems: list[Problem]) -> Fit:
@@ -100,7 +100,7 @@ class LinearModel(BaseEstimator):
         results = [problem.solve(self.method, tol=self.tol, max_iter=self.max_iter) for problem in problems]
         self.n_iter_ = max(result.iterations for result in results)
         self.status_ = min(results, key=lambda result: result.status in CERTIFIED).status
-        return self._finished(samples, *self._gathered(samples, results))
+        return self._as_attributes(samples, *self._gathered(samples, results))
 
     def _keep(self, fit: Fit, dtype: Any) -> None:
         coefficients, intercepts = (part.astype(dtype) for part in fit)
@@ -108,11 +108,11 @@ class LinearModel(BaseEstimator):
 
     def _path(self, samples: Samples, alphas: Array, polish: bool = True) -> list[Fit]:
         """The fits for these weights, each solved from the one before."""
-        samples = samples.counted()
+        samples = samples.with_weight()
         settings: dict[str, Any] = {"method": self.method, "tol": self.tol, "max_iter": self.max_iter, "polish": polish}
         paths = [own.path("alpha", alphas, progress=False, **settings) for own in self._problems(samples, alphas[0])]
         by_weight = zip(*(path.results for path in paths))
-        return [self._finished(samples, *self._gathered(samples, list(results))) for results in by_weight]
+        return [self._as_attributes(samples, *self._gathered(samples, list(results))) for results in by_weight]
 
     def _gathered(self, samples: Samples, results: list[Any]) -> Fit:
         """The solutions of `_problems` as one, with a row for each output if the targets have columns."""

@@ -63,7 +63,7 @@ class ClassificationModel(ClassifierMixin, LinearModel):
         return (losses.MULTINOMIAL, indicators) if loss is losses.LOGISTIC else (loss, 2.0 * indicators - 1.0)
 
     def _present(self, samples: Samples) -> Array:
-        """The intercept of a class without weight falls for ever. In the limit, that class has no loss."""
+        """The classes that the loss covers. One without weight is left out if its intercept would fall for ever."""
         is_unbounded = self.fit_intercept and _has_probabilities(self)
         return np.unique(samples.y) if is_unbounded else np.arange(len(self.classes_))
 
@@ -75,7 +75,7 @@ class ClassificationModel(ClassifierMixin, LinearModel):
             loss = replace(loss, text=loss.text.replace("{eta}", f"{{eta}}[:, {present.tolist()}]", 1))
         return loss, targets
 
-    def _finished(self, samples: Samples, coefficients: Array, intercepts: Array) -> Fit:
+    def _as_attributes(self, samples: Samples, coefficients: Array, intercepts: Array) -> Fit:
         present = self._present(samples)
         if len(self.classes_) == 2:
             return coefficients[None], intercepts[None] if len(present) == 2 else (2.0 * present - 1.0) * _CERTAIN
@@ -153,7 +153,19 @@ class Classifier(ClassificationModel):
         self.method, self.tol, self.max_iter = method, tol, max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the coefficients and the intercepts."""
+        """Fit the coefficients and the intercepts.
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            One row for each sample.
+        y : array
+        sample_weight : array, optional
+
+        Returns
+        -------
+        self
+        """
         samples, dtype = self._samples(X, y, sample_weight)
         self._fit(samples, self.alpha, dtype)
         return self

@@ -98,7 +98,7 @@ class CentredFolds:
         count, size = samples.X.shape
         self.is_tall = not sp.issparse(samples.X) and size <= min(count, _LARGEST_GRAM)
         if self.is_tall:
-            shares = samples.counted().weights.sum() ** -1 * samples.weights * has_intercept
+            shares = samples.with_weight().weights.sum() ** -1 * samples.weights * has_intercept
             self.centre = np.append(shares @ samples.X, shares @ samples.y)
             self.moments = self._moments(np.arange(count))
 
@@ -147,4 +147,4 @@ class CentredFolds:
             covariance, means = self._covariance(moments)
             if np.all(covariance.diagonal() * moments[-1, -1] >= _LEAST_SHARE * self.moments.diagonal()[:-1]):
                 return _FromGram(means[:-1], means[-1], covariance[:-1, :-1].copy(), covariance[-1, :-1])
-        return _FromRows(self.samples.take(rows).counted(), self.has_intercept)
+        return _FromRows(self.samples.take(rows).with_weight(), self.has_intercept)

@@ -48,7 +48,7 @@ class RegressionModel(RegressorMixin, LinearModel):
     def _posed(self, samples: Samples) -> tuple[losses.SampleLoss, Array]:
         return self._loss(), samples.y
 
-    def _finished(self, samples: Samples, coefficients: Array, intercepts: Array) -> Fit:
+    def _as_attributes(self, samples: Samples, coefficients: Array, intercepts: Array) -> Fit:
         return coefficients, intercepts
 
     def _losses(self, samples: Samples, scores: Array) -> Array:
@@ -125,7 +125,19 @@ class Regressor(RegressionModel):
         self.method, self.tol, self.max_iter = method, tol, max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the coefficients and the intercept."""
+        """Fit the coefficients and the intercept.
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            One row for each sample.
+        y : array
+        sample_weight : array, optional
+
+        Returns
+        -------
+        self
+        """
         samples, dtype = self._samples(X, y, sample_weight)
         self._fit(samples, self.alpha, dtype)
         return self

@@ -29,7 +29,7 @@ class Samples:
     def take(self, rows: Array) -> Samples:
         return Samples(self.X[rows], self.y[rows], self.weights[rows])
 
-    def counted(self) -> Samples:
+    def with_weight(self) -> Samples:
         """The samples that have a weight."""
         kept = np.flatnonzero(self.weights)
         if not len(kept):

@@ -93,7 +93,7 @@ class RegressorCV(RegressionModel, CrossValidated):
 
         def problems(alpha: float) -> list[Problem]:
             if compressed is None:
-                return self._problems(samples.counted(), alpha)
+                return self._problems(samples.with_weight(), alpha)
             return [self._problem(SQUARED, compressed, alpha, has_intercept=False)]
 
         def refit(alpha: float) -> Fit:

@@ -44,7 +44,21 @@ class CrossValidated(LinearModel):
     n_jobs: int | None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
-        """Choose ``alpha_``, and fit all the samples with it. ``params`` go to the splitter and the scorer."""
+        """Choose ``alpha_``, and fit all the samples with it.
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            One row for each sample.
+        y : array
+        sample_weight : array, optional
+        **params
+            Metadata for the splitter and the scorer, such as ``groups``.
+
+        Returns
+        -------
+        self
+        """
         samples, dtype = self._samples(X, y, sample_weight)
         to_splitter, to_scorer = self._routed(sample_weight, params)
         targets = self.classes_[samples.y] if is_classifier(self) else samples.y
@@ -62,11 +76,11 @@ class CrossValidated(LinearModel):
         return self
 
     def _prepared(self, samples: Samples) -> Search:
-        counted = samples.counted()
+        weighted = samples.with_weight()
         return Search(
-            self._grid(samples, lambda: self._problems(counted, 1.0)),
+            self._grid(samples, lambda: self._problems(weighted, 1.0)),
             lambda rows, alphas: self._path(samples.take(rows), alphas),
-            lambda alpha: self._solved(counted, self._problems(counted, alpha)),
+            lambda alpha: self._solved(weighted, self._problems(weighted, alpha)),
         )
 
     def _grid(self, samples: Samples, problems: Callable[[], list[Problem]]) -> Array:

@@ -50,6 +50,11 @@ class Path(Variables, Summary):
     def to_pandas(self, variable: str | None = None) -> Any:
         """The solutions, labelled as by `Result.to_pandas`.
 
+        Parameters
+        ----------
+        variable : str, optional
+            It is needed if there are several.
+
         Returns
         -------
         DataFrame
@@ -79,6 +84,11 @@ class Path(Variables, Summary):
         variance : float, optional
             The variance of the noise. By default it is estimated from the closest fit on the path that leaves at
             least half of the degrees of freedom to the residuals.
+
+        Returns
+        -------
+        Criteria
+            Both criteria at each weight, and the weights at which they are least.
 
         Examples
         --------
@@ -149,7 +159,7 @@ def follow(instance: Instance, grid: Grid, settings: Settings, progress: bool | 
 
 
 def _predicted(values: Array, results: list[Result]) -> Array | None:
-    """The next solution, on the line through the last two. Zeros stay zero, and entries stop there.
+    """The next solution, on the line through the last two. Zeros stay zero, and no entry changes its sign.
 
     With a quadratic loss and a polyhedral penalty the path is piecewise linear, so that is exact between its knots.
     """
@@ -157,11 +167,9 @@ def _predicted(values: Array, results: list[Result]) -> Array | None:
     if program.coupled or not program.penalty.entrywise or any(own.status != "optimal" for own in results[-2:]):
         return None
     before, last = (own._solution[0] for own in results[-2:])
-    if (
-        older == old
-        or not 0 < (ratio := (new - old) / (old - older)) <= _LONGEST_PREDICTION
-        or len(before) != len(last)
-    ):
+    if older == old or len(before) != len(last):
+        return None
+    if not 0 < (ratio := (new - old) / (old - older)) <= _LONGEST_PREDICTION:
         return None
     guess = last + ratio * (last - before)
     return np.where(guess * last > 0, guess, 0.0)

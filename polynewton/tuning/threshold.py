@@ -37,7 +37,7 @@ _LIMIT_ERROR_MARGIN = 3
 _CLEAR_OF_NOISE = 100
 """At half a true threshold the departure is this many times the noise; with a ridge it only doubles."""
 _JUMP = 1e-6
-"""A solution that moves by more than this share has residual the limit, and not only changed within the tolerance."""
+"""A solution that moves by more than this share has left the limit, and not only changed within the tolerance."""
 _TIE_BREAK = 1e-3
 """A perturbation of the probe, so that a penalty on differences does not vanish along a constant gradient."""
 _LEAST_SCALE = 1e-300

@@ -30,6 +30,8 @@ from polynewton.tuning.terms import reweighted, summands
 
 _CLEAR_CHANGE = 1e-4
 """A relative change of a term that is this large keeps enough digits to tell how the term grows."""
+_PROBED_ROWS = 1000
+"""That growth is measured on at most this many rows."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,7 +154,7 @@ class _Loss:
         terms = plain if any(term.names & set(instance.variables) for term in plain) else terms
         if not terms:
             raise ModelError(f"No term of the objective uses {', '.join(folds.samples)}, so there is no loss.")
-        loss, rows = cls(instance, folds, path.name), folds.splits[0][0][:1000]
+        loss, rows = cls(instance, folds, path.name), folds.splits[0][0][:_PROBED_ROWS]
         points = _points(path)[:: max(len(path) // 4, 1)]
         for term in terms:
             once, twice = (loss._values({term.span: 1.0}, own, points) for own in (rows, np.tile(rows, 2)))
