@@ -30,6 +30,8 @@ from polynewton.steps.stall import Stall
 
 _MOST_ROUNDS, _PATIENCE = 30, 8
 """The softness converges quadratically once it is near, and moves by large factors until then."""
+_CLEAR_FALL = 0.5
+"""A round makes progress if it cuts the error by this factor, and its tolerance falls at least as fast."""
 _MOST_INNER_ROUNDS = 20
 """A working set grows geometrically, so a solve that takes more rounds is in trouble."""
 _INNER_TOLERANCE = 1e-4
@@ -42,6 +44,9 @@ _FIRST_NORM_SHARE = 0.3
 """For a norm: the first guess at the final residual, as a share of the start's."""
 _MOST_CHANGE = 10.0
 """The softness changes by at most this factor a round, so that each solve starts near its solution."""
+_SHARE_OF_BOUND = 0.7
+"""If a ball has no root on the face, the softness stays this near its upper bound, since a smaller one has a larger
+support and a slower solve. The share is squared at each use, so that an infeasible ball takes few more rounds."""
 _MOST_FALL = 1e-9
 """Once the softness has fallen to this share of the first, the constraint is probably infeasible."""
 _LEAST_RISES = 2
@@ -101,9 +106,9 @@ def solve_by_squares(start: Iterate, tol: float) -> Generator[Iterate, None, str
     """One iterate for each softness."""
     program, condition = start.program, _condition(start.program.coupled[0])
     assert condition is not None
-    search = _Search(_first_softness(start, condition), may_be_inactive=condition.radius > 0)
+    search = _Search(_first_softness(start, condition), is_ball=condition.radius > 0)
     point = softened(program, condition, search.softness).at(start.x)
-    stall, best = Stall(_PATIENCE, 0.5), replace(start, provisional_error=1.0)
+    stall, best = Stall(_PATIENCE, _CLEAR_FALL), replace(start, provisional_error=1.0)
     for _ in range(_MOST_ROUNDS):
         if not search.softness > _MOST_FALL * search.first:
             break
@@ -133,11 +138,13 @@ def solve_by_squares(start: Iterate, tol: float) -> Generator[Iterate, None, str
 class _Search:
     """The softness, kept within a bracket and from large jumps."""
 
-    def __init__(self, first: float, may_be_inactive: bool) -> None:
+    def __init__(self, first: float, is_ball: bool) -> None:
         self.first = self.softness = self._before = first
         self.tolerance = _ROUGH_TOLERANCE
         """That of the solve at this softness."""
-        self._low, self._high, self._rises, self._may_be_inactive = 0.0, np.inf, 0, may_be_inactive
+        self._low, self._high, self._rises = 0.0, np.inf, 0
+        self._is_ball = self._may_be_inactive = is_ball
+        self._share_of_bound = _SHARE_OF_BOUND
 
     def update(self, root: float, mismatch: float) -> None:
         """``mismatch`` is positive if the softness is too large."""
@@ -150,14 +157,18 @@ class _Search:
         if abs(mismatch) > _MOST_CHANGE * self.tolerance:  # Otherwise its sign may be the solve's error.
             self._low, self._high = (self._low, old) if mismatch > 0 else (old, self._high)
         new = float(np.clip(root, old / _MOST_CHANGE, old * _MOST_CHANGE))
+        if self._is_ball and root < new and mismatch > 0:
+            # The face has to grow. The residual falls at most in proportion to the softness, which bounds the root.
+            bound = old * (1 - mismatch) / (1 + mismatch)
+            if self._share_of_bound * bound > new:
+                new, self._share_of_bound = self._share_of_bound * bound, self._share_of_bound**2
         if not self._low < new < self._high:
             new = float(np.sqrt(old * (self._low if new <= self._low else self._high)))
         self._rises = self._rises + 1 if new == old * _MOST_CHANGE else 0
         self.softness, self._before = np.inf if self._may_be_inactive and self._rises >= _LEAST_RISES else new, old
         change = abs(np.log(new / old))
-        self.tolerance = max(
-            min(_ROUGH_TOLERANCE * change**2, _ROUGH_TOLERANCE, 0.5 * self.tolerance), _INNER_TOLERANCE
-        )
+        tightened = min(_ROUGH_TOLERANCE * min(change, 1.0) ** 2, _CLEAR_FALL * self.tolerance)
+        self.tolerance = max(tightened, _INNER_TOLERANCE)
 
 
 def _first_softness(start: Iterate, condition: Condition) -> float:

@@ -60,7 +60,7 @@ class Tangent:
         term, penalty, z = program.coupled[0], program.penalty, -point.gradient
         self._face = face = penalty.face(point.x, z)
         self.x, self.velocity, self.rate = point.x, np.zeros(program.size), np.zeros(term.penalty.size)
-        residual = self._residual(point.x)
+        residual = self._softened_residual(point)
         self._size = length(residual - term.offset + condition.centre) + length(residual) + TINY
         if face.width:
             self._system, self._columns = ReducedSystem(point.hessian, face), face.restrict(term.operator)
@@ -79,6 +79,12 @@ class Tangent:
     def _residual(self, x: Array) -> Array:
         return self.program.coupled[0].argument(x) - self.condition.centre
 
+    def _softened_residual(self, point: Point) -> Array:
+        """The same at a point of the softened function, whose last term has made the product already."""
+        if point.function is self.program.smooth:
+            return self._residual(point.x)
+        return point.arguments[-1] + self.program.coupled[0].offset - self.condition.centre
+
     def _snapped(self, x: Array) -> Array:
         return self.program.penalty.project(self.program.penalty.snap(x, _ON_KINK * largest(x)))
 
@@ -90,10 +96,10 @@ class Tangent:
 
     def iterate(self, point: Point, softness: float) -> Iterate:
         """A point of the softened program as one of the original, with an estimate of its error."""
-        residual = self._residual(point.x)
+        residual = self._softened_residual(point)
         own = self.program.smooth.at(point.x)
-        excess = length(residual) - self.condition.length(softness)
-        return self._estimated(own, residual / softness, point.gradient, abs(excess) if softness < np.inf else excess)
+        surplus = length(residual) - self.condition.length(softness)
+        return self._estimated(own, residual / softness, point.gradient, abs(surplus) if softness < np.inf else surplus)
 
     def limit(self, root: float) -> Iterate | None:
         """The point and the dual at zero softness, if that is the root and the residual vanishes there."""
@@ -111,7 +117,8 @@ class Tangent:
             return None
         return self._estimated(point, dual, point.gradient + operator.adjoint(dual), length(self._residual(point.x)))
 
-    def _estimated(self, point: Point, dual: Array, gradient: Array, excess: float) -> Iterate:
+    def _estimated(self, point: Point, dual: Array, gradient: Array, condition_error: float) -> Iterate:
         violation = largest(self.program.penalty.subgradient_residual(point.x, -gradient))
         stationarity = violation / (largest(point.gradient) + largest(gradient) + violation + TINY)
-        return Iterate(self.program, point, [dual], provisional_error=min(max(stationarity, excess / self._size), 1.0))
+        error = max(stationarity, condition_error / self._size)
+        return Iterate(self.program, point, [dual], provisional_error=min(error, 1.0))

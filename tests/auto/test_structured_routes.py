@@ -164,3 +164,13 @@ def test_basis_pursuit_recovers_a_sparse_signal_with_exact_zeros(form):
 )
 def test_the_route_depends_on_size_and_shape(model, shape, route):
     assert pn.Problem(model, A=np.random.default_rng(2).standard_normal(shape)).canonical.methods.auto == route
+
+
+def test_the_softness_of_a_ball_stays_near_its_bound_yet_soon_gives_up_on_an_infeasible_one():
+    search, over_radius = residual_norm._Search(1.0, is_ball=True), 1.5
+    mismatch = (over_radius - 1) / (over_radius + 1)
+    search.update(0.0, mismatch)
+    assert 0.5 / over_radius < search.softness < 1 / over_radius
+    for _ in range(11):
+        search.update(0.0, mismatch)
+    assert search.softness < 1e-9
