@@ -17,6 +17,14 @@ def positive(name: str, value: Any, below: float = math.inf) -> float:
     return float(value)
 
 
+def seconds(name: str, value: Any) -> float | None:
+    """A limit on time, which may be zero; None if there is none."""
+    is_single = getattr(value, "size", 1) == 1
+    if value is None or (is_single and value == math.inf):
+        return None
+    return 0.0 if is_single and value == 0 else positive(name, value)
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     if (
         isinstance(value, bool)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -60,9 +59,7 @@ class Settings:
         method = registry.select(self.method, form.program, self.method_options)
         tol = options.positive("tol", self.tol, 1.0)
         max_iter = None if self.max_iter is None else options.whole("max_iter", self.max_iter, 0)
-        time_limit = None
-        if self.time_limit not in (None, math.inf):
-            time_limit = 0.0 if self.time_limit == 0 else options.positive("time_limit", self.time_limit)
+        time_limit = options.seconds("time_limit", self.time_limit)
         if self.callback is not None and not callable(self.callback):
             raise ModelError(f"callback must be a function, not {self.callback!r}.")
         if not isinstance(self.polish, bool | np.bool_):

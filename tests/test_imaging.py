@@ -11,7 +11,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import polynewton as pn
+from polynewton.program.iterate import Iterate
 from polynewton.steps.primal_dual import workers
+from polynewton.steps.primal_dual.iteration import PrimalDual
 
 SIDE = 46
 RNG = np.random.default_rng(0)
@@ -184,3 +186,16 @@ def test_a_matrix_free_lasso_takes_few_products(tol):
     residual = F @ result.x - b
     dual = residual * min(1.0, 0.005 / np.abs(F.T @ residual).max())
     assert result.value + 0.5 * dual @ dual + dual @ b <= 10 * tol * result.value
+
+
+def test_steps_that_ran_away_go_back_to_those_of_the_best_run():
+    program = pn.Problem("norm1(X - Y) + tv(X)", Y=Y)._instance.form.program
+    with workers.Workers() as threads:
+        state = PrimalDual(Iterate.at(program), threads, accelerates=False)
+        best = [block.step for block in state.blocks]
+        state.advance(10)
+        state.rebalance(1000, 1e-3)
+        state.shrink(1.0, 1e4)
+        state.advance(10)
+        state.rebalance(1000, 1e-2)
+    assert best and [block.step for block in state.blocks] == best

@@ -84,6 +84,7 @@ def test_a_problem_shows_as_mathematics():
         ({"max_iter": -1}, "max_iter"),
         ({"time_limit": -1}, "time_limit"),
         ({"time_limit": ""}, "time_limit"),
+        ({"time_limit": np.ones(2)}, "time_limit"),
         ({"callback": 3}, "callback"),
         ({"x0": np.ones(3)}, r"x0.*\(30,\)"),
         ({"x0": np.full(30, np.nan)}, "NaN"),

@@ -105,6 +105,7 @@ def test_select_from_model_knows_which_penalties_are_sparse():
         SelectFromModel(Regressor(text, 0.1)).fit(features, target) for text in ("alpha*sum(abs(w))", "l2")
     )
     assert sparse.get_support().sum() == 7 and sparse.estimator_.get_params()["penalty"] == "alpha*sum(abs(w))"
+    assert (sparse.estimator_.penalty != "l1") is not (sparse.estimator_.penalty == "l1")
     assert ridge.threshold_ == pytest.approx(np.abs(ridge.estimator_.coef_).mean())
 
 

@@ -18,13 +18,12 @@ from polynewton.program.certificate import LOOSE_TOLERANCE
 from polynewton.program.iterate import Iterate
 from polynewton.runtime import checkpoint, count_inner_iterations
 from polynewton.smooth.function import Point
+from polynewton.steps.momentum import nesterov_weight
 
 _LARGE = 2000
 """With fewer variables, products cost less than the calls around them, and Newton steps make fewer calls."""
 _NEWTON_STEPS = 1500
 """About how many pairs of products a solve by Newton steps and conjugate gradients takes."""
-_MOMENTUM_DELAY = 3.0
-"""The extrapolation weight ``k`` steps after a restart is Nesterov's ``k / (k + 3)``."""
 _LENGTHENING, _SHORTENING = 1.03, 0.9
 """The step grows by the first factor. If it overshoots, it is cut to the second share of what the curvature allows."""
 _RUN = 10
@@ -78,7 +77,7 @@ class _Steps:
         return float(violation / (max(largest(point.gradient), violation) + TINY))
 
     def _step(self) -> None:
-        point, momentum = self.point, self.count / (self.count + _MOMENTUM_DELAY)
+        point, momentum = self.point, nesterov_weight(self.count)
         ahead = _extrapolated(point.x, self.previous.x, momentum)
         gradient = _extrapolated(point.gradient, self.previous.gradient, momentum)
         new: Point = point.function.at(self.penalty.prox(ahead - self.step * gradient, self.step))

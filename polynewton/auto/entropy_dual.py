@@ -46,7 +46,7 @@ def ascend(start: Iterate, tol: float) -> Generator[Iterate, None, str]:
     assert dual is not None
     at = _from_warm_start(start, dual) or _by_stages(dual)
     if at.share < 1 or not at.error <= _NEAR_ROUNDING:
-        return "the constraints may leave no room inside the domain"
+        return "the constraints may have no point strictly inside the domain"
     duals = np.split(at.y, np.cumsum([term.penalty.size for term in program.coupled], dtype=int))[:-1]
     yield Iterate(program, program.smooth.at(at.x), duals, has_exact_face=True)
     return "its point is not certified"
@@ -108,5 +108,5 @@ def _direction(at: DualPoint) -> Array:
     active = Face(count, np.flatnonzero(~at.is_signed | (at.y != 0) | (at.gradient != 0)))
     damping = _SHIFT * at.error * columns.column_squares(at.x / at.dual.weights) + TINY
     shift = np.where(at.inverse_weight > 0, at.inverse_weight, damping)
-    hessian = Hessian(count, [WeightedGram(columns, at.mobility)])
+    hessian = Hessian(count, [WeightedGram(columns, at.sensitivity)])
     return newton_direction(hessian, active, at.gradient, shift, _SOLVE_TOLERANCE)

@@ -51,7 +51,7 @@ def follow_active_set(start: Iterate, tol: float) -> Generator[Iterate, None, st
         point = program.smooth.at(snap_point(program, x, start.x, held[len(y) :]))
         if (iterate := Iterate(program, point, [y[own] for own in places], has_exact_face=True)).passes(tol):
             yield iterate
-    return "the active set did not settle"
+    return "the active set kept changing"
 
 
 def _penalties(program: Program) -> list[Proximable]:

@@ -20,7 +20,7 @@ from polynewton.penalties.cones import Ball
 from polynewton.smooth.kernels import Entropy
 from polynewton.smooth.losses import Elementwise
 
-_NO_INTERIOR = "the bounds leave this constraint no room"
+_NO_INTERIOR = "within the bounds, this constraint has no interior"
 
 
 def bounds(state: Assembly) -> None:

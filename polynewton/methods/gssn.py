@@ -33,7 +33,7 @@ _FIT_RADIUS, _NONCONVEX_SHARE = 10.0, 0.1
 """The radius of the fit in lengths of the point, and the share of it that negative curvature may use."""
 
 
-def until_certified(iterates: Iterator[Iterate], start: Iterate, tol: float) -> Generator[Iterate, None, Iterate]:
+def local_descent(iterates: Iterator[Iterate], start: Iterate, tol: float) -> Generator[Iterate, None, Iterate]:
     """Pass iterates on as not final, and return the first that is certified, or else the last."""
     last = start
     for last in iterates:
@@ -62,11 +62,11 @@ def _restart_point(local: Iterate) -> Iterate:
 
 def _with_restarts(start: Iterate, tol: float, parameters: GssnParameters, step: float | None) -> Iterator[Iterate]:
     """Algorithm 3: descend again from a point beyond each local minimum, and keep the best."""
-    best = local = yield from until_certified(descend(start, parameters, step), start, tol)
+    best = local = yield from local_descent(descend(start, parameters, step), start, tol)
     stall = Stall(_RESTART_PATIENCE)
     for restart in range(_MOST_RESTARTS):
         previous, origin = local, _restart_point(local)
-        local = yield from until_certified(descend(origin, parameters, local.step), origin, tol)
+        local = yield from local_descent(descend(origin, parameters, local.step), origin, tol)
         margin = tol * best.certificate.scale
         improved = local.certificate.residual <= tol and local.objective < best.objective - margin
         best = local if improved else best

@@ -172,5 +172,8 @@ class Centred(Proximable):
         cones = [replace(rows, offset=rows.offset - rows.matrix @ shift) for rows in lift.cones]
         return Lift(self.size, lift.cost, boxes, cones)
 
+    def recession(self) -> Proximable:
+        return self.penalty.recession()
+
     def multipliers(self, x: Array, z: Array) -> Multipliers:
         return self.penalty.multipliers(x - self.centre, z)

@@ -67,10 +67,10 @@ class Budget(Proximable):
 
     def prox(self, v: Array, step: Values) -> Array:
         if self._is_hyperplane:
-            push = step * self.right
-            push = push / (push @ self.right)
-            x = v - (self.right @ v - self.limit) * push
-            return x - (self.right @ x - self.limit) * push  # This restores the digits that a large v cancelled.
+            direction = step * self.right
+            direction = direction / (direction @ self.right)
+            x = v - (self.right @ v - self.limit) * direction
+            return x - (self.right @ x - self.limit) * direction  # This restores the digits that a large v cancelled.
 
         x, rates, given = np.empty(self.size), np.empty(self.size), np.array([v, spread(step, self.size)])
 

@@ -69,8 +69,8 @@ def _onto_power(v: Triple, alpha: float) -> Triple:
     if abs(v[2]) < EPS * EPS:
         return max(v[0], 0.0), max(v[1], 0.0), 0.0
     kept, removed = _shares(_root(v, alpha, -_WIDEST, _WIDEST))
-    push = kept * removed * v[2] ** 2
-    a, b = _raised(v[0], alpha * push), _raised(v[1], (1.0 - alpha) * push)
+    product = kept * removed * v[2] ** 2
+    a, b = _raised(v[0], alpha * product), _raised(v[1], (1.0 - alpha) * product)
     return a, b, np.copysign(min(kept * abs(v[2]), power.geometric_mean(a, b, alpha)), v[2])
 
 
@@ -81,19 +81,19 @@ def _shares(logit: float) -> tuple[float, float]:
 
 
 @compiled
-def _raised(entry: float, push: float) -> float:
-    """The positive ``a`` with ``a * (a - entry) == push``."""
-    larger = 0.5 * (abs(entry) + np.sqrt(entry * entry + 4.0 * push))
-    return larger if entry > 0 else push / larger
+def _raised(entry: float, product: float) -> float:
+    """The positive ``a`` with ``a * (a - entry) == product``."""
+    larger = 0.5 * (abs(entry) + np.sqrt(entry * entry + 4.0 * product))
+    return larger if entry > 0 else product / larger
 
 
 @compiled
 def _power_residual(v: Triple, alpha: float, logit: float) -> tuple[float, float]:
     """The logarithm of the last entry over its bound, if the share of it that is kept has this logit."""
     (kept, removed), beta = _shares(logit), 1.0 - alpha
-    push = kept * removed * v[2] ** 2
-    a, b = _raised(v[0], alpha * push), _raised(v[1], beta * push)
-    rate = alpha * (alpha * push / a) / (2.0 * a - v[0]) + beta * (beta * push / b) / (2.0 * b - v[1])
+    product = kept * removed * v[2] ** 2
+    a, b = _raised(v[0], alpha * product), _raised(v[1], beta * product)
+    rate = alpha * (alpha * product / a) / (2.0 * a - v[0]) + beta * (beta * product / b) / (2.0 * b - v[1])
     return np.log(kept * abs(v[2])) - alpha * np.log(a) - beta * np.log(b), removed - rate * (removed - kept)
 
 

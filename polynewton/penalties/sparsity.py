@@ -228,7 +228,7 @@ class Sparsity(Proximable):
 
     def _slopes(self, x: Array) -> tuple[Array, Array]:
         """The one-sided derivatives of the nonconvex part."""
-        slope = self.weights * self.scale * self.profile.slope(self._size(x))
+        slope = self.majorant_weights(x)
         return np.where(x > self.centre, slope, -slope), np.where(x >= self.centre, slope, -slope)
 
     def subgradient_residual(self, x: Array, z: Array) -> Array:

@@ -109,7 +109,7 @@ class DualPoint:
     ----------
     logarithm : array
         That of ``x`` before its bounds. `moved` hands it on, since a new one would have the rounding of large terms.
-    mobility, inverse_weight : array
+    sensitivity, inverse_weight : array
         The rates at which ``x`` and the values that the rows should have follow their multipliers.
     gradient : array
         That of the dual, which is by how much the rows miss those values.
@@ -120,7 +120,7 @@ class DualPoint:
         y[:count] = np.where(np.isfinite(np.where(y[:count] > 0, dual.upper, dual.lower)), y[:count], 0.0)
         self.logarithm = -(share * dual.cost + dual.rows.adjoint(y)) / dual.weights if logarithm is None else logarithm
         self.x = dual.program.penalty.project(free := _exponential(self.logarithm))
-        self.mobility = np.where(self.x == free, free / dual.weights, 0.0)
+        self.sensitivity = np.where(self.x == free, free / dual.weights, 0.0)
         u, multipliers = dual.rows.apply(self.x), y[:count]
         nearest = np.clip(u[:count], dual.lower, dual.upper)
         bounds = np.where(multipliers > 0, dual.upper, np.where(multipliers < 0, dual.lower, nearest))

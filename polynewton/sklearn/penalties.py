@@ -24,6 +24,9 @@ class SparsePenalty(str):
     def __eq__(self, other: object) -> bool:
         return other in (str(self), "l1")
 
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
 
 def ties_outputs(penalty: str) -> bool:
     return "W" in parse(penalty).names

@@ -1,7 +1,7 @@
 """Compiled proximal Newton steps for a small model, where NumPy's overhead would be most of the time.
 
-The loss is elementwise, and its kernel offers a `Formula`. The steps are whole and undamped: the first one that does
-not lower the objective is dropped, and the caller goes on with `ProximalNewton`.
+The loss is elementwise, and its kernel offers a `CompiledFormula`. The steps are whole and undamped: the first one
+that does not lower the objective is dropped, and the caller goes on with `ProximalNewton`.
 """
 
 from __future__ import annotations

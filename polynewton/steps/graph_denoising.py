@@ -12,14 +12,13 @@ from polynewton.penalties.chain import solve_chain
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
+from polynewton.steps.momentum import nesterov_weight
 from polynewton.steps.plateaus import GraphDenoising, solve_plateaus
 
 _SWEEPS = 20
 """The sweeps only give the exact method a good start, and gain little after this many."""
 _SWEEPS_PER_ITERATE = 10
 """Recovering the duals costs about a sweep, so it is done seldom."""
-_MOMENTUM_DELAY = 3.0
-"""The extrapolation weight of sweep ``k`` is Nesterov's ``k / (k + 3)``."""
 
 
 def as_graph(program: Program) -> GraphDenoising | None:
@@ -94,7 +93,7 @@ def _split_into_chains(graph: GraphDenoising, duals: Array) -> Iterator[tuple[Ar
     removed = previous = graph.differences.adjoint(duals * (spans == strides[1])) / weight
     for sweep in range(_SWEEPS):
         checkpoint()
-        first = graph.data - removed - sweep / (sweep + _MOMENTUM_DELAY) * (removed - previous)
+        first = graph.data - removed - nesterov_weight(sweep) * (removed - previous)
         first -= rows.prox(first)
         x = columns.prox(graph.data - first)
         removed, previous = graph.data - first - x, removed

@@ -16,7 +16,7 @@ from polynewton.operators.stored import Dense, Sparse, wrap
 from polynewton.runtime import cached_property
 from polynewton.systems.face import Face
 
-_SETTLED = 1e-4
+_LEAST_GROWTH = 1e-4
 """The power iteration ends when its estimate grows by less than this share."""
 
 
@@ -145,6 +145,6 @@ class Hessian:
         for _ in range(iterations):
             vector = scale * self.apply(scale * vector / max(length(vector), TINY))
             estimate, previous = length(vector), estimate
-            if estimate <= previous * (1 + _SETTLED):
+            if estimate <= previous * (1 + _LEAST_GROWTH):
                 break
         return estimate

@@ -209,8 +209,6 @@ def _fold(loss: _Loss, split: int, grid: Grid, settings: Settings, score: Syntax
 
 
 def _each_fold(tasks: list[tuple[Any, ...]], jobs: int | None) -> Iterable[tuple[Array, list[str]]]:
-    if jobs is not None and (not isinstance(jobs, numbers.Integral) or jobs == 0):
-        raise ModelError(f"jobs must be a whole number other than zero, not {jobs!r}.")
     # Importing joblib sets an environment variable. Unless the user has imported it, no backend of theirs is active.
     if jobs == 1 or (jobs is None and sys.modules.get("joblib") is None):
         return (_fold(*task) for task in tasks)
@@ -229,6 +227,8 @@ def cross_validate(
     progress: bool | None,
 ) -> tuple[CrossValidation, list[str]]:
     """The outcome, and what went wrong on the folds."""
+    if jobs is not None and (not isinstance(jobs, numbers.Integral) or jobs == 0):
+        raise ModelError(f"jobs must be a whole number other than zero, not {jobs!r}.")
     scoring = None if score is None else parse(score)
     if scoring is not None and (scoring.constraints or scoring.maximize):
         raise ModelError("score must be a plain expression, which is minimised.")

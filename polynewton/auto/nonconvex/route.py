@@ -17,7 +17,7 @@ from polynewton.auto.nonconvex.escape import escape
 from polynewton.auto.nonconvex.relaxation import has_convex_model, lasso_start, rough_minimum
 from polynewton.auto.nonconvex.support_search import SupportSearch, curvatures
 from polynewton.methods.base import Algorithm
-from polynewton.methods.gssn import until_certified
+from polynewton.methods.gssn import local_descent
 from polynewton.methods.ista import newton_fista
 from polynewton.methods.pgipn import pgipn
 from polynewton.methods.zerofpr import zerofpr
@@ -198,7 +198,7 @@ def _stationary_point(current: Iterate, tol: float, attempts: Attempts) -> Searc
     if current.step is not None and _passes(current, tol):
         return current
     for run, limit in attempts:
-        current = yield from until_certified(itertools.islice(_until_stalled(run, current, tol), limit), current, tol)
+        current = yield from local_descent(itertools.islice(_until_stalled(run, current, tol), limit), current, tol)
         if _passes(current, tol) or not abs(current.objective) < DIVERGED:
             break
     return current if current.provisional_error is None else replace(current, provisional_error=None)

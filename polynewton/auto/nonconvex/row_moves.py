@@ -31,19 +31,19 @@ class Moves:
         free, pinned = response.free, response.pinned
         self.slopes, self.lower, self.upper = slopes[pinned], lower[pinned], upper[pinned]
         self.spare = models.spare_nonzeros(self.rows)
-        self.targets = np.clip(self.slopes / response.stiffness, self.lower, self.upper)
+        self.targets = np.clip(self.slopes / response.pinned_curvature, self.lower, self.upper)
         self.release_gains = self._fall(self.targets) - models.values(pinned, self.targets)
         values = self.rows[free]
-        self.mobility = np.maximum(response.mobility.diagonal(), TINY**0.5)
-        after = values[:, None] - response.mobility * (values / self.mobility)
+        self.sensitivity = np.maximum(response.sensitivity.diagonal(), TINY**0.5)
+        after = values[:, None] - response.sensitivity * (values / self.sensitivity)
         vanishing = (np.abs(after) <= _VANISHES * np.abs(values[:, None])) | np.eye(len(free), dtype=bool)
         self.savings = (models.values(free, values) - solution.duals[free] * values) @ vanishing
         """What the penalty saves when a row is pinned, beyond the first-order rise of the other terms."""
-        self.pin_gains = self.savings - 0.5 * values**2 / self.mobility
+        self.pin_gains = self.savings - 0.5 * values**2 / self.sensitivity
 
     def _fall(self, targets: Array) -> Array:
         """How far the quadratic model falls if each pinned row is released to its target."""
-        return targets * (self.slopes - 0.5 * self.response.stiffness * targets)
+        return targets * (self.slopes - 0.5 * self.response.pinned_curvature * targets)
 
     def proposals(self, count: int, least: float) -> Iterator[Array]:
         """Batches of promising moves, then up to ``count`` of each kind that are predicted to gain over ``least``."""
@@ -65,13 +65,13 @@ class Moves:
 
     def _swaps(self, count: int, least: float) -> list[tuple[float, Array, Array]]:
         """The best pairs of a free row to pin and a pinned row to release: the gain, both rows, and their values."""
-        response, values, mobility = self.response, self.rows[self.response.free, None], self.mobility[:, None]
+        response, values, sensitivity = self.response, self.rows[self.response.free, None], self.sensitivity[:, None]
         if not response.transfer.size:
             return []
-        slopes = self.slopes * mobility - response.transfer * values
-        curvatures = response.stiffness * mobility + response.transfer**2 + TINY
+        slopes = self.slopes * sensitivity - response.transfer * values
+        curvatures = response.pinned_curvature * sensitivity + response.transfer**2 + TINY
         targets = np.clip(slopes / curvatures, self.lower, self.upper)
-        pin_costs = 0.5 * (values + response.transfer * targets) ** 2 / mobility
+        pin_costs = 0.5 * (values + response.transfer * targets) ** 2 / sensitivity
         gains = self._fall(targets) + self.savings[:, None] - pin_costs
         count = min(count, gains.size)
         leaving, entering = np.unravel_index(np.argpartition(-gains, count - 1, axis=None)[:count], gains.shape)

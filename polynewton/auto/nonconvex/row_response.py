@@ -24,7 +24,7 @@ _LARGEST_DENSE, _SMALL = 2500, 200
 _LARGEST_SPARSE, _STENCIL = 100_000, 60
 """Nor is a larger sparse one factored. A Hessian is sparse if a product takes so many multiplications a variable."""
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-9, 1e-13
-"""They let flat directions and dependent rows be factored, and show as a huge mobility or stiffness."""
+"""They let flat directions and dependent rows be factored, and show as a huge sensitivity or curvature."""
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ class Response:
 
     free: Array
     pinned: Array
-    mobility: Array
+    sensitivity: Array
     """How far each free row moves for a unit multiplier on each free row."""
-    stiffness: Array
+    pinned_curvature: Array
     """The curvature that each pinned row meets when it is moved."""
     transfer: Array
     """How far each free row moves for a unit move of each pinned row."""
@@ -78,11 +78,11 @@ def respond(models: Majorants, solution: Solution, slopes: Array) -> Response:
         own[entries] = hessian.diagonal[variables] / gain**2
         direct[:, entries] = free_rows[:, variables].toarray() / gain
     by_multipliers, by_moves = solve(multiplier_terms), solve(columns)
-    stiffness = np.maximum(own - np.einsum("ij,ij->j", columns, by_moves), _PRIMAL_SHIFT * own + TINY)
+    pinned_curvature = np.maximum(own - np.einsum("ij,ij->j", columns, by_moves), _PRIMAL_SHIFT * own + TINY)
     on_members = free_rows[:, members]
-    mobility = on_members @ by_multipliers[: len(members)]
+    sensitivity = on_members @ by_multipliers[: len(members)]
     transfer = direct - on_members @ by_moves[: len(members)]
-    return Response(free, pinned, mobility, stiffness, transfer)
+    return Response(free, pinned, sensitivity, pinned_curvature, transfer)
 
 
 def _likeliest(is_zero: Array, slopes: Array, count: int) -> Array:

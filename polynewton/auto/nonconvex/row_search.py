@@ -52,7 +52,7 @@ def search_rows(start: Iterate, tol: float, solve: Subsolver) -> Generator[Itera
     if best is None:
         return "no support was found on which the model has a solution"
     yield from search.reweight(best, tol)
-    return "reweighting did not settle"
+    return "reweighting did not converge"
 
 
 def _provisional(solution: Solution, tol: float) -> Iterate:

@@ -16,6 +16,7 @@ from polynewton.operators import Select
 from polynewton.program.iterate import Iterate
 from polynewton.program.program import Program
 from polynewton.runtime import checkpoint
+from polynewton.steps.momentum import nesterov_weight
 
 _MOST_STEPS, _PERIOD = 2000, 20
 """Groups that are strictly inside their balls converge at a linear rate. The test is made once a period."""
@@ -23,8 +24,6 @@ _ROUNDING = 1e-14
 """A remainder below this share of the gradient is none."""
 _STALLED = 1e-2
 """A remainder that a period changes by less than this share will not vanish."""
-_MOMENTUM_DELAY = 3
-"""The extrapolation weight ``k`` steps after a restart is Nesterov's ``k / (k + 3)``."""
 
 
 def overlapping_term(program: Program) -> int | None:
@@ -49,7 +48,7 @@ def share_gradient(iterate: Iterate, number: int, z: Array) -> tuple[Iterate, Ar
         trial = ahead + step * select.apply(remainder)
         trial = np.where(is_zero, trial - term.penalty.prox(trial, 1.0), first)
         age = 0 if (ahead - trial) @ (trial - y) > 0 else age + 1
-        y, ahead = trial, trial + age / (age + _MOMENTUM_DELAY) * (trial - y)
+        y, ahead = trial, trial + nesterov_weight(age) * (trial - y)
         if count % _PERIOD == 0:
             checkpoint()
             left = largest(select.apply(remainder)[is_zero])

@@ -7,14 +7,13 @@ from collections.abc import Iterator
 
 from polynewton.arrays import TINY, Array, Values
 from polynewton.runtime import checkpoint
+from polynewton.steps.momentum import nesterov_weight
 from polynewton.steps.quadratic.model import Approximation, Quadratic, Schedule, ssnal_points
 from polynewton.systems.face import Face
 from polynewton.systems.reduced import newton_direction
 
 FISTA_BATCH = 10
 """The error is measured after this many steps, since measuring it costs about as much as one."""
-_MOMENTUM_DELAY = 3.0
-"""The momentum ``k / (k + 3)`` is the usual closed form of Nesterov's sequence."""
 _MOST_CURVATURE_RISES = 30
 """One or two rises are the rule; the limit only ends a loop on numbers that are not finite."""
 _CURVATURE_SLACK = 1.001
@@ -41,7 +40,7 @@ def fista_points(model: Quadratic) -> Iterator[Approximation]:
     while True:
         checkpoint()
         for _ in range(FISTA_BATCH):
-            momentum = age / (age + _MOMENTUM_DELAY)
+            momentum = nesterov_weight(age)
             base, base_gradient = x + momentum * (x - previous), gradient + momentum * (gradient - previous_gradient)
             previous, previous_gradient = x, gradient
             x, gradient, move, curvature = _prox_step(model, metric, base, base_gradient, curvature)

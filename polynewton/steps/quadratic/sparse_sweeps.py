@@ -29,7 +29,7 @@ _SLOW_RATE = 0.25
 """A batch that leaves a larger share of the error is held back by flat directions, which a Newton step removes."""
 _FACE_REDUCTION, _MOST_FACE_PRODUCTS = 0.03, 25
 """The support may yet change, so that step is a rough one."""
-_SETTLED_SHARE, _MOST_EFFORT = 0.002, 8
+_STABLE_SHARE, _MOST_EFFORT = 0.002, 8
 """While a batch changes at most this share of the support, the effort of that step doubles, up to this factor."""
 _MOST_HALVINGS = 4
 """A step that must be shorter has the wrong support."""
@@ -103,8 +103,8 @@ def _batches(
         yield x, error
         if error > _SLOW_RATE * previous_error:
             is_held = model.penalty.held(x)
-            is_settled = np.count_nonzero(is_held != was_held) <= _SETTLED_SHARE * np.count_nonzero(~is_held)
-            was_held, effort = is_held, min(2 * effort, _MOST_EFFORT) if is_settled else 1
+            is_stable = np.count_nonzero(is_held != was_held) <= _STABLE_SHARE * np.count_nonzero(~is_held)
+            was_held, effort = is_held, min(2 * effort, _MOST_EFFORT) if is_stable else 1
             x = _face_step(model, table, product, x, effort, goal / error)
             image = image_of(x - origin)
 
