@@ -128,6 +128,7 @@ def probed_squares(product: Callable[[Array], Array], width: int) -> Array:
 
 
 def _envelope(probes: list[Array]) -> Array:
+    """The largest size over several products, since the terms of any one may cancel."""
     return np.abs(probes).max(axis=0)
 
 

@@ -147,6 +147,7 @@ def joined(operator: Operator) -> Operator:
 
 
 def _placed(factor: float, middle: Operator, select: Select | None) -> Placed | None:
+    """A summand as a stored matrix on one window of the vector; None if it is not that."""
     if isinstance(middle, Select):
         first, last, rows = int(middle.index.min()), int(middle.index.max()), middle.shape[0]
         if last - first >= _WIDEST_BORDER:

@@ -14,6 +14,8 @@ _DENSE_SHARE = 0.5
 
 
 class Stack(Operator):
+    """The results of the parts, end to end."""
+
     def __init__(self, parts: list[Operator]) -> None:
         self.parts = parts
         ends = np.cumsum([part.shape[0] for part in parts]).tolist()
@@ -54,6 +56,7 @@ class Stack(Operator):
 
 
 def stack(parts: list[Operator]) -> Operator:
+    """The parts one below another. Selections stay one `Select`, which rules can recognise."""
     if len(parts) == 1:
         return parts[0]
     selects = [part for part in parts if isinstance(part, Select)]

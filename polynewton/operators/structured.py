@@ -18,6 +18,8 @@ _EXPLICIT_ENTRIES = 4_000_000
 """A convolution whose matrix has at most this many nonzeros is cheap to write out."""
 _SHORT_KERNEL = 64
 """With a kernel this short, the matrix is a narrow band at any size."""
+_TRANSFORM_TAPS = 200
+"""A longer kernel is charged as this many taps, since a fast transform can apply it."""
 _LEAST_IMAGE_SIDE = 64
 """From this many rows and columns, compiled passes along the diagonals of a narrow matrix repay their loading."""
 _NARROW_SHARE = 0.5
@@ -80,6 +82,8 @@ class _ZeroOne(Operator):
 
 
 class RunningSum(_ZeroOne):
+    """Row ``i`` is ``sum(x[: i + 1])``."""
+
     def __init__(self, size: int) -> None:
         self.shape = (size, size)
         self.explicit = size * size <= _EXPLICIT_ENTRIES
@@ -104,7 +108,7 @@ class Convolution(Operator):
 
     @property
     def cost(self) -> float:
-        return float(self.shape[1] * min(len(self.kernel), 200))
+        return float(self.shape[1] * min(len(self.kernel), _TRANSFORM_TAPS))
 
     def describe(self) -> str:
         return f"convolution with {len(self.kernel)} taps"

@@ -37,6 +37,8 @@ _SPARSE_ENTRY = 400.0
 """What each entry of a matrix or its factor costs in sparse arithmetic: assembly, elimination and a few solves."""
 _DENSE_ENTRY = 100.0
 """The same for a dense matrix, which is only scaled, copied and read in order."""
+_BLOCK_SOLVE_GAIN = 8
+"""A solve costs this many times less when many right-hand sides are solved at once."""
 _PIVOTED_ORDER, _PIVOTED_ENTRIES, _PIVOTED_DENSITY = 2000, 150_000, 0.02
 """Pivoting is affordable up to this order, or this many entries. Above that density it is done densely."""
 _LEAST_SHIFT, _MOST_SHIFT = 1e-12, 1e-8
@@ -102,23 +104,26 @@ def _sparse_cost(analysis: Analysis) -> float:
 
 
 def _condensed(rows: Matrix, counts: Array, is_long: Array) -> Option:
+    """Eliminate all the rows, and factor a dense matrix in the variables."""
     width, short = rows.shape[1], counts[~is_long].astype(float)
     products = float(is_long.sum()) * width * (width + _DENSE_ENTRY) + _SPARSE_ENTRY * (short @ short)
     return dense_cost(width) + products, lambda: CondensedBackend(rows, is_long)
 
 
 def _bordered(quadratic: Matrix, rows: Matrix, is_long: Array, has_diagonal: Array) -> Option:
+    """Factor the system of the short rows, and a dense Schur complement for the long ones."""
     count, width = int(is_long.sum()), rows.shape[1]
     cost = dense_cost(count) + float(count) * width * (count + _DENSE_ENTRY)
     if cost >= _condensed(rows, np.diff(rows.indptr), is_long)[0]:
         return np.inf, DiagonalBackend
     split = SplitRows(rows, is_long)
     inner_cost, make_inner = _without_long_rows(quadratic, rows[split.short], has_diagonal)
-    solves = count * inner_cost * _DENSE_ENTRY / _SPARSE_ENTRY / _FEWEST_LONG_ROWS  # Many solves at once are cheaper.
+    solves = count * inner_cost * _DENSE_ENTRY / _SPARSE_ENTRY / _BLOCK_SOLVE_GAIN
     return cost + inner_cost + solves, lambda: SchurBackend(split, make_inner())
 
 
 def _without_long_rows(quadratic: Matrix, rows: Matrix, has_diagonal: Array) -> Option:
+    """A diagonal or a band if the pattern allows it, and else the general sparse factor."""
     if quadratic.count_nonzero() == np.count_nonzero(quadratic.diagonal()) and quadratic.nnz <= rows.shape[1]:
         if not rows.shape[0]:
             return 0.0, DiagonalBackend

@@ -55,10 +55,8 @@ class NullSpace:
         rows = scale_rows(self.rest, 1.0 / row_norms(self.rest))
         if width <= _LARGEST_DENSE:
             _, values, vectors = np.linalg.svd(np.linalg.qr(rows.toarray(), mode="r"))
-            return (
-                self.clusters
-                @ vectors[height if self._is_echelon else int((values > _RANK_TOLERANCE * values[0]).sum()) :].T
-            )
+            rank = height if self._is_echelon else int((values > _RANK_TOLERANCE * values[0]).sum())
+            return self.clusters @ vectors[rank:].T
         project = KktSystem(sp.eye_array(width, format="csr"), rows).factor(np.zeros(height), 1.0, _ROUNDING)
         rng, samples = np.random.default_rng(0), np.zeros((0, width))
         while True:  # Project random vectors until they stop adding directions.
@@ -67,12 +65,13 @@ class NullSpace:
                 [samples, *(project(rng.standard_normal(width), np.zeros(height))[0] for _ in range(count))]
             )
             _, values, vectors = np.linalg.svd(samples, full_matrices=False)
-            rank = width - height if self._is_echelon else int((values > _SAMPLED_DIRECTION).sum())
-            if rank < len(samples):
-                return self.clusters @ vectors[:rank].T
+            dim = width - height if self._is_echelon else int((values > _SAMPLED_DIRECTION).sum())
+            if dim < len(samples):
+                return self.clusters @ vectors[:dim].T
 
 
 def _nonempty(rows: Matrix, noise: float = 0.0) -> Matrix:
+    """A copy without the entries up to ``noise`` in size, and without the rows that are then empty."""
     rows = sp.csr_array(rows, copy=True)
     rows.sum_duplicates()
     rows.data[np.abs(rows.data) <= noise] = 0.0

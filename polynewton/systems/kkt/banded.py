@@ -23,9 +23,8 @@ class BandedBackend(Backend):
         self._sorted = RowSubset(rows, self._order)
         columns = self._sorted.of(rows).tocsc()
         filled = np.flatnonzero(np.diff(columns.indptr))
-        self.width = int(
-            (columns.indices[columns.indptr[filled + 1] - 1] - columns.indices[columns.indptr[filled]]).max()
-        )
+        first_rows, last_rows = columns.indices[columns.indptr[filled]], columns.indices[columns.indptr[filled + 1] - 1]
+        self.width = int((last_rows - first_rows).max())
         """The number of bands below the diagonal."""
         self._last: tuple[Matrix, Array, Array] = (None, np.zeros(0), np.zeros(0))
 

@@ -54,10 +54,8 @@ class HessianSystem:
         if not len(own) and not self.is_iterative:
             return self.kkt.factor(inverse_weight, unit, tolerance, is_consistent)
         inner = min(_FACTOR_TOLERANCE, tolerance) if self.is_iterative else tolerance
-        full, padding = (
-            self.kkt.factor(np.concatenate([inverse_weight, own]), unit, inner, is_consistent),
-            np.zeros(len(own)),
-        )
+        full = self.kkt.factor(np.concatenate([inverse_weight, own]), unit, inner, is_consistent)
+        padding = np.zeros(len(own))
 
         def direct(top: Array, bottom: Array) -> tuple[Array, Array]:
             x, y = full(top, np.concatenate([bottom, padding]))
@@ -137,6 +135,7 @@ def _padded(squares: list[Matrix], diagonal: Array, scale: Array, width: int) ->
 
 
 def _joins_rows(term: WeightedGram) -> bool:
+    """Whether the term's rows enter the KKT matrix, in place of its Gram matrix."""
     if not (term.factored and term.outer.explicit):
         return False
     height, width = term.outer.shape

@@ -20,6 +20,7 @@ _CANCELLED = 1e-14
 
 
 def _product(left: Matrix, right: Matrix) -> Matrix:
+    """``left @ right``, with zeros for the rows that cancel to rounding."""
     if left.nnz <= left.shape[0]:
         return left @ right
     is_full = all(factor.nnz > _FULL * factor.shape[0] * factor.shape[1] for factor in (left, right))
