@@ -17,6 +17,9 @@ _LEAST_BLOCK_ROWS = 2048
 """A block that is added to a Gram matrix has at least this many rows, or the addition would outweigh the product."""
 _WORK_PER_BLOCK = 2e10
 """A Gram matrix that takes more multiplications is summed in blocks, between which a time limit is seen."""
+_MOST_BLOCK_ROWS = 8192
+"""So is one with more rows. BLAS threads wait for each other every few hundred rows, which on a crowded machine
+adds up to seconds, and only between blocks can a solve notice that and give them up."""
 _SPARSE_PACE = 0.03
 """A sparse Gram product does about this share of the multiplications that BLAS does in the same time."""
 _LARGEST_DENSIFIED = 100_000
@@ -177,7 +180,7 @@ def gram(matrix: Matrix, weights: Values) -> Matrix:
     if rows * columns**2 <= _SMALL_PRODUCT:
         return np.ascontiguousarray(matrix.T) @ np.ascontiguousarray(scale_rows(matrix, weights))
     if uniform(weights):
-        height = max(_LEAST_BLOCK_ROWS, int(_WORK_PER_BLOCK / columns**2))
+        height = int(np.clip(_WORK_PER_BLOCK / columns**2, _LEAST_BLOCK_ROWS, _MOST_BLOCK_ROWS))
         product = _summed_gram(matrix, 1.0, [slice(start, start + height) for start in range(0, rows, height)])
         if weights != 1:
             product *= weights

@@ -82,6 +82,14 @@ def test_sparse_gram_is_right_by_each_of_its_routes(density):
     )
 
 
+def test_a_tall_gram_matrix_is_right_and_can_be_interrupted_between_blocks(monkeypatch):
+    looks = []
+    monkeypatch.setattr("polynewton.operators.matrices.checkpoint", lambda: looks.append(None))
+    matrix = np.random.default_rng(0).standard_normal((50_000, 30))
+    np.testing.assert_allclose(gram(matrix, 2.0), 2 * matrix.T @ matrix, atol=1e-8)
+    assert len(looks) >= 5
+
+
 @pytest.mark.parametrize("design", [A, sp.csr_array(S)])
 def test_softmax_curvature_matches_its_blocks(design):
     shares, weights, x = rng.dirichlet(np.ones(2), 7), rng.random(7), rng.random(14)
