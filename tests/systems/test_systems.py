@@ -60,10 +60,11 @@ def test_reduced_system_agrees_with_the_jacobian_of_the_prox(penalty, rows):
 def test_careful_solve_reaches_a_condition_number_that_the_gram_matrix_cannot():
     left, _, right = np.linalg.svd(rng.standard_normal((30, 10)), full_matrices=False)
     matrix, b = left * np.geomspace(1, 1e-10, 10) @ right, rng.standard_normal(30)
-    x = ReducedSystem(Hessian(10, [WeightedGram(wrap(matrix), 1.0)]), Face(10, np.arange(10))).solve_carefully(
-        matrix.T @ b
-    )
-    assert np.linalg.norm(matrix @ x - b) == pytest.approx(np.linalg.norm(b - left @ (left.T @ b)), rel=1e-8)
+    system = ReducedSystem(Hessian(10, [WeightedGram(wrap(matrix), 1.0)]), Face(10, np.arange(10)))
+    # The reference is only good to the rounding of the matrix times its condition number.
+    least = pytest.approx(np.linalg.norm(b - left @ (left.T @ b)), rel=1e10 * np.finfo(float).eps)
+    assert np.linalg.norm(matrix @ system.solve_carefully(matrix.T @ b) - b) == least
+    assert np.linalg.norm(matrix @ system.solve(matrix.T @ b) - b) != least
 
 
 @pytest.mark.parametrize(
