@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import sympy
 from scipy.linalg import null_space
 from scipy.sparse.linalg import aslinearoperator
 
@@ -61,10 +62,15 @@ def test_careful_solve_reaches_a_condition_number_that_the_gram_matrix_cannot():
     left, _, right = np.linalg.svd(rng.standard_normal((30, 10)), full_matrices=False)
     matrix, b = left * np.geomspace(1, 1e-10, 10) @ right, rng.standard_normal(30)
     system = ReducedSystem(Hessian(10, [WeightedGram(wrap(matrix), 1.0)]), Face(10, np.arange(10)))
-    # The reference is only good to the rounding of the matrix times its condition number.
-    least = pytest.approx(np.linalg.norm(b - left @ (left.T @ b)), rel=1e10 * np.finfo(float).eps)
-    assert np.linalg.norm(matrix @ system.solve_carefully(matrix.T @ b) - b) == least
-    assert np.linalg.norm(matrix @ system.solve(matrix.T @ b) - b) != least
+    # With 16 digits, the reference's own rounding times the condition number would exceed the tolerance.
+    exact_matrix, exact_b = (sympy.Matrix(own).evalf(60) for own in (matrix, b))
+
+    def residual(x):
+        return float((exact_matrix * x - exact_b).norm())
+
+    least = pytest.approx(residual((exact_matrix.T * exact_matrix).LUsolve(exact_matrix.T * exact_b)), rel=1e-8)
+    assert residual(sympy.Matrix(system.solve_carefully(matrix.T @ b))) == least
+    assert residual(sympy.Matrix(system.solve(matrix.T @ b))) != least
 
 
 @pytest.mark.parametrize(
